@@ -1,0 +1,1 @@
+//! A journaled file system on any block device.

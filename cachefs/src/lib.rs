@@ -1,0 +1,1 @@
+//! Mounts volumes and slow directories through FUSE, behind one cache.

@@ -1,0 +1,1 @@
+//! Serves disks over TCP in the JBOD protocol.

@@ -1,0 +1,1 @@
+//! The vendor's protocol, and the calls that its clients know.

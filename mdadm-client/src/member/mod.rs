@@ -1,0 +1,1 @@
+//! One server, or one local directory of disks, as a block device.

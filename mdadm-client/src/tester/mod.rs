@@ -1,0 +1,1 @@
+//! Traces and self-checks.

@@ -1,0 +1,1 @@
+//! Opens a volume by the name that a user types.

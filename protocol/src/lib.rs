@@ -1,0 +1,1 @@
+//! The JBOD wire protocol, classic and extended.

@@ -1,0 +1,1 @@
+//! Runs the programs whole, over real sockets and real mounts.
