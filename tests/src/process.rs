@@ -1,0 +1,92 @@
+//! A program in the background, with its standard error kept.
+
+use std::process::{Child, Command, ExitStatus};
+use std::{fs, thread};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::NamedTempFile;
+
+use crate::wait_until;
+
+/// A running program. Dropping it kills it.
+pub struct Process {
+    child: Child,
+    log: NamedTempFile,
+}
+
+impl Process {
+    /// Starts `command`.
+    pub fn start(command: &mut Command) -> Self {
+        let log = NamedTempFile::new().unwrap();
+        let child = command.stderr(log.reopen().unwrap()).spawn().unwrap();
+        Self { child, log }
+    }
+
+    /// Its process id.
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// All that it has written to standard error.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.log.path()).unwrap()).into_owned()
+    }
+
+    /// Waits for `condition`, which must come about before the program ends.
+    #[track_caller]
+    pub fn wait_for(&mut self, what: &str, mut condition: impl FnMut(&Self) -> bool) {
+        wait_until(what, || {
+            let ended = self.child.try_wait().unwrap();
+            let holds = condition(self);
+            assert!(
+                holds || ended.is_none(),
+                "{ended:?} while waiting until {what}"
+            );
+            holds
+        });
+    }
+
+    /// Waits until its log contains `text`.
+    #[track_caller]
+    pub fn wait_for_log(&mut self, text: &str) {
+        self.wait_for(&format!("the log says {text:?}"), |this| {
+            this.log().contains(text)
+        });
+    }
+
+    /// Sends it a signal, unless it has ended.
+    pub fn signal(&mut self, signal: Signal) {
+        if self.child.try_wait().unwrap().is_none() {
+            kill_process(Pid::from_child(&self.child), signal).unwrap();
+        }
+    }
+
+    /// Waits for it to end.
+    #[track_caller]
+    pub fn wait(&mut self) -> ExitStatus {
+        wait_until("the program ends", || {
+            self.child.try_wait().unwrap().is_some()
+        });
+        self.child.wait().unwrap()
+    }
+
+    /// Sends it a signal and waits for it to end.
+    #[track_caller]
+    pub fn stop(&mut self, signal: Signal) -> ExitStatus {
+        self.signal(signal);
+        self.wait()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if thread::panicking() {
+            let log = self.log();
+            let lines: Vec<&str> = log.lines().collect();
+            let tail = lines[lines.len().saturating_sub(30)..].join("\n");
+            eprintln!("--- end of the log of process {}:\n{tail}", self.id());
+        }
+    }
+}
