@@ -1,1 +1,18 @@
 //! The JBOD wire protocol, classic and extended.
+//!
+//! - [`classic`]: the vendor's protocol: 1 MiB, a position, one 256-byte block at a time.
+//! - [`extended`]: addressed, pipelined requests for volumes of any size. A connection starts
+//!   classic and switches with one packet.
+//!
+//! Nothing here opens a socket or touches a disk. No length from a peer is trusted.
+
+pub mod classic;
+mod error;
+pub mod extended;
+mod text;
+
+pub use error::WireError;
+pub use text::printable;
+
+/// The port that a server listens on unless told otherwise.
+pub const DEFAULT_PORT: u16 = 3333;

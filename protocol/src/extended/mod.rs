@@ -1,0 +1,44 @@
+//! The extension: byte addresses, tags, replies in any order, and reasons for failure.
+//!
+//! A client sends the classic packet [`Greeting::opener`]. A server that has the extension answers
+//! with a [`Greeting`], and from then on both sides send frames: a [`Header`] and a payload.
+//!
+//! ```
+//! use jbod_protocol::extended::{FrameReader, MAX_PAYLOAD, Outbox, Request, Span, Tag};
+//!
+//! # tokio::runtime::Builder::new_current_thread().build()?.block_on(async {
+//! let request = Request::Read(Span { address: 1 << 40, len: 4096 });
+//! let (mut outbox, mut wire) = (Outbox::default(), Vec::new());
+//! outbox.push_request(Tag(7), &request);
+//! outbox.send(&mut wire).await?;
+//!
+//! let mut frames = FrameReader::new(&wire[..], Default::default());
+//! let header = frames.header().await?.expect("one frame was sent");
+//! let payload = frames.payload(&header, MAX_PAYLOAD).await?;
+//! assert_eq!((header.tag, Request::parse(&header, payload)), (Tag(7), Ok(request)));
+//! # Ok::<(), jbod_protocol::WireError>(()) })?;
+//! # Ok::<(), jbod_protocol::WireError>(())
+//! ```
+
+mod greeting;
+mod header;
+mod outbox;
+mod reader;
+mod reply;
+mod request;
+
+pub use greeting::Greeting;
+pub use header::{Header, Span, Tag};
+pub use outbox::Outbox;
+pub use reader::FrameReader;
+pub use reply::{Failure, Reason, Reply};
+pub use request::Request;
+
+/// The newest version of the extension that this crate speaks.
+pub const VERSION: u8 = 1;
+
+/// The most bytes that one request reads or writes.
+pub const MAX_PAYLOAD: u32 = 1 << 20;
+
+/// The most bytes in a payload that is text: a writer's name, or the cause of a failure.
+pub const MAX_TEXT: u32 = crate::text::MAX_TEXT as u32;
