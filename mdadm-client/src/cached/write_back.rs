@@ -1,0 +1,251 @@
+//! A device whose small writes wait in memory, and reach the device below in runs.
+//!
+//! Dirty data is whole sectors, so that a power cut finds each sector with a value it once had.
+//! Whatever changes a range, in memory or below, holds its lock, and a piece stays dirty until the
+//! device has taken it or something newer.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use buffer_cache::Buffers;
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::dirty::DirtyMap;
+use super::range_lock::RangeLock;
+use crate::{Address, BlockDevice, Device, Error, Extent, Result};
+
+const SECTOR: u64 = 512;
+/// A write of this size is a run already, and goes straight to the device.
+const LARGE_WRITE: usize = 256 << 10;
+const LONGEST_RUN: u64 = 1 << 20;
+const RUNS_AT_ONCE: usize = 16;
+
+pub struct WriteBack {
+    shared: Arc<Shared>,
+    writer: AbortOnDropHandle<()>,
+}
+
+struct Shared {
+    device: Device,
+    buffers: Buffers,
+    limit: u64,
+    ranges: RangeLock,
+    state: Mutex<State>,
+    dirtied: Notify,
+    crowded: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    dirty: DirtyMap,
+    /// A failure in the background, for the next flush to report.
+    failure: Option<Error>,
+}
+
+impl WriteBack {
+    pub fn start(device: Device, buffers: Buffers, limit: u64, max_age: Duration) -> Self {
+        let shared = Arc::new(Shared {
+            device,
+            buffers,
+            limit,
+            ranges: RangeLock::default(),
+            state: Mutex::default(),
+            dirtied: Notify::new(),
+            crowded: Notify::new(),
+        });
+        let writer = tokio::spawn(Arc::clone(&shared).write_in_background(max_age));
+        let writer = AbortOnDropHandle::new(writer);
+        Self { shared, writer }
+    }
+
+    /// The sectors that an extent touches.
+    fn sectors(&self, extent: Extent) -> Result<Range<u64>> {
+        extent.check_within(self.size())?;
+        let end = extent.end().0.checked_next_multiple_of(SECTOR);
+        Ok(extent.start.0 / SECTOR * SECTOR..end.unwrap_or(u64::MAX).min(self.size()))
+    }
+
+    /// Writes all dirty data, and reports this attempt's failure or an earlier one.
+    async fn drain(&self) -> Result<()> {
+        let written = self.shared.write_all().await;
+        self.shared.state.lock().failure.take().map_or(written, Err)
+    }
+}
+
+impl Shared {
+    async fn write_in_background(self: Arc<Self>, max_age: Duration) {
+        loop {
+            while self.state.lock().dirty.is_empty() {
+                self.dirtied.notified().await;
+            }
+            // Running out of time is one of the two reasons to go on.
+            let _ = tokio::time::timeout(max_age, self.crowded.notified()).await;
+            if let Err(error) = self.write_all().await {
+                if self.state.lock().failure.is_none() {
+                    tracing::warn!("cannot write cached data, so it stays in memory: {error}");
+                }
+                self.state.lock().failure = Some(error);
+                tokio::time::sleep(max_age).await;
+            }
+        }
+    }
+
+    /// Writes all that is dirty now. After a failure it starts no further run.
+    async fn write_all(&self) -> Result<()> {
+        let mut outcome = Ok(());
+        let runs = self.state.lock().dirty.runs(0..u64::MAX, LONGEST_RUN);
+        let mut runs = runs.into_iter().map(|run| self.write_range(run));
+        let mut writing: stream::FuturesUnordered<_> = runs.by_ref().take(RUNS_AT_ONCE).collect();
+        while let Some(written) = writing.next().await {
+            outcome = outcome.and(written);
+            if outcome.is_ok() {
+                writing.extend(runs.next());
+            }
+        }
+        outcome
+    }
+
+    /// Writes what is still dirty in `range` once its lock is free.
+    async fn write_range(&self, range: Range<u64>) -> Result<()> {
+        let _range = self.ranges.lock(range.clone()).await;
+        let runs = self.state.lock().dirty.runs(range, LONGEST_RUN);
+        for run in runs {
+            let data = self.read(run.clone()).await?;
+            self.write_through(run.start, data).await?;
+            self.buffers.count_write_back();
+        }
+        Ok(())
+    }
+
+    /// The caller holds the range's lock.
+    async fn write_through(&self, at: u64, data: Bytes) -> Result<()> {
+        let range = at..at + data.len() as u64;
+        self.device.write(Address(at), data).await?;
+        self.state.lock().dirty.remove(range);
+        Ok(())
+    }
+
+    /// Holds `data` as dirty, unless there is no room.
+    fn hold(&self, at: u64, data: &[u8]) -> bool {
+        let mut state = self.state.lock();
+        let amount = self.buffers.counters().bytes_dirty + data.len() as u64;
+        let charge = (amount <= self.limit).then(|| self.buffers.reserve(data.len()));
+        let Some(Ok(charge)) = charge else {
+            self.crowded.notify_one();
+            return false;
+        };
+        if state.dirty.is_empty() {
+            self.dirtied.notify_one();
+        }
+        if amount > self.limit / 2 {
+            self.crowded.notify_one();
+        }
+        // A copy, since `data` may be a slice of far more memory than is charged.
+        state.dirty.insert(at, Bytes::copy_from_slice(data), charge);
+        true
+    }
+
+    /// Takes the dirty pieces first: one that is written meanwhile is then not missed.
+    async fn read(&self, range: Range<u64>) -> Result<Bytes> {
+        let mut pieces: Vec<_> = self.state.lock().dirty.within(range.clone()).collect();
+        let starts = pieces.iter().map(|(at, data)| at + data.len() as u64);
+        let ends = pieces.iter().map(|&(at, _)| at).chain([range.end]);
+        let gaps = [range.start].into_iter().chain(starts).zip(ends);
+        let gaps: Vec<_> = gaps.filter(|(start, end)| start < end).collect();
+        let reads = gaps.into_iter().map(|(start, end)| async move {
+            let data = self.device.read(Address(start), (end - start) as usize);
+            data.await.map(|data| (start, data))
+        });
+        pieces.extend(try_join_all(reads).await?);
+        if pieces.len() == 1 {
+            return Ok(pieces.swap_remove(0).1);
+        }
+        pieces.sort_unstable_by_key(|piece| piece.0);
+        let pieces: Vec<&[u8]> = pieces.iter().map(|piece| &piece.1[..]).collect();
+        Ok(pieces.concat().into())
+    }
+}
+
+impl fmt::Display for WriteBack {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.shared.device.fmt(f)
+    }
+}
+
+#[async_trait]
+impl BlockDevice for WriteBack {
+    fn size(&self) -> u64 {
+        self.shared.device.size()
+    }
+
+    async fn read(&self, at: Address, len: usize) -> Result<Bytes> {
+        let extent = Extent::new(at, len as u64);
+        extent.check_within(self.size())?;
+        self.shared.read(at.0..extent.end().0).await
+    }
+
+    async fn write(&self, at: Address, mut data: Bytes) -> Result<()> {
+        let extent = Extent::new(at, data.len() as u64);
+        let (shared, sectors) = (&self.shared, self.sectors(extent)?);
+        if data.is_empty() {
+            return Ok(());
+        }
+        let _range = shared.ranges.lock(sectors.clone()).await;
+        if sectors != (at.0..extent.end().0) {
+            let before = shared.read(sectors.start..at.0);
+            let after = shared.read(extent.end().0..sectors.end);
+            let (before, after) = tokio::try_join!(before, after)?;
+            data = [before, data, after].concat().into();
+        }
+        if data.len() < LARGE_WRITE && shared.hold(sectors.start, &data) {
+            return Ok(());
+        }
+        shared.write_through(sectors.start, data).await
+    }
+
+    async fn discard(&self, extent: Extent) -> Result<()> {
+        extent.check_within(self.size())?;
+        let (start, end) = (extent.start.0, extent.end().0);
+        let first = start.checked_next_multiple_of(SECTOR).unwrap_or(end);
+        let whole = first.min(end)..(end / SECTOR * SECTOR).max(first.min(end));
+        for edge in [start..whole.start, whole.end..end] {
+            let zeros = vec![0; (edge.end - edge.start) as usize];
+            self.write(Address(edge.start), zeros.into()).await?;
+        }
+        if !whole.is_empty() {
+            let _range = self.shared.ranges.lock(whole.clone()).await;
+            let extent = Extent::new(Address(whole.start), whole.end - whole.start);
+            self.shared.device.discard(extent).await?;
+            self.shared.state.lock().dirty.remove(whole);
+        }
+        Ok(())
+    }
+
+    async fn flush(&self) -> Result<()> {
+        self.drain().await?;
+        self.shared.device.flush().await
+    }
+
+    async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {
+        within.check_within(self.size())?;
+        let range = within.start.0..within.end().0;
+        let dirty = self.shared.state.lock().dirty.within(range).next();
+        let dirty = dirty.map(|(at, data)| Extent::new(Address(at), data.len() as u64));
+        let stored = self.shared.device.next_data(within).await?;
+        Ok(stored.into_iter().chain(dirty).min_by_key(|run| run.start))
+    }
+
+    async fn close(&self) -> Result<()> {
+        let drained = self.drain().await;
+        self.writer.abort();
+        drained.and(self.shared.device.close().await)
+    }
+}
