@@ -1,0 +1,49 @@
+//! Why a mount cannot start or end. Each message names the thing, the cause and the way out.
+
+use std::io;
+use std::path::PathBuf;
+
+/// The result of starting or ending a mount.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A failure outside the calls of applications, which get an errno instead.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message shows what its fields hold")]
+pub enum Error {
+    /// The mount point cannot be made or used.
+    #[error(
+        "cannot use {path:?} as a mount point: {cause}; name a directory that you may write to"
+    )]
+    MountPoint { path: PathBuf, cause: io::Error },
+
+    /// One of our mounts is alive there.
+    #[error("{path:?} is already mounted; run `cachefs unmount` on it, or name another directory")]
+    AlreadyMounted { path: PathBuf },
+
+    /// None of our mounts is there.
+    #[error("{path:?} is not a cachefs mount point; `findmnt -t fuse.cachefs` lists those")]
+    NotMounted { path: PathBuf },
+
+    /// The kernel refused to mount.
+    #[error("cannot mount on {path:?}: {cause}; {advice}")]
+    Mount {
+        path: PathBuf,
+        cause: io::Error,
+        advice: &'static str,
+    },
+
+    /// The kernel refused to unmount.
+    #[error("cannot unmount {path:?}: {cause}; `fuser -m` lists the programs that use it")]
+    Unmount { path: PathBuf, cause: io::Error },
+
+    /// It was unmounted without a last flush.
+    #[error(
+        "{path:?} is unmounted, but its last changes may be lost: {cause}; see the mount's log"
+    )]
+    NotSynced { path: PathBuf, cause: io::Error },
+
+    /// The volume failed.
+    #[error(transparent)]
+    Volume(#[from] mdadm_client::Error),
+}

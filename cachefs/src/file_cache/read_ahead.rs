@@ -1,0 +1,142 @@
+//! Notices sequential readers, and bounds what is fetched for them in the background.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::LARGEST_FETCH;
+
+const LARGEST_WINDOW: u64 = 16 << 20;
+/// Bytes on their way for all the readers of one source.
+const IN_FLIGHT: usize = 24 << 20;
+/// The kernel's own read-ahead sends a few requests at once, which may overtake each other.
+const DISORDER: u64 = 512 << 10;
+/// Less than this is a header, or chance.
+const SHORTEST_STREAM: u64 = 192 << 10;
+
+/// The way that one open file is being read.
+#[derive(Debug, Default)]
+pub(super) struct Stream {
+    /// The furthest end of a read.
+    position: u64,
+    /// Bytes read since the last jump, less the bytes skipped.
+    streak: u64,
+    /// The end of what has been read ahead.
+    ahead: u64,
+}
+
+impl Stream {
+    /// Takes note of a read, and returns the bytes to fetch now, at most `window` past its end.
+    pub fn advance(&mut self, read: Range<u64>, window: u64) -> Range<u64> {
+        let len = read.end - read.start;
+        if read.start.abs_diff(self.position) > DISORDER {
+            *self = Self {
+                position: read.end,
+                streak: len,
+                ahead: 0,
+            };
+            return 0..0;
+        }
+        let skipped = read.start.saturating_sub(self.position);
+        self.streak = (self.streak + len).saturating_sub(skipped);
+        self.position = self.position.max(read.end);
+        let window = window.min(self.streak.saturating_mul(4));
+        // Whole steps keep the fetches large.
+        let step = (window / 2).clamp(1, LARGEST_FETCH);
+        let start = self.ahead.max(self.position);
+        let end = (self.position + window) / step * step;
+        if self.streak < SHORTEST_STREAM || end <= start {
+            return 0..0;
+        }
+        self.ahead = end;
+        start..end
+    }
+}
+
+/// The fetches that nobody waits for yet.
+pub(super) struct Background {
+    window: u64,
+    room: Arc<Semaphore>,
+    tasks: TaskTracker,
+    stopped: CancellationToken,
+}
+
+impl Background {
+    /// A window is a small part of `memory`, so that its blocks stay until they are read.
+    pub fn new(memory: u64, block_size: u64) -> Self {
+        Self {
+            window: LARGEST_WINDOW.min(memory / 8) / block_size * block_size,
+            room: Arc::new(Semaphore::new(IN_FLIGHT)),
+            tasks: TaskTracker::new(),
+            stopped: CancellationToken::new(),
+        }
+    }
+
+    /// How far ahead of a reader to be, at most.
+    pub fn window(&self) -> u64 {
+        self.window
+    }
+
+    /// The right to have `bytes` more on their way, if there is room now.
+    pub fn room(&self, bytes: u64) -> Option<OwnedSemaphorePermit> {
+        self.room
+            .clone()
+            .try_acquire_many_owned(bytes.try_into().ok()?)
+            .ok()
+    }
+
+    pub fn spawn(
+        &self,
+        room: OwnedSemaphorePermit,
+        fetch: impl Future<Output = ()> + Send + 'static,
+    ) {
+        let stopped = self.stopped.clone();
+        self.tasks.spawn(async move {
+            stopped.run_until_cancelled(fetch).await;
+            drop(room);
+        });
+    }
+
+    pub async fn stop(&self) {
+        self.stopped.cancel();
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const READ: u64 = 128 << 10;
+    const WINDOW: u64 = 8 << 20;
+
+    #[test]
+    fn a_sequential_reader_gets_each_byte_fetched_once_and_within_the_window() {
+        let mut stream = Stream::default();
+        let mut fetched = 0..0;
+        // Each pair of requests arrives in the wrong order.
+        for number in (0..400).map(|number| number ^ 1) {
+            let ahead = stream.advance(number * READ..(number + 1) * READ, WINDOW);
+            if !ahead.is_empty() {
+                assert!(fetched.is_empty() || ahead.start == fetched.end);
+                assert!(ahead.end <= (number + 2) * READ + WINDOW);
+                fetched = ahead;
+            }
+        }
+        assert!(fetched.end >= 400 * READ + WINDOW / 2);
+    }
+
+    #[test]
+    fn a_random_reader_gets_nothing() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut stream = Stream::default();
+        for _ in 0..10_000 {
+            let offset = random.u64(..16_384) * 4096;
+            assert_eq!(stream.advance(offset..offset + 4096, WINDOW), 0..0);
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! The numbers by which the kernel knows open files and directories.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use fuser::FileHandle;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use crate::source::{Errno, Result};
+
+/// A number is never given out twice.
+pub(super) struct Handles<T: ?Sized> {
+    open: Mutex<FxHashMap<u64, Arc<T>>>,
+    next: AtomicU64,
+}
+
+impl<T: ?Sized> Handles<T> {
+    pub fn new() -> Self {
+        Self {
+            open: Mutex::default(),
+            next: AtomicU64::new(1),
+        }
+    }
+
+    pub fn insert(&self, value: Arc<T>) -> FileHandle {
+        let number = self.next.fetch_add(1, Ordering::Relaxed);
+        self.open.lock().insert(number, value);
+        FileHandle(number)
+    }
+
+    pub fn get(&self, handle: FileHandle) -> Result<Arc<T>> {
+        self.open.lock().get(&handle.0).cloned().ok_or(Errno::BADF)
+    }
+
+    pub fn remove(&self, handle: FileHandle) -> Result<Arc<T>> {
+        self.open.lock().remove(&handle.0).ok_or(Errno::BADF)
+    }
+}

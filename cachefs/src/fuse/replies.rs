@@ -1,0 +1,139 @@
+//! Puts a source's results into the kernel's replies.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use fuser::{
+    FileAttr, FileHandle, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyWrite, ReplyXattr,
+};
+
+use crate::source::{Attributes, Entry, Errno, Kind, Result, Space};
+
+/// The kernel's wait for one result.
+pub(super) trait Answer: Send + 'static {
+    type Value: Send;
+
+    /// `ttl` is how long the kernel may keep a name or attributes.
+    fn answer(self, result: Result<Self::Value>, ttl: Duration);
+}
+
+/// An open file or directory, and how the kernel is to cache it.
+pub(super) type Handle = (FileHandle, FopenFlags);
+
+/// An attribute's value or a list of names, or only its length if the caller asked for that.
+pub(super) enum Xattr {
+    Length(u32),
+    Bytes(Vec<u8>),
+}
+
+impl Xattr {
+    pub fn fit(bytes: Vec<u8>, room: u32) -> Result<Self> {
+        let length = u32::try_from(bytes.len()).map_err(|_| Errno::TOOBIG)?;
+        match room {
+            0 => Ok(Self::Length(length)),
+            _ if length <= room => Ok(Self::Bytes(bytes)),
+            _ => Err(Errno::RANGE),
+        }
+    }
+}
+
+macro_rules! answers {
+    ($($reply:ty, $value:ty => $send:expr;)*) => {$(
+        impl Answer for $reply {
+            type Value = $value;
+
+            fn answer(self, result: Result<$value>, ttl: Duration) {
+                let send: fn(Self, $value, &Duration) = $send;
+                match result {
+                    Ok(value) => send(self, value, &ttl),
+                    Err(errno) => self.error(fuser::Errno::from_i32(errno.raw_os_error())),
+                }
+            }
+        }
+    )*};
+}
+
+answers! {
+    ReplyEmpty, () => |reply, (), _| reply.ok();
+    ReplyIoctl, () => |reply, (), _| reply.ioctl(0, &[]);
+    ReplyData, Bytes => |reply, bytes, _| reply.data(&bytes);
+    ReplyWrite, usize => |reply, len, _| reply.written(len as u32);
+    ReplyLseek, u64 => |reply, offset, _| reply.offset(offset as i64);
+    ReplyOpen, Handle => |reply, (handle, flags), _| reply.opened(handle, flags);
+    ReplyAttr, Attributes => |reply, attributes, ttl| reply.attr(ttl, &stat(attributes));
+    ReplyEntry, Option<Attributes> => |reply, found, ttl| {
+        reply.entry(ttl, &found.map_or(ABSENT, stat), Generation(0))
+    };
+    ReplyCreate, (Attributes, Handle) => |reply, (attributes, (handle, flags)), ttl| {
+        reply.created(ttl, &stat(attributes), Generation(0), handle, flags)
+    };
+    ReplyXattr, Xattr => |reply, value, _| match value {
+        Xattr::Length(length) => reply.size(length),
+        Xattr::Bytes(bytes) => reply.data(&bytes),
+    };
+    ReplyDirectory, Vec<Entry> => |reply, entries, _| list(reply, entries);
+    ReplyStatfs, Space => |reply, space, _| statfs(reply, space);
+}
+
+/// Node 0 tells the kernel that a name is absent, and lets it remember so.
+const ABSENT: FileAttr = FileAttr {
+    ino: INodeNo(0),
+    size: 0,
+    blocks: 0,
+    atime: std::time::UNIX_EPOCH,
+    mtime: std::time::UNIX_EPOCH,
+    ctime: std::time::UNIX_EPOCH,
+    crtime: std::time::UNIX_EPOCH,
+    kind: Kind::RegularFile,
+    perm: 0,
+    nlink: 0,
+    uid: 0,
+    gid: 0,
+    rdev: 0,
+    blksize: 0,
+    flags: 0,
+};
+
+fn stat(attributes: Attributes) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(attributes.node.0),
+        size: attributes.content.size,
+        blocks: attributes.sectors,
+        atime: attributes.accessed,
+        mtime: attributes.modified,
+        ctime: attributes.changed,
+        kind: attributes.kind,
+        perm: attributes.permissions,
+        nlink: attributes.links,
+        uid: attributes.uid,
+        gid: attributes.gid,
+        rdev: attributes.device,
+        blksize: attributes.io_size,
+        ..ABSENT
+    }
+}
+
+fn list(mut reply: ReplyDirectory, entries: Vec<Entry>) {
+    for entry in entries {
+        let full = reply.add(INodeNo(entry.node.0), entry.next, entry.kind, entry.name);
+        if full {
+            break;
+        }
+    }
+    reply.ok();
+}
+
+fn statfs(reply: ReplyStatfs, space: Space) {
+    reply.statfs(
+        space.blocks,
+        space.free_blocks,
+        space.available_blocks,
+        space.files,
+        space.free_files,
+        space.block_size,
+        space.longest_name,
+        space.block_size,
+    );
+}

@@ -1,0 +1,376 @@
+//! The kernel's requests, each decoded and handed to the tree.
+//!
+//! Locks, and permission checks outside a literal source, are left to the kernel.
+
+use std::ffi::{OsStr, OsString};
+use std::io;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use fuser::{
+    AccessFlags, BsdFileFlags, FileHandle, INodeNo, InitFlags, IoctlFlags, KernelConfig, LockOwner,
+    OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry,
+    ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow,
+    WriteFlags,
+};
+use rustix::fs::{Access, FileType};
+
+use super::replies::{Answer, Xattr};
+use super::{Dispatcher, Tree};
+use crate::source::{
+    AttributeChanges, Call, Caller, Errno, FallocateFlags, NewNode, NodeId, OFlags, Place,
+    RenameFlags, Result, Seek, XattrFlags,
+};
+
+const LARGEST_WRITE: u32 = 1 << 20;
+/// With the size of a request, this bounds the memory of the kernel's read-ahead and write-back.
+const BACKGROUND_REQUESTS: u16 = 32;
+/// The room that a short name takes in a listing.
+const ENTRY_BYTES: usize = 32;
+const SEEK_DATA: i32 = 3;
+const SEEK_HOLE: i32 = 4;
+
+/// What `fuser` drives.
+pub(crate) struct Adapter {
+    pub tree: Arc<Tree>,
+    pub dispatcher: Dispatcher,
+}
+
+/// A [`Place`] that outlives the kernel's buffer.
+struct Name(NodeId, OsString);
+
+impl Name {
+    fn new(parent: INodeNo, name: &OsStr) -> Self {
+        Self(id(parent), name.to_owned())
+    }
+
+    fn place(&self) -> Place<'_> {
+        Place {
+            parent: self.0,
+            name: &self.1,
+        }
+    }
+}
+
+fn id(node: INodeNo) -> NodeId {
+    NodeId(node.0)
+}
+
+fn permissions(mode: u32) -> u16 {
+    (mode & 0o7777) as u16
+}
+
+fn open_flags(flags: i32) -> OFlags {
+    OFlags::from_bits_retain(flags as u32) - OFlags::TRUNC
+}
+
+impl Adapter {
+    fn serve<R: Answer, F: Future<Output = Result<R::Value>> + Send + 'static>(
+        &self,
+        call: Call,
+        request: &Request,
+        reply: R,
+        work: impl FnOnce(Arc<Tree>, Caller) -> F,
+    ) {
+        self.tree.source.called(call);
+        let caller = Caller {
+            uid: request.uid().unwrap_or(u32::MAX),
+            gid: request.gid().unwrap_or(u32::MAX),
+            pid: request.pid(),
+        };
+        let ttl = self.tree.behaviour.attribute_ttl;
+        let work = work(self.tree.clone(), caller);
+        self.dispatcher
+            .run(async move { reply.answer(work.await, ttl) });
+    }
+
+    fn make(
+        &self,
+        request: &Request,
+        at: Name,
+        new: NewNode<'static>,
+        mode: u32,
+        reply: ReplyEntry,
+    ) {
+        self.serve(Call::Other, request, reply, |tree, caller| async move {
+            tree.source
+                .create(caller, at.place(), new, permissions(mode))
+                .await
+                .map(Some)
+        });
+    }
+}
+
+// One line a signature keeps this a table of requests.
+#[rustfmt::skip]
+impl fuser::Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        self.tree.source.called(Call::Init);
+        let behaviour = self.tree.behaviour;
+        let mut wanted = InitFlags::FUSE_PARALLEL_DIROPS;
+        wanted.set(InitFlags::FUSE_CACHE_SYMLINKS, behaviour.exclusive);
+        wanted.set(InitFlags::FUSE_HAS_IOCTL_DIR, behaviour.literal);
+        wanted.set(InitFlags::FUSE_AUTO_INVAL_DATA, !behaviour.exclusive && !behaviour.literal);
+        // A kernel that refuses any of these is only slower.
+        let _ = config.add_capabilities(wanted & config.capabilities());
+        let _ = config.set_max_write(LARGEST_WRITE);
+        let _ = config.set_max_background(BACKGROUND_REQUESTS);
+        Ok(())
+    }
+
+    fn destroy(&mut self) {
+        self.tree.source.called(Call::Destroy);
+    }
+
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let at = Name::new(parent, name);
+        self.serve(Call::Lookup, request, reply, |tree, caller| async move {
+            tree.lookup(caller, at.place()).await
+        });
+    }
+
+    fn forget(&self, _: &Request, node: INodeNo, references: u64) {
+        let tree = self.tree.clone();
+        self.dispatcher.run(async move { tree.source.forget(id(node), references) });
+    }
+
+    fn getattr(&self, request: &Request, node: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
+        let call = handle.map_or(Call::GetAttributes, |_| Call::GetAttributesOfOpenFile);
+        self.serve(call, request, reply, |tree, caller| async move {
+            tree.observed(tree.source.attributes(caller, id(node))).await
+        });
+    }
+
+    fn setattr(
+        &self, request: &Request, node: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
+        size: Option<u64>, accessed: Option<TimeOrNow>, modified: Option<TimeOrNow>,
+        _: Option<SystemTime>, handle: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>,
+        _: Option<SystemTime>, _: Option<BsdFileFlags>, _: bool, reply: ReplyAttr,
+    ) {
+        let permissions = mode.map(permissions);
+        let changes = AttributeChanges { permissions, uid, gid, size, accessed, modified };
+        self.serve(Call::Other, request, reply, |tree, caller| async move {
+            tree.set_attributes(caller, id(node), handle, changes).await
+        });
+    }
+
+    fn access(&self, request: &Request, node: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
+        let mask = Access::from_bits_truncate(mask.bits() as _);
+        self.serve(Call::Access, request, reply, |tree, caller| async move {
+            tree.source.access(caller, id(node), mask).await
+        });
+    }
+
+    fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
+        self.serve(Call::Other, request, reply, |tree, caller| async move {
+            Ok(tree.source.read_link(caller, id(node)).await?.into_vec().into())
+        });
+    }
+
+    fn mknod(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, device: u32,
+        _: Owner, reply: ReplyEntry,
+    ) {
+        let new = match FileType::from_raw_mode(mode) {
+            FileType::RegularFile => NewNode::File,
+            FileType::Fifo => NewNode::Fifo,
+            FileType::Socket => NewNode::Socket,
+            FileType::CharacterDevice => NewNode::CharacterDevice(device),
+            FileType::BlockDevice => NewNode::BlockDevice(device),
+            _ => return reply.error(fuser::Errno::EINVAL),
+        };
+        self.make(request, Name::new(parent, name), new, mode, reply);
+    }
+
+    fn mkdir(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, _: Owner, reply: ReplyEntry) {
+        self.make(request, Name::new(parent, name), NewNode::Directory, mode, reply);
+    }
+
+    fn symlink(&self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, _: Owner, reply: ReplyEntry) {
+        let (at, target) = (Name::new(parent, name), target.as_os_str().to_owned());
+        self.serve(Call::Other, request, reply, |tree, caller| async move {
+            tree.source.create(caller, at.place(), NewNode::Symlink(&target), 0o777).await.map(Some)
+        });
+    }
+
+    fn create(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, flags: i32,
+        _: bool, _: Owner, reply: ReplyCreate,
+    ) {
+        let at = Name::new(parent, name);
+        self.serve(Call::Open, request, reply, |tree, caller| async move {
+            tree.create_and_open(caller, at.place(), permissions(mode), open_flags(flags)).await
+        });
+    }
+
+    fn link(&self, request: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let at = Name::new(parent, name);
+        self.serve(Call::Other, request, reply, |tree, caller| async move {
+            tree.source.link(caller, id(node), at.place()).await.map(Some)
+        });
+    }
+
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let at = Name::new(parent, name);
+        self.serve(Call::Other, request, reply, |tree, caller| async move {
+            tree.source.unlink(caller, at.place()).await.map(|gone| tree.removed(gone))
+        });
+    }
+
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let at = Name::new(parent, name);
+        self.serve(Call::Other, request, reply, |tree, caller| async move {
+            tree.source.remove_directory(caller, at.place()).await
+        });
+    }
+
+    fn rename(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
+        flags: fuser::RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+    ) {
+        let (from, to) = (Name::new(parent, name), Name::new(new_parent, new_name));
+        let flags = RenameFlags::from_bits_retain(flags.bits());
+        self.serve(Call::Rename, request, reply, |tree, caller| async move {
+            let replaced = tree.source.rename(caller, from.place(), to.place(), flags).await;
+            replaced.map(|gone| tree.removed(gone))
+        });
+    }
+
+    fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.serve(Call::Open, request, reply, |tree, caller| async move {
+            tree.open(caller, id(node), open_flags(flags.0)).await
+        });
+    }
+
+    fn read(
+        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u32, _: OpenFlags,
+        _: Option<LockOwner>, reply: ReplyData,
+    ) {
+        self.serve(Call::Read, request, reply, |tree, _| async move {
+            tree.files.get(handle)?.read(offset, len as usize).await
+        });
+    }
+
+    fn write(
+        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, data: &[u8],
+        _: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+    ) {
+        let data = Bytes::copy_from_slice(data);
+        self.serve(Call::Other, request, reply, |tree, _| async move {
+            tree.files.get(handle)?.write(offset, data).await
+        });
+    }
+
+    fn fallocate(&self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
+        let mode = FallocateFlags::from_bits_retain(mode as u32);
+        self.serve(Call::Other, request, reply, |tree, _| async move {
+            let end = offset.checked_add(len).ok_or(Errno::FBIG)?;
+            tree.files.get(handle)?.allocate(offset..end, mode).await
+        });
+    }
+
+    fn lseek(&self, request: &Request, _: INodeNo, handle: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        self.serve(Call::Other, request, reply, |tree, _| async move {
+            let to = match whence {
+                SEEK_DATA => Seek::Data,
+                SEEK_HOLE => Seek::Hole,
+                _ => return Err(Errno::INVAL),
+            };
+            let offset = u64::try_from(offset).map_err(|_| Errno::NXIO)?;
+            tree.files.get(handle)?.source().seek(offset, to).await
+        });
+    }
+
+    fn flush(&self, request: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        self.serve(Call::Flush, request, reply, |tree, _| async move {
+            if !tree.behaviour.flush_on_close {
+                // The kernel stops asking, yet still writes mapped pages out on close.
+                return Err(Errno::NOSYS);
+            }
+            tree.files.get(handle)?.source().flush().await
+        });
+    }
+
+    fn fsync(&self, request: &Request, _: INodeNo, handle: FileHandle, data_only: bool, reply: ReplyEmpty) {
+        self.serve(Call::Other, request, reply, |tree, _| async move {
+            tree.files.get(handle)?.source().sync(data_only).await
+        });
+    }
+
+    fn release(&self, request: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
+        self.serve(Call::Release, request, reply, |tree, _| async move {
+            tree.files.remove(handle).map(drop)
+        });
+    }
+
+    fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.serve(Call::OpenDirectory, request, reply, |tree, caller| async move {
+            tree.open_directory(caller, id(node)).await
+        });
+    }
+
+    fn readdir(&self, request: &Request, _: INodeNo, handle: FileHandle, cookie: u64, reply: ReplyDirectory) {
+        let limit = reply.remaining_capacity().div_ceil(ENTRY_BYTES).max(1);
+        self.serve(Call::ReadDirectory, request, reply, |tree, _| async move {
+            tree.directories.get(handle)?.read(cookie, limit).await
+        });
+    }
+
+    fn fsyncdir(&self, request: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve(Call::Other, request, reply, |tree, _| async move {
+            tree.directories.get(handle)?.sync().await
+        });
+    }
+
+    fn releasedir(&self, request: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.serve(Call::ReleaseDirectory, request, reply, |tree, _| async move {
+            tree.directories.remove(handle).map(drop)
+        });
+    }
+
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.serve(Call::Other, request, reply, |tree, _| async move { tree.source.space().await });
+    }
+
+    fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let name = name.to_owned();
+        self.serve(Call::Other, request, reply, |tree, caller| async move {
+            Xattr::fit(tree.source.xattr(caller, id(node), &name).await?, room)
+        });
+    }
+
+    fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
+        self.serve(Call::Other, request, reply, |tree, caller| async move {
+            let mut list = Vec::new();
+            for name in tree.source.xattr_names(caller, id(node)).await? {
+                if caller.uid == 0 || !name.as_bytes().starts_with(b"trusted.") {
+                    list.extend(name.as_bytes());
+                    list.push(0);
+                }
+            }
+            Xattr::fit(list, room)
+        });
+    }
+
+    fn setxattr(&self, request: &Request, node: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
+        let (name, value) = (name.to_owned(), value.to_vec());
+        let flags = XattrFlags::from_bits_retain(flags as u32);
+        self.serve(Call::Other, request, reply, |tree, caller| async move {
+            tree.source.set_xattr(caller, id(node), &name, &value, flags).await
+        });
+    }
+
+    fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = name.to_owned();
+        self.serve(Call::Other, request, reply, |tree, caller| async move {
+            tree.source.remove_xattr(caller, id(node), &name).await
+        });
+    }
+
+    fn ioctl(&self, request: &Request, _: INodeNo, _: FileHandle, _: IoctlFlags, _: u32, _: &[u8], _: u32, reply: ReplyIoctl) {
+        self.serve(Call::Ioctl, request, reply, |tree, _| async move { tree.source.ioctl().await });
+    }
+}

@@ -1,0 +1,115 @@
+//! One mounted tree: its source, its file cache and what is open. Whatever can show or change a
+//! file's content goes through here, so that the cache learns of it.
+
+use std::sync::Arc;
+
+use fuser::{FileHandle, FopenFlags};
+
+use super::handles::Handles;
+use super::replies::Handle;
+use crate::file_cache::{CachedFile, FileCache, Moment};
+use crate::source::{
+    AttributeChanges, Attributes, Behaviour, Caller, Directory, Errno, FileId, NodeId, OFlags,
+    Opened, Place, Result, Source,
+};
+
+pub(crate) struct Tree {
+    pub(crate) source: Arc<dyn Source>,
+    pub(crate) cache: Arc<FileCache>,
+    pub(super) behaviour: Behaviour,
+    pub(super) files: Handles<CachedFile>,
+    pub(super) directories: Handles<dyn Directory>,
+}
+
+impl Tree {
+    pub(crate) fn new(source: Arc<dyn Source>, cache: Arc<FileCache>) -> Self {
+        let behaviour = source.behaviour();
+        Self {
+            source,
+            cache,
+            behaviour,
+            files: Handles::new(),
+            directories: Handles::new(),
+        }
+    }
+
+    /// `None` is an absence that the kernel may remember.
+    pub(super) async fn lookup(&self, caller: Caller, at: Place<'_>) -> Result<Option<Attributes>> {
+        match self.observed(self.source.lookup(caller, at)).await {
+            Err(Errno::NOENT) => Ok(None),
+            found => found.map(Some),
+        }
+    }
+
+    /// Shows the cache the attributes that the kernel is about to get, so the two agree on a size.
+    pub(super) async fn observed(
+        &self,
+        call: impl Future<Output = Result<Attributes>>,
+    ) -> Result<Attributes> {
+        let asked = self.cache.now();
+        call.await
+            .inspect(|attributes| self.cache.observe(attributes.content, asked))
+    }
+
+    pub(super) async fn set_attributes(
+        &self,
+        caller: Caller,
+        node: NodeId,
+        handle: Option<FileHandle>,
+        changes: AttributeChanges,
+    ) -> Result<Attributes> {
+        let open = handle.and_then(|handle| self.files.get(handle).ok());
+        let file = open.as_deref().map(CachedFile::source);
+        let set = self.source.set_attributes(caller, node, file, changes);
+        let Some(size) = changes.size else {
+            return self.observed(set).await;
+        };
+        let before = self.observed(self.source.attributes(caller, node)).await?;
+        self.cache.resize(before.content, size, set).await
+    }
+
+    pub(super) async fn open(&self, caller: Caller, node: NodeId, flags: OFlags) -> Result<Handle> {
+        let asked = self.cache.now();
+        Ok(self.register(self.source.open(caller, node, flags).await?, asked))
+    }
+
+    pub(super) async fn create_and_open(
+        &self,
+        caller: Caller,
+        at: Place<'_>,
+        permissions: u16,
+        flags: OFlags,
+    ) -> Result<(Attributes, Handle)> {
+        let asked = self.cache.now();
+        let opened = self
+            .source
+            .create_and_open(caller, at, permissions, flags)
+            .await?;
+        Ok((opened.attributes, self.register(opened, asked)))
+    }
+
+    fn register(&self, opened: Opened, asked: Moment) -> Handle {
+        let (file, unchanged) = self
+            .cache
+            .open(opened.file, opened.attributes.content, asked);
+        let mut flags = FopenFlags::empty();
+        flags.set(FopenFlags::FOPEN_DIRECT_IO, self.behaviour.literal);
+        flags.set(
+            FopenFlags::FOPEN_KEEP_CACHE,
+            unchanged && !self.behaviour.literal,
+        );
+        (self.files.insert(Arc::new(file)), flags)
+    }
+
+    pub(super) async fn open_directory(&self, caller: Caller, node: NodeId) -> Result<Handle> {
+        let directory = self.source.open_directory(caller, node).await?;
+        Ok((self.directories.insert(directory), FopenFlags::empty()))
+    }
+
+    /// Frees the cached blocks of a file that has lost its last name.
+    pub(super) fn removed(&self, file: Option<FileId>) {
+        if let Some(file) = file {
+            self.cache.discard(file);
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! What the mounting programs share: logs, signals, and going into the background.
+
+use std::io::{self, Read, Write};
+use std::os::unix::net::UnixDatagram;
+use std::process::{Command, ExitCode, Stdio};
+use std::sync::OnceLock;
+use std::{env, fs};
+
+use rustix::process::{Resource, Rlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::EnvFilter;
+
+/// Set for the copy of the program that stays in the background.
+const IN_BACKGROUND: &str = "CACHEFS_IN_BACKGROUND";
+/// The syslog facility `daemon` at level `warning`.
+const SYSLOG_PRIORITY: u8 = 28;
+
+static SYSLOG: OnceLock<UnixDatagram> = OnceLock::new();
+
+/// Starts the log, which `RUST_LOG` filters, and lifts the limit on open files.
+pub fn initialise() {
+    let filter = EnvFilter::builder().with_default_directive(LevelFilter::WARN.into());
+    let filter = match env::var("RUST_LOG") {
+        Ok(wanted) => filter.parse_lossy(wanted),
+        // It warns of every optional request that we leave out, and repeats errors that it returns.
+        Err(_) => filter.parse_lossy("warn,fuser=off"),
+    };
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_target(false)
+        .with_writer(|| Log)
+        .init();
+    let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
+    let _ = rustix::process::setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    );
+}
+
+/// Standard error, or the system's log once in the background.
+pub struct Log;
+
+impl Write for Log {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        // A log that nobody reads is no reason to stop serving.
+        let _ = match SYSLOG.get() {
+            Some(socket) => {
+                let header = format!("<{SYSLOG_PRIORITY}>cachefs[{}]: ", std::process::id());
+                socket.send(&[header.as_bytes(), line].concat()).map(drop)
+            }
+            None => io::stderr().write_all(line),
+        };
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Catches SIGINT, SIGTERM and SIGHUP from now on. The future ends at the first of them.
+pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    // Under `nohup` a hang-up is ignored, and must stay so.
+    let mut hangup = (!ignores_hangup())
+        .then(|| signal(SignalKind::hangup()))
+        .transpose()?;
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+            Some(()) = async { hangup.as_mut()?.recv().await } => {}
+        }
+    })
+}
+
+fn ignores_hangup() -> bool {
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    mask.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok())
+        .is_some_and(|mask| mask & 1 != 0)
+}
+
+/// Which copy of the program this is, after [`daemonize`].
+pub enum Role {
+    /// The one that the user started. It is to exit now, with this code.
+    Starter(ExitCode),
+    /// The one that goes on. The starter waits until it calls [`Daemon::ready`] or exits.
+    Daemon(Daemon),
+}
+
+/// A program in the background whose starter still waits, and shares its standard error.
+pub struct Daemon(());
+
+/// Runs this program again, with the same arguments, in the background.
+pub fn daemonize() -> io::Result<Role> {
+    if env::var_os(IN_BACKGROUND).is_some() {
+        return Ok(Role::Daemon(Daemon(())));
+    }
+    let mut command = Command::new(env::current_exe()?);
+    command.args(env::args_os().skip(1)).env(IN_BACKGROUND, "1");
+    let mut child = command
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .spawn()?;
+    if child
+        .stdout
+        .take()
+        .is_some_and(|mut pipe| pipe.read_exact(&mut [0]).is_ok())
+    {
+        return Ok(Role::Starter(ExitCode::SUCCESS));
+    }
+    let code = child
+        .wait()?
+        .code()
+        .and_then(|code| u8::try_from(code).ok());
+    Ok(Role::Starter(
+        code.filter(|&code| code != 0)
+            .map_or(ExitCode::FAILURE, ExitCode::from),
+    ))
+}
+
+impl Daemon {
+    /// Lets the starter exit with 0, and leaves its terminal and its working directory.
+    pub fn ready(self) -> io::Result<()> {
+        let null = fs::File::options().write(true).open("/dev/null")?;
+        // It fails only for the leader of a process group, which a child is not.
+        let _ = rustix::process::setsid();
+        env::set_current_dir("/")?;
+        let syslog = UnixDatagram::unbound()?;
+        if syslog
+            .connect("/dev/log")
+            .and_then(|()| syslog.set_nonblocking(true))
+            .is_ok()
+        {
+            let _ = SYSLOG.set(syslog);
+        }
+        rustix::stdio::dup2_stderr(&null)?;
+        // The starter may have been killed meanwhile.
+        let _ = io::stdout().write_all(b"\n");
+        Ok(rustix::stdio::dup2_stdout(&null)?)
+    }
+}
