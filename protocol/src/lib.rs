@@ -3,12 +3,14 @@
 //! - [`classic`]: the vendor's protocol: 1 MiB, a position, one 256-byte block at a time.
 //! - [`extended`]: addressed, pipelined requests for volumes of any size. A connection starts
 //!   classic and switches with one packet.
+//! - [`metrics`]: counters for Prometheus.
 //!
-//! Nothing here opens a socket or touches a disk. No length from a peer is trusted.
+//! No length from a peer is trusted.
 
 pub mod classic;
 mod error;
 pub mod extended;
+pub mod metrics;
 mod text;
 
 pub use error::WireError;

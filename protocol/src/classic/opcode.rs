@@ -95,11 +95,10 @@ impl Command {
     pub fn replies_with_block(self) -> bool {
         matches!(self, Self::ReadBlock | Self::SignBlock)
     }
-}
 
-impl fmt::Display for Command {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
+    /// The vendor's name for it.
+    pub fn name(self) -> &'static str {
+        match self {
             Self::Mount => "JBOD_MOUNT",
             Self::Unmount => "JBOD_UNMOUNT",
             Self::SeekToDisk => "JBOD_SEEK_TO_DISK",
@@ -107,7 +106,13 @@ impl fmt::Display for Command {
             Self::ReadBlock => "JBOD_READ_BLOCK",
             Self::WriteBlock => "JBOD_WRITE_BLOCK",
             Self::SignBlock => "JBOD_SIGN_BLOCK",
-        })
+        }
+    }
+}
+
+impl fmt::Display for Command {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
     }
 }
 

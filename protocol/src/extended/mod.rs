@@ -42,3 +42,26 @@ pub const MAX_PAYLOAD: u32 = 1 << 20;
 
 /// The most bytes in a payload that is text: a writer's name, or the cause of a failure.
 pub const MAX_TEXT: u32 = crate::text::MAX_TEXT as u32;
+
+/// How much a client may have unanswered and still be sure that the server reads what it sends
+/// next. Past this it is slowed, and its heartbeats wait behind its other requests.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Window {
+    /// Requests, heartbeats aside.
+    pub requests: usize,
+    /// Bytes to be read or written by them.
+    pub bytes: usize,
+}
+
+impl Window {
+    /// For the connection that holds the grant.
+    pub const WRITER: Self = Self {
+        requests: 256,
+        bytes: 16 << 20,
+    };
+    /// For every other.
+    pub const OBSERVER: Self = Self {
+        requests: 8,
+        bytes: 4 << 20,
+    };
+}

@@ -6,7 +6,7 @@ use std::io;
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::Header;
+use super::{Header, MAX_PAYLOAD};
 use crate::WireError;
 
 /// The buffer starts small, so that idle connections cost little, and grows while reads fill it.
@@ -31,19 +31,9 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
         }
     }
 
-    /// The stream that it reads.
-    pub fn source(&self) -> &R {
-        &self.source
-    }
-
-    /// Whether bytes of the next frame have been read already.
-    pub fn has_begun(&self) -> bool {
-        !self.buffer.is_empty()
-    }
-
     /// Waits for the first byte of a frame; `false` if the stream ends instead. Cancel safe.
     pub async fn begin(&mut self) -> io::Result<bool> {
-        Ok(self.has_begun() || self.fill().await?)
+        Ok(!self.buffer.is_empty() || self.fill().await?)
     }
 
     /// The next header, or `None` if the stream ends between frames. Cancel safe.
@@ -88,6 +78,25 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
             }
         }
         Ok(payload.into())
+    }
+
+    /// Passes over the payload after `header` without keeping it.
+    pub async fn skip(&mut self, header: &Header) -> Result<(), WireError> {
+        let (claimed, limit) = (header.payload_len, MAX_PAYLOAD);
+        if claimed > limit {
+            return Err(WireError::PayloadLength { claimed, limit });
+        }
+        let mut left = claimed as usize;
+        while left > self.buffer.len() {
+            left -= self.buffer.len();
+            self.buffer.clear();
+            self.read_size = SMALLEST_READ;
+            if !self.fill().await? {
+                return Err(cut_short());
+            }
+        }
+        self.buffer.advance(left);
+        Ok(())
     }
 
     async fn fill(&mut self) -> io::Result<bool> {

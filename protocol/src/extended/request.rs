@@ -125,18 +125,27 @@ impl Request {
         }
     }
 
-    /// The command's name, such as `READ`.
+    /// What it counts towards the bytes of a [`Window`](super::Window).
+    pub fn weight(&self) -> usize {
+        match self {
+            Self::Read(span) => span.len as usize,
+            Self::Write { data, .. } => data.len(),
+            _ => 0,
+        }
+    }
+
+    /// The command's name, such as `JBOD_EXT_READ`.
     pub fn name(&self) -> &'static str {
         match self {
-            Self::Read(_) => "READ",
-            Self::Write { .. } => "WRITE",
-            Self::Discard(_) => "DISCARD",
-            Self::Flush => "FLUSH",
-            Self::NextData(_) => "NEXT_DATA",
-            Self::Acquire { .. } => "ACQUIRE",
-            Self::Release => "RELEASE",
-            Self::Heartbeat => "HEARTBEAT",
-            Self::Status => "STATUS",
+            Self::Read(_) => "JBOD_EXT_READ",
+            Self::Write { .. } => "JBOD_EXT_WRITE",
+            Self::Discard(_) => "JBOD_EXT_DISCARD",
+            Self::Flush => "JBOD_EXT_FLUSH",
+            Self::NextData(_) => "JBOD_EXT_NEXT_DATA",
+            Self::Acquire { .. } => "JBOD_EXT_ACQUIRE",
+            Self::Release => "JBOD_EXT_RELEASE",
+            Self::Heartbeat => "JBOD_EXT_HEARTBEAT",
+            Self::Status => "JBOD_EXT_STATUS",
         }
     }
 }
@@ -148,7 +157,7 @@ impl fmt::Display for Request {
         let (id, name) = (opcode.command_id(), self.name());
         write!(
             f,
-            "cmd id = {id} (JBOD_EXT_{name}) [address = {address} length = {len}]"
+            "cmd id = {id} ({name}) [address = {address} length = {len}]"
         )
     }
 }

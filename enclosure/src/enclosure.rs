@@ -1,0 +1,234 @@
+//! The handle on a set of disks. What is in the page cache is read on the caller's thread; all that
+//! may wait for a disk runs on another.
+
+use std::num::NonZeroU64;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use crate::directory::{self, Lock};
+use crate::error::{Error, Result};
+use crate::latency::{Access, Heads};
+use crate::lease::{Claim, Lease};
+use crate::queue::{Job, Queue, unblock};
+use crate::store::Store;
+use crate::store::header::Label;
+use crate::{Geometry, Latency, OpenOptions, Status, Writer};
+
+const DEFAULT_LEASE: Duration = Duration::from_secs(10);
+/// A killed writer's connection closes well within this.
+const PATIENCE: Duration = Duration::from_millis(1500);
+/// A region that goes this long unwritten is synced and no longer hot.
+const COOL_AFTER: Duration = Duration::from_secs(15);
+
+/// A set of disks, addressed end to end. Clones share them.
+///
+/// Dropping the last handle without [`close`](Self::close) is as safe as a crash.
+#[derive(Clone)]
+pub struct Enclosure {
+    pub(crate) shared: Arc<Shared>,
+    lease: Duration,
+}
+
+pub(crate) struct Shared {
+    pub(crate) store: Store,
+    pub(crate) lease: Lease,
+    pub(crate) queue: Queue,
+    /// Held from the check of a ticket until its change is made.
+    pub(crate) working: Mutex<()>,
+    /// Keeps flushes that wait for one another from taking a thread each.
+    pub(crate) flushing: tokio::sync::Mutex<()>,
+    pub(crate) persistent: bool,
+    heads: OnceLock<Heads>,
+    /// Held while the files are tidied, which must not go on once another process has them.
+    lock: Mutex<Option<Lock>>,
+}
+
+impl Enclosure {
+    /// Disks of zeros in memory, which is taken as they are written.
+    pub fn scratch(geometry: Geometry) -> Self {
+        Self::new(Store::in_memory(Label::new(geometry)), None)
+    }
+
+    /// Opens or makes the disks in `directory`, locks it, and recovers from a crash.
+    pub async fn open(directory: impl Into<PathBuf>, options: &OpenOptions) -> Result<Self> {
+        let (directory, options) = (directory.into(), options.clone());
+        let (store, lock) = unblock(move || directory::open(&directory, &options)).await?;
+        let since = store.now();
+        let enclosure = Self::new(store, Some(lock));
+        tokio::spawn(keep_cooling(Arc::downgrade(&enclosure.shared), since));
+        Ok(enclosure)
+    }
+
+    fn new(store: Store, lock: Option<Lock>) -> Self {
+        let shared = Shared {
+            lease: Lease::new(store.generation()),
+            store,
+            queue: Queue::default(),
+            working: Mutex::default(),
+            flushing: tokio::sync::Mutex::default(),
+            persistent: lock.is_some(),
+            heads: OnceLock::new(),
+            lock: Mutex::new(lock),
+        };
+        Self {
+            shared: Arc::new(shared),
+            lease: DEFAULT_LEASE,
+        }
+    }
+
+    /// Sets how long a writer granted through this handle may be silent. The default is 10 s.
+    #[must_use]
+    pub fn with_lease(self, lease: Duration) -> Self {
+        Self { lease, ..self }
+    }
+
+    /// Makes the disks slow, for every handle. Only the first call has an effect.
+    #[must_use]
+    pub fn with_latency(self, latency: Latency) -> Self {
+        self.shared
+            .heads
+            .get_or_init(|| Heads::new(latency, self.geometry()));
+        self
+    }
+
+    /// The shape of the disks.
+    pub fn geometry(&self) -> Geometry {
+        self.shared.store.label.geometry
+    }
+
+    /// The number drawn at random when the disks were made.
+    pub fn identity(&self) -> u128 {
+        self.shared.store.label.identity
+    }
+
+    /// Whether the disks are files and not scratch memory.
+    pub fn is_persistent(&self) -> bool {
+        self.shared.persistent
+    }
+
+    /// How long a writer may go without [`Writer::renew`] before another can replace it.
+    pub fn lease(&self) -> Duration {
+        self.lease
+    }
+
+    /// Who writes.
+    pub fn status(&self) -> Status {
+        self.shared.lease.status()
+    }
+
+    /// Reads `len` bytes: the right ones, or an error.
+    pub async fn read(&self, at: u64, len: usize) -> Result<Bytes> {
+        let bytes = self.geometry().range(at, len as u64)?;
+        if len == 0 {
+            return Ok(Bytes::new());
+        }
+        self.delay(Access::Read, bytes.clone()).await;
+        match self.shared.store.read_cached(&bytes) {
+            Some(data) => Ok(data),
+            None => {
+                self.shared
+                    .unblock(move |shared| shared.store.read(&bytes))
+                    .await
+            }
+        }
+    }
+
+    /// The first run among the `len` bytes from `at` that may not read as zeros.
+    pub async fn next_data(&self, at: u64, len: u64) -> Result<Option<Range<u64>>> {
+        let bytes = self.geometry().range(at, len)?;
+        self.shared
+            .unblock(move |shared| shared.store.next_data(bytes))
+            .await
+    }
+
+    /// Becomes the one writer, under the name `holder`. Once this returns, no change of an earlier
+    /// writer can still take effect.
+    ///
+    /// With `resume`, it goes on with that generation, or fails with [`Error::Fenced`] if another
+    /// has been granted since. Without, it starts a new one, or fails with [`Error::Busy`] while
+    /// there is a writer whose lease has not run out.
+    pub async fn acquire(&self, holder: &str, resume: Option<NonZeroU64>) -> Result<Writer> {
+        self.claim(Claim {
+            holder,
+            resume,
+            lease: Some(self.lease),
+            patience: PATIENCE,
+        })
+        .await
+    }
+
+    pub(crate) async fn claim(&self, claim: Claim<'_>) -> Result<Writer> {
+        let ticket = self.shared.lease.grant(&claim).await?;
+        let writer = Writer::new(self.clone(), ticket);
+        self.shared.submit(ticket, Job::Grant).await?;
+        Ok(writer)
+    }
+
+    /// Ends the writer's grant, makes everything durable, and unlocks the directory.
+    pub async fn close(&self) -> Result<()> {
+        self.shared.lease.close();
+        let close = |shared: &Shared| {
+            let _no_change = shared.working.lock();
+            let mut lock = shared.lock.lock();
+            let Some(_lock) = lock.take() else {
+                return Ok(());
+            };
+            shared.store.flush()?;
+            shared.tidy(shared.store.now())
+        };
+        self.shared.unblock(close).await
+    }
+
+    pub(crate) async fn delay(&self, access: Access, bytes: Range<u64>) {
+        if let Some(heads) = self.shared.heads.get() {
+            tokio::time::sleep_until(heads.schedule(access, bytes)).await;
+        }
+    }
+}
+
+impl Shared {
+    /// Runs `work` where it may block, which for disks in memory is here.
+    pub(crate) async fn unblock<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        if !self.persistent {
+            return work(self);
+        }
+        let shared = self.clone();
+        unblock(move || work(&shared)).await
+    }
+
+    /// Cools what has not been written since `time`, unless the directory has been closed.
+    pub(crate) fn cool(&self, time: u64) -> Result<()> {
+        self.lock
+            .lock()
+            .as_ref()
+            .map_or(Ok(()), |_locked| self.tidy(time))
+    }
+
+    fn tidy(&self, time: u64) -> Result<()> {
+        match self.store.cool(time) {
+            // Regions that stay hot lose nothing.
+            Err(Error::NoSpace) => Ok(()),
+            outcome => outcome,
+        }
+    }
+}
+
+async fn keep_cooling(shared: Weak<Shared>, mut since: u64) {
+    loop {
+        tokio::time::sleep(COOL_AFTER).await;
+        let Some(shared) = shared.upgrade() else {
+            return;
+        };
+        let cool = move |shared: &Shared| shared.cool(since).map(|()| shared.store.now());
+        // A failure that matters is remembered by the store, and fails the next call.
+        since = shared.unblock(cool).await.unwrap_or(since);
+    }
+}

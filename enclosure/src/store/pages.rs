@@ -1,0 +1,163 @@
+//! Data in pages of 4 KiB, and a checksum for each. Nothing here orders or locks anything.
+//!
+//! A page of zeros has the checksum 0, so holes in both files agree, and a written page that has
+//! since become a hole does not.
+
+use std::io;
+use std::ops::Range;
+
+use bytes::Bytes;
+
+use crate::error::Error;
+use crate::file::{File, Segments, Wait};
+
+pub(crate) const PAGE: u64 = 4096;
+/// The bytes of one checksum.
+pub(crate) const SUM: u64 = 4;
+/// The pages whose checksums fill one page of their file.
+pub(crate) const SUMS_PER_PAGE: u64 = PAGE / SUM;
+const CRC_OF_ZEROS: u32 = 0x98f9_4189;
+
+pub(crate) type Sum = [u8; SUM as usize];
+pub(crate) const ZERO_SUM: Sum = [0; SUM as usize];
+
+pub(crate) fn sum_of(page: &[u8]) -> Sum {
+    (crc_fast::crc32_iscsi(page) ^ CRC_OF_ZEROS).to_le_bytes()
+}
+
+/// The numbers of the pages that hold `bytes`.
+pub(crate) fn pages_of(bytes: &Range<u64>) -> Range<u64> {
+    bytes.start / PAGE..bytes.end.div_ceil(PAGE)
+}
+
+/// From page numbers to offsets in a file that has `unit` bytes for each.
+pub(crate) fn scale(pages: &Range<u64>, unit: u64) -> Range<u64> {
+    pages.start * unit..pages.end * unit
+}
+
+pub(crate) struct Pages {
+    pub(crate) data: Segments,
+    pub(crate) sums: Box<dyn File>,
+    /// The bytes that users can address. The last page is padded with zeros.
+    pub(crate) size: u64,
+}
+
+/// Pages as they were read, not yet verified.
+pub(crate) struct Loaded {
+    first: u64,
+    pub(crate) data: Vec<u8>,
+    pub(crate) sums: Vec<u8>,
+}
+
+impl Loaded {
+    /// The number and the true checksum of each page whose stored checksum is another.
+    pub(crate) fn mismatches(&self) -> impl Iterator<Item = (u64, Sum)> {
+        let mut stored = self.sums.as_chunks().0.iter();
+        let actual = self.data.chunks(PAGE as usize).map(sum_of);
+        (self.first..)
+            .zip(actual)
+            .filter(move |(_, actual)| stored.next() != Some(actual))
+    }
+
+    pub(crate) fn is_intact(&self) -> bool {
+        self.mismatches().next().is_none()
+    }
+
+    /// The part that was asked for.
+    pub(crate) fn into_bytes(self, bytes: &Range<u64>) -> Bytes {
+        let base = self.first * PAGE;
+        let part = (bytes.start - base) as usize..(bytes.end - base) as usize;
+        if part.len() * 2 < self.data.len() {
+            return Bytes::copy_from_slice(&self.data[part]);
+        }
+        Bytes::from(self.data).slice(part)
+    }
+}
+
+impl Pages {
+    pub(crate) fn load(&self, pages: Range<u64>, wait: Wait) -> io::Result<Loaded> {
+        let room = |unit| Vec::with_capacity(((pages.end - pages.start) * unit) as usize);
+        let mut loaded = Loaded {
+            first: pages.start,
+            data: room(PAGE),
+            sums: room(SUM),
+        };
+        self.sums.read(scale(&pages, SUM), &mut loaded.sums, wait)?;
+        self.data
+            .read(scale(&pages, PAGE), &mut loaded.data, wait)?;
+        Ok(loaded)
+    }
+
+    /// The error for the first run among the ascending numbers of `bad` pages, if there is one.
+    pub(crate) fn damage(&self, mut bad: impl Iterator<Item = u64>) -> Option<Error> {
+        let first = bad.next()?;
+        let more = bad
+            .zip(first + 1..)
+            .take_while(|(page, next)| page == next)
+            .count() as u64;
+        Some(Error::Damaged(
+            first * PAGE..self.size.min((first + 1 + more) * PAGE),
+        ))
+    }
+
+    /// The first of `pages` that holds data, or whose checksum says that it should.
+    pub(crate) fn first_used(&self, pages: Range<u64>) -> io::Result<Option<u64>> {
+        let with_data = self
+            .data
+            .seek_data(scale(&pages, PAGE))?
+            .map(|at| at / PAGE);
+        let mut holes = pages.start..with_data.unwrap_or(pages.end);
+        while let Some(at) = self.sums.seek_data(scale(&holes, SUM))? {
+            let some = at / SUM..holes.end.min(at / SUM + SUMS_PER_PAGE);
+            let sums = self.sums.read_vec(scale(&some, SUM))?;
+            if let Some(index) = sums.iter().position(|&byte| byte != 0) {
+                return Ok(Some(some.start + index as u64 / SUM));
+            }
+            holes.start = some.end;
+        }
+        Ok(with_data)
+    }
+
+    /// The first run of `bytes` that may not read as zeros. Lost data counts, so a copy notices it.
+    pub(crate) fn next_data(&self, bytes: Range<u64>) -> io::Result<Option<Range<u64>>> {
+        let pages = pages_of(&bytes);
+        let Some(first) = self
+            .first_used(pages.clone())?
+            .filter(|_| !bytes.is_empty())
+        else {
+            return Ok(None);
+        };
+        let hole = self.data.seek_hole(first * PAGE..pages.end * PAGE)?;
+        let end = hole.next_multiple_of(PAGE).max((first + 1) * PAGE);
+        Ok(Some(bytes.start.max(first * PAGE)..bytes.end.min(end)))
+    }
+
+    /// Gives each of `pages` the checksum of what it holds, where `is_expected` approves of that.
+    /// Returns how many changed.
+    pub(crate) fn settle(
+        &self,
+        mut pages: Range<u64>,
+        is_expected: impl Fn(u64, Sum) -> bool,
+    ) -> io::Result<u64> {
+        let mut changed = 0;
+        while let Some(first) = self.first_used(pages.clone())? {
+            pages.start = pages
+                .end
+                .min(self.data.seek_hole(first * PAGE..pages.end * PAGE)? / PAGE);
+            pages.start = pages.start.clamp(first + 1, first + 256);
+            for (page, sum) in self.load(first..pages.start, Wait::Allowed)?.mismatches() {
+                if is_expected(page, sum) {
+                    self.sums.write(page * SUM, &sum)?;
+                    changed += 1;
+                }
+            }
+        }
+        Ok(changed)
+    }
+}
+
+#[cfg(test)]
+#[test]
+fn a_page_of_zeros_has_the_checksum_of_a_hole() {
+    assert_eq!(sum_of(&[0; PAGE as usize]), ZERO_SUM);
+}

@@ -1,0 +1,138 @@
+//! `jbod_server`: opens the disks, serves them, and on SIGINT or SIGTERM flushes and exits 0.
+
+mod arguments;
+mod sockets;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use anyhow::Context;
+use jbod_enclosure::{Enclosure, Geometry, OpenOptions};
+use jbod_protocol::DEFAULT_PORT;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::EnvFilter;
+
+use crate::arguments::Arguments;
+
+const DEFAULT_METRICS_PORT: u16 = 9333;
+/// Threads that wait for the disk. More would only queue in the kernel.
+const DISK_THREADS: usize = 64;
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse_or_exit();
+    start_logging(arguments.verbose);
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    let runtime = runtime
+        .enable_all()
+        .max_blocking_threads(DISK_THREADS)
+        .build();
+    match runtime
+        .context("cannot start")
+        .and_then(|runtime| runtime.block_on(serve(arguments)))
+    {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(std::io::stderr(), "jbod_server: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Lines are bare, as the vendor's are: people's scripts read them.
+fn start_logging(verbose: bool) {
+    let filter = EnvFilter::try_from_default_env()
+        .ok()
+        .filter(|set| !set.to_string().is_empty());
+    let mut filter = filter.unwrap_or_else(|| EnvFilter::new("info"));
+    if verbose {
+        filter = filter.add_directive("jbod_server=debug".parse().expect("it is a directive"));
+    }
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(std::io::stderr)
+        .log_internal_errors(false)
+        .without_time()
+        .with_level(false)
+        .with_target(false)
+        .init();
+}
+
+async fn serve(arguments: Arguments) -> anyhow::Result<()> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    // A write past `ulimit -f` then fails, and does not kill the server.
+    let _too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+
+    let mut options = jbod_server::Options::default();
+    options.max_connections = sockets::room_for_connections(options.max_connections);
+    let address = sockets::resolve(&arguments.listen, arguments.port, DEFAULT_PORT)?;
+    let refusal =
+        "add --key FILE (made by `jbodadm keygen FILE`), or --insecure on a trusted network";
+    let listener = sockets::listen(address, (!arguments.insecure).then_some(refusal))?;
+    if let Some(address) = &arguments.metrics {
+        let address = sockets::resolve(address, None, DEFAULT_METRICS_PORT)?;
+        let refusal = "metrics have no TLS, so keep them on 127.0.0.1 or add --insecure-metrics";
+        let allowed = arguments.insecure || arguments.insecure_metrics;
+        options.metrics = Some(sockets::listen(address, (!allowed).then_some(refusal))?);
+    }
+
+    let enclosure = open(&arguments).await?;
+    if let Some(metrics) = &options.metrics {
+        tracing::info!("metrics are at http://{}/metrics", metrics.local_addr()?);
+    }
+    tracing::info!(
+        "JBOD server listening on port {}...",
+        listener.local_addr()?.port()
+    );
+    let stop = async {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    };
+    jbod_server::run(listener, enclosure.clone(), options, stop).await;
+    enclosure
+        .close()
+        .await
+        .context("the disks could not be flushed")?;
+    tracing::info!("JBOD server stopped");
+    Ok(())
+}
+
+async fn open(arguments: &Arguments) -> anyhow::Result<Enclosure> {
+    let geometry = Geometry::new(
+        arguments.disks.unwrap_or(Geometry::CLASSIC.disks()),
+        arguments.disk_size.unwrap_or(Geometry::CLASSIC.disk_size()),
+    );
+    let mut enclosure = if let Some(directory) = &arguments.data {
+        let mut options = OpenOptions::default();
+        (options.disks, options.disk_size) = (arguments.disks, arguments.disk_size);
+        // One flag alone may fit the stored disks and not the default for the other.
+        options.create = geometry.as_ref().ok().copied();
+        let enclosure = match Enclosure::open(directory, &options).await {
+            Err(missing @ jbod_enclosure::Error::Missing) => Err(geometry.err().unwrap_or(missing)),
+            opened => opened,
+        };
+        let enclosure = enclosure.with_context(|| directory.display().to_string())?;
+        tracing::info!(
+            "serving {} from {}",
+            enclosure.geometry(),
+            directory.display()
+        );
+        enclosure
+    } else {
+        let geometry = geometry?;
+        tracing::info!(
+            "serving {geometry} of scratch memory, which every classic MOUNT erases; \
+             use --data DIR to keep data"
+        );
+        Enclosure::scratch(geometry)
+    };
+    if let Some(lease) = arguments.lease {
+        enclosure = enclosure.with_lease(lease);
+    }
+    if let Some(latency) = arguments.latency {
+        enclosure = enclosure.with_latency(latency);
+    }
+    Ok(enclosure)
+}

@@ -1,0 +1,103 @@
+//! One connection from its first byte to its last, and the reasons for which the server ends it.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use jbod_protocol::WireError;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+
+use crate::listener::Server;
+use crate::roster::Seat;
+use crate::{classic, extended};
+
+/// Frees the mount of a classic client whose machine has gone: it sends no heartbeats.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(15))
+    .with_interval(Duration::from_secs(5));
+
+/// Why a connection did not end in peace.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Fault {
+    #[error(transparent)]
+    Wire(#[from] WireError),
+    #[error("it did not finish a packet in time")]
+    SlowSender,
+    #[error("it does not read its replies")]
+    SlowReader,
+    #[error("its place is needed for a newer connection")]
+    Evicted,
+}
+
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
+        Self::Wire(error.into())
+    }
+}
+
+/// The two directions of a connection.
+pub(crate) struct Link {
+    pub(crate) source: Box<dyn AsyncRead + Send + Unpin>,
+    pub(crate) sink: Box<dyn AsyncWrite + Send + Unpin>,
+    /// What has been read from `source` and not yet decoded.
+    pub(crate) unread: BytesMut,
+}
+
+/// Who is served, and by what.
+pub(crate) struct Client {
+    pub(crate) server: Arc<Server>,
+    pub(crate) peer: SocketAddr,
+    pub(crate) seat: Seat,
+}
+
+pub(crate) async fn serve(server: Arc<Server>, stream: TcpStream, peer: SocketAddr, seat: Seat) {
+    let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
+    tracing::info!(
+        "new client connection from {} port {}",
+        peer.ip(),
+        peer.port()
+    );
+    server.counters.accepted.add(1);
+    let client = Client { server, peer, seat };
+    let outcome = client
+        .seat
+        .evicted
+        .run_until_cancelled(converse(&client, stream))
+        .await;
+    match outcome.unwrap_or(Err(Fault::Evicted)) {
+        Err(fault) if !is_hang_up(&fault) => {
+            client.server.counters.dropped.add(1);
+            tracing::warn!(
+                "closing the connection from {} port {}: {fault}",
+                peer.ip(),
+                peer.port()
+            );
+        }
+        _ => tracing::info!("client closed connection"),
+    }
+}
+
+async fn converse(client: &Client, stream: TcpStream) -> Result<(), Fault> {
+    stream.set_nodelay(true)?;
+    SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE)?;
+    let (source, sink) = stream.into_split();
+    let mut link = Link {
+        source: Box::new(source),
+        sink: Box::new(sink),
+        unread: BytesMut::new(),
+    };
+    match classic::serve(client, &mut link).await? {
+        classic::Outcome::Closed => Ok(()),
+        classic::Outcome::Extended => extended::serve(client, link).await,
+    }
+}
+
+fn is_hang_up(fault: &Fault) -> bool {
+    use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
+    matches!(fault, Fault::Wire(WireError::Io(error))
+        if matches!(error.kind(), BrokenPipe | ConnectionReset | UnexpectedEof))
+}

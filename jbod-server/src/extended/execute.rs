@@ -1,0 +1,153 @@
+//! One extended request, carried out on the enclosure, counted and logged.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use jbod_enclosure::{Error, Writer};
+use jbod_protocol::extended::{Failure, Reason, Reply, Request, Span};
+use tokio::sync::OwnedSemaphorePermit;
+
+use crate::connection::Client;
+
+/// What a request did to the connection's grant.
+pub(super) enum Grant {
+    Unchanged,
+    Gained(Writer),
+    Released,
+}
+
+pub(super) struct Done {
+    pub(super) outcome: Result<Reply, Failure>,
+    pub(super) grant: Grant,
+}
+
+pub(super) async fn execute(
+    client: &Client,
+    writer: Option<Arc<Writer>>,
+    request: Request,
+) -> Done {
+    let (mut grant, counters) = (Grant::Unchanged, &client.server.counters);
+    let outcome = run(client, writer.as_deref(), &request, &mut grant).await;
+    counters.request(request.name(), outcome.is_err());
+    match (&outcome, &request) {
+        (Ok(_), Request::Read(_)) => counters.read_bytes.add(request.weight()),
+        (Ok(_), _) => counters.written_bytes.add(request.weight()),
+        (Err(error @ (Error::Damaged(_) | Error::NoSpace | Error::Io(_))), _) => {
+            counters
+                .checksum_failures
+                .add(matches!(error, Error::Damaged(_)).into());
+            tracing::warn!("{} failed: {error}", request.name());
+        }
+        (Err(_), _) => {}
+    }
+    if request != Request::Heartbeat {
+        tracing::debug!(
+            "received {request}, result = {}",
+            -i8::from(outcome.is_err())
+        );
+    }
+    Done {
+        outcome: outcome.map_err(to_failure),
+        grant,
+    }
+}
+
+async fn run(
+    client: &Client,
+    writer: Option<&Writer>,
+    request: &Request,
+    grant: &mut Grant,
+) -> Result<Reply, Error> {
+    let (enclosure, mut reply) = (&client.server.enclosure, Reply::default());
+    if *request != Request::Status {
+        writer.map_or(Ok(()), Writer::renew)?;
+    }
+    match (request, writer) {
+        (Request::Read(span), Some(writer)) => {
+            reply.payload = writer.read(span.address, span.len as usize).await?;
+        }
+        (Request::Read(span), None) => reply.payload = read_as_observer(client, *span).await?,
+        (Request::Write { address, data }, Some(writer)) => {
+            writer.write(*address, data.clone()).await?
+        }
+        (Request::Discard(span), Some(writer)) => writer.discard(span.address, span.len).await?,
+        (Request::Flush, Some(writer)) => writer.flush().await?,
+        (Request::Release, Some(writer)) => {
+            *grant = Grant::Released;
+            writer.release().await?;
+        }
+        (Request::NextData(span), _) => {
+            let run = enclosure
+                .next_data(span.address, span.len)
+                .await?
+                .unwrap_or_default();
+            reply.span = Span {
+                address: run.start,
+                len: run.end - run.start,
+            };
+        }
+        (Request::Acquire { resume, holder }, _) => {
+            let writer = enclosure
+                .acquire(&format!("{holder} at {}", client.peer), *resume)
+                .await?;
+            reply.span.address = writer.generation().get();
+            *grant = Grant::Gained(writer);
+        }
+        (Request::Status, _) => {
+            let status = enclosure.status();
+            reply.span.address = status.generation;
+            reply.payload =
+                jbod_protocol::printable(status.writer.unwrap_or_default().as_bytes()).into();
+        }
+        (Request::Heartbeat, _) => {}
+        _ => return Err(Error::Ended),
+    }
+    Ok(reply)
+}
+
+/// The bytes count against the observers' shared budget until they have been sent.
+async fn read_as_observer(client: &Client, span: Span) -> Result<Bytes, Error> {
+    struct Budgeted(
+        Bytes,
+        #[expect(dead_code, reason = "held for its drop")] OwnedSemaphorePermit,
+    );
+
+    impl AsRef<[u8]> for Budgeted {
+        fn as_ref(&self) -> &[u8] {
+            &self.0
+        }
+    }
+
+    let budget = client
+        .server
+        .observer_bytes
+        .clone()
+        .acquire_many_owned(span.len as u32);
+    let permit = budget.await.map_err(|_| Error::Ended)?;
+    let data = client
+        .server
+        .enclosure
+        .read(span.address, span.len as usize)
+        .await?;
+    Ok(Bytes::from_owner(Budgeted(data, permit)))
+}
+
+fn to_failure(error: Error) -> Failure {
+    let mut failure = Failure::new(Reason::Io, error.to_string());
+    failure.reason = match error {
+        Error::OutOfRange => Reason::OutOfRange,
+        Error::NoSpace => Reason::NoSpace,
+        Error::Fenced => Reason::Fenced,
+        Error::Ended => return Failure::new(Reason::NotWriter, "this connection holds no grant"),
+        Error::Busy(holder) => return Failure::new(Reason::Busy, holder),
+        Error::Damaged(bytes) => {
+            failure.span = Span {
+                address: bytes.start,
+                len: bytes.end - bytes.start,
+            };
+            Reason::Damaged
+        }
+        _ => Reason::Io,
+    };
+    failure
+}

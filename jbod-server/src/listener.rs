@@ -1,0 +1,101 @@
+//! Accepts connections until told to stop. No failure of one of them stops the others.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use jbod_enclosure::Enclosure;
+use jbod_protocol::metrics;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+
+use crate::connection;
+use crate::counters::Counters;
+use crate::roster::Roster;
+
+/// What the replies to all who do not hold the grant may take together.
+const OBSERVER_BYTES: usize = 32 << 20;
+
+/// How to serve.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// Past this many connections, the oldest that is not the writer's is closed. Default: 2,048.
+    pub max_connections: usize,
+    /// The time to finish a handshake or a packet, or to take some of a reply. Default: 30 s.
+    pub deadline: Duration,
+    /// Where Prometheus can scrape the server's counters.
+    pub metrics: Option<TcpListener>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            max_connections: 2048,
+            deadline: Duration::from_secs(30),
+            metrics: None,
+        }
+    }
+}
+
+/// What all connections share.
+pub(crate) struct Server {
+    pub(crate) enclosure: Enclosure,
+    pub(crate) deadline: Duration,
+    pub(crate) counters: Counters,
+    pub(crate) roster: Arc<Roster>,
+    pub(crate) observer_bytes: Arc<Semaphore>,
+}
+
+/// Serves `enclosure` until `shutdown` completes, and returns once every connection is closed.
+///
+/// The enclosure stays open: [`Enclosure::close`] then makes all that was written durable.
+pub async fn run(
+    listener: TcpListener,
+    enclosure: Enclosure,
+    options: Options,
+    shutdown: impl Future,
+) {
+    let server = Arc::new(Server {
+        enclosure,
+        deadline: options.deadline,
+        counters: Counters::default(),
+        roster: Arc::new(Roster::new(options.max_connections)),
+        observer_bytes: Arc::new(Semaphore::new(OBSERVER_BYTES)),
+    });
+    let mut tasks = JoinSet::new();
+    if let Some(listener) = options.metrics {
+        let server = server.clone();
+        tasks.spawn(async { match metrics::serve(listener, move || server.metrics()).await {} });
+    }
+    let mut shutdown = pin!(async { drop(shutdown.await) });
+    loop {
+        let accepted = tokio::select! {
+            biased;
+            () = &mut shutdown => break,
+            Some(_) = tasks.join_next() => continue,
+            accepted = listener.accept() => accepted,
+        };
+        match accepted {
+            Ok((stream, peer)) => {
+                tasks.spawn(connection::serve(
+                    server.clone(),
+                    stream,
+                    peer,
+                    server.roster.admit(),
+                ));
+            }
+            Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                tracing::warn!(
+                    "cannot accept a connection: {error}; raise `ulimit -n` if it is low"
+                );
+                server.roster.make_room();
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+        }
+    }
+    drop(listener);
+    tasks.shutdown().await;
+}
