@@ -62,6 +62,11 @@ impl Buffers {
         self.table().peek(self.name(key)).is_some()
     }
 
+    /// Whether any block of `object` is held or being loaded.
+    pub fn holds(&self, object: u64) -> bool {
+        self.table().holds(self.device(), object)
+    }
+
     /// Sets the buffer of `key`, if the budget can hold it. Where there is one, this updates it.
     pub fn insert(&self, key: Key, data: impl Into<Buffer>) {
         self.insert_as(key, data, Admission::Wanted);

@@ -125,6 +125,10 @@ impl Table {
         self.index.contains_key(&name)
     }
 
+    pub fn holds(&self, device: DeviceId, object: u64) -> bool {
+        self.devices[&device].objects.contains_key(&object)
+    }
+
     /// Starts a load of a key that has no entry.
     pub fn claim(&mut self, name: Name) -> Ticket {
         self.serial += 1;

@@ -21,10 +21,11 @@ async fn concurrent_misses_share_one_load_even_with_no_budget() {
     for entries in [0, 4] {
         let buffers = device(entries);
         let (claim, wait) = two_misses(&buffers);
-        assert!(buffers.claim(key(0)).is_none());
+        assert!(buffers.claim(key(0)).is_none() && buffers.holds(0));
         assert_eq!(claim.fill(b"data".to_vec()), "data");
         assert_eq!(wait.await.unwrap(), "data");
         assert_eq!(buffers.contains(key(0)), entries > 0);
+        assert_eq!(buffers.holds(0), entries > 0);
         let counters = buffers.counters();
         assert_eq!((counters.misses, counters.loads), (2, 1));
     }
