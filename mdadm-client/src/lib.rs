@@ -6,6 +6,7 @@
 //! - [`array`](mod@array): members joined end to end, or mirrored.
 //! - [`volume`]: opens any of those by the name that a user types.
 //! - [`cached`]: a block cache over any device.
+//! - [`nbd`]: any volume as an NBD export, and any NBD export as a member.
 //! - [`classic`]: the vendor's protocol and its mount, read and write calls.
 //! - [`tester`]: traces and self-checks.
 //! - [`testing`]: devices for tests of the layers above.
@@ -16,6 +17,7 @@ pub mod classic;
 mod device;
 mod error;
 pub mod member;
+pub mod nbd;
 pub mod tester;
 pub mod testing;
 pub mod volume;

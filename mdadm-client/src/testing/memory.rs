@@ -125,7 +125,17 @@ impl BlockDevice for MemoryDevice {
 
     async fn discard(&self, extent: Extent) -> Result<()> {
         extent.check_within(self.size)?;
-        let change = Change::Zero(extent.start.0..extent.end().0);
+        let (start, end) = (extent.start.0, extent.end().0);
+        // A sector that is only partly discarded takes a new value as a whole, as in a write.
+        let first = start.next_multiple_of(SECTOR).min(end);
+        let last = (end - end % SECTOR).max(first);
+        for edge in [start..first, last..end] {
+            if !edge.is_empty() {
+                let zeros = vec![0; (edge.end - edge.start) as usize];
+                self.write(Address(edge.start), zeros.into()).await?;
+            }
+        }
+        let change = Change::Zero(first..last);
         let mut state = self.state.lock();
         change.apply(&mut state.live);
         state.unflushed.push(change);
