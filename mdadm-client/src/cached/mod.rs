@@ -21,7 +21,7 @@
 
 mod blocks;
 mod dirty;
-mod range_lock;
+pub(crate) mod range_lock;
 #[cfg(test)]
 mod tests;
 mod view;

@@ -1,1 +1,38 @@
-//! The vendor's protocol, and the calls that its clients know.
+//! The vendor's protocol, as one linear address space of 1 MiB.
+//!
+//! [`Mdadm`] sends no needless seek or read, pipelines its commands, and adds up their cost.
+//!
+//! ```
+//! use mdadm_client::Address;
+//! use mdadm_client::classic::{ClassicOptions, Mdadm};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), mdadm_client::classic::ClassicError> {
+//! // Or `Mdadm::connect("127.0.0.1:3333", options).await?`.
+//! let mut mdadm = Mdadm::embedded(ClassicOptions::default())?;
+//! mdadm.mount().await?;
+//! mdadm.write(Address(65_534), b"across two disks").await?;
+//! let mut word = [0; 6];
+//! mdadm.read(Address(65_534), &mut word).await?;
+//! assert_eq!(&word, b"across");
+//! mdadm.unmount().await
+//! # }
+//! ```
+
+mod block;
+mod cache;
+mod client;
+#[allow(dead_code, reason = "for the jbod:// connector")]
+mod device;
+mod error;
+mod link;
+mod mdadm;
+mod options;
+#[cfg(test)]
+mod tests;
+mod transport;
+
+#[allow(unused_imports, reason = "for the jbod:// connector")]
+pub(crate) use self::device::open_device;
+pub use self::error::ClassicError;
+pub use self::mdadm::{MAX_TRANSFER, Mdadm, Usage};
+pub use self::options::{CACHE_ENTRIES, ClassicOptions};

@@ -1,1 +1,28 @@
-//! Traces and self-checks.
+//! What the `tester` program does: it replays traces, and runs self-checks.
+//!
+//! ```
+//! use mdadm_client::classic::{ClassicOptions, Mdadm};
+//! use mdadm_client::tester::{Lines, replay};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let trace = "MOUNT\nWRITE 0 256 170\nSIGNALL\nUNMOUNT\n";
+//! let mut mdadm = Mdadm::embedded(ClassicOptions::default())?;
+//! let mut signatures = Vec::new();
+//! replay(Lines::new(trace.as_bytes())?, &mut mdadm, &mut signatures).await?;
+//! assert_eq!(mdadm.usage().cost, 2200);
+//! # Ok(()) }
+//! ```
+
+mod checks;
+mod error;
+mod lines;
+mod replay;
+mod step;
+#[cfg(test)]
+mod tests;
+
+pub use self::checks::{CheckFailure, self_checks};
+pub use self::error::TraceError;
+pub use self::lines::{Line, Lines};
+pub use self::replay::replay;
+pub use self::step::Step;

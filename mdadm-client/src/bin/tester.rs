@@ -1,0 +1,149 @@
+//! Replays a trace against a classic JBOD server, or checks the client on an embedded device.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use buffer_cache::Policy;
+use clap::Parser;
+use mdadm_client::classic::{CACHE_ENTRIES, ClassicError, ClassicOptions, Mdadm};
+use mdadm_client::tester::{Lines, TraceError, replay, self_checks};
+
+const EXAMPLES: &str = "\
+Examples:
+  tester                                      run the self-checks
+  tester -w traces/random-input -s 1024       replay against jbod_server on this machine
+  tester -w traces/random-input --local       replay with no server
+  tester -w my-trace -s 4096 --write-back --server storage1:3333
+
+A trace's MOUNT erases a server's disks, unless it is a jbod_server started with --data.";
+
+/// Replays a trace against a classic JBOD server. With no trace, runs the self-checks.
+#[derive(Parser)]
+#[command(name = "tester", version, after_help = EXAMPLES)]
+struct Arguments {
+    /// The trace to replay, or - for standard input
+    #[arg(short = 'w', long = "workload", value_name = "TRACE")]
+    trace: Option<PathBuf>,
+
+    /// Blocks in the cache: 2 to 4096, or 0 for no cache
+    #[arg(short = 's', long, default_value_t = 0, allow_negative_numbers = true)]
+    entries: usize,
+
+    /// The server to replay against
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:3333")]
+    #[arg(requires = "trace")]
+    server: String,
+
+    /// Replay against an embedded device, with no server
+    #[arg(long, conflicts_with = "server")]
+    local: bool,
+
+    /// The cache's policy: lru, fifo, s3-fifo, fbr or fbr:OLD:NEW
+    #[arg(long, default_value_t = Policy::Lru)]
+    policy: Policy,
+
+    /// Let written blocks wait in the cache, and write them in runs
+    #[arg(long)]
+    write_back: bool,
+
+    /// Send one command for each round trip
+    #[arg(long)]
+    no_pipeline: bool,
+
+    /// How long the server may stay silent
+    #[arg(long, value_name = "DURATION", default_value = "30s")]
+    #[arg(value_parser = humantime::parse_duration)]
+    timeout: Duration,
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    match run(Arguments::parse()).await {
+        Err(error) if !is_closed_pipe(&error) => {
+            let _ = writeln!(io::stderr(), "tester: {error:#}");
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}
+
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    let cause = match error.downcast_ref() {
+        Some(TraceError::Output(cause)) => Some(cause),
+        _ => error.downcast_ref::<io::Error>(),
+    };
+    cause.is_some_and(|cause| cause.kind() == io::ErrorKind::BrokenPipe)
+}
+
+async fn run(arguments: Arguments) -> Result<()> {
+    let options = options(&arguments)?;
+    let Some(path) = &arguments.trace else {
+        return run_self_checks().await;
+    };
+    let name = || path.display().to_string();
+    let lines = Lines::new(open(path)?).with_context(name)?;
+    let mut mdadm = if arguments.local {
+        Mdadm::embedded(options)?
+    } else {
+        Mdadm::connect(&arguments.server, options).await?
+    };
+    let replayed = replay(lines, &mut mdadm, &mut io::stdout()).await;
+    replayed.with_context(name)?;
+
+    let usage = mdadm.usage();
+    let rate = match usage.look_ups {
+        // What C prints for 0.0 / 0, and scripts expect.
+        0 => "-nan".to_owned(),
+        look_ups => format!("{:.1}", 100.0 * usage.hits as f64 / look_ups as f64),
+    };
+    writeln!(io::stderr(), "Cost: {}\nHit rate: {rate:>5}%", usage.cost)?;
+    Ok(())
+}
+
+fn options(arguments: &Arguments) -> Result<ClassicOptions> {
+    let entries = arguments.entries;
+    ensure!(
+        entries == 0 || CACHE_ENTRIES.contains(&entries),
+        ClassicError::CacheSize(entries)
+    );
+    ensure!(
+        entries > 0 || !arguments.write_back,
+        "--write-back needs a cache; add -s with a number of entries, such as -s 1024"
+    );
+    let mut options = ClassicOptions::default();
+    options.cache_entries = (entries > 0).then_some(entries);
+    options.policy = arguments.policy;
+    options.write_back = arguments.write_back;
+    options.pipeline = !arguments.no_pipeline;
+    options.timeout = arguments.timeout;
+    Ok(options)
+}
+
+fn open(path: &Path) -> Result<Box<dyn Read>> {
+    if path == "-" {
+        return Ok(Box::new(io::stdin()));
+    }
+    let file = File::open(path);
+    Ok(Box::new(file.with_context(|| {
+        format!("cannot open the trace {}", path.display())
+    })?))
+}
+
+async fn run_self_checks() -> Result<()> {
+    let mut failures = 0;
+    for (name, check) in self_checks() {
+        match check.await {
+            Ok(()) => writeln!(io::stdout(), "running {name}: passed")?,
+            Err(failure) => {
+                failures += 1;
+                writeln!(io::stdout(), "running {name}: failed: {failure}")?;
+            }
+        }
+    }
+    ensure!(failures == 0, "{failures} self-checks failed");
+    Ok(())
+}

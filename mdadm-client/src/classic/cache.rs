@@ -1,0 +1,111 @@
+//! The classic client's block cache.
+//!
+//! A block takes its place when its read is queued, before its bytes arrive. Hits and victims are
+//! therefore the same however many commands are in flight.
+
+use std::collections::BTreeSet;
+use std::num::NonZeroUsize;
+
+use buffer_cache::{Policy, Replacement};
+use jbod_protocol::classic::Block;
+use rustc_hash::FxHashMap;
+
+use super::block::BlockNumber;
+use super::link::{Link, ReplyIndex};
+
+#[derive(Clone, Copy)]
+#[expect(clippy::large_enum_variant, reason = "nearly every one holds a block")]
+pub enum Content {
+    Here(Block),
+    Coming(ReplyIndex),
+}
+
+impl Content {
+    /// The bytes, given the blocks of the settle that followed.
+    pub fn resolve(self, replies: &[Block]) -> Block {
+        match self {
+            Self::Here(data) => data,
+            Self::Coming(index) => replies[index],
+        }
+    }
+}
+
+pub struct Cache {
+    order: Replacement<BlockNumber>,
+    contents: FxHashMap<BlockNumber, Content>,
+    coming: Vec<BlockNumber>,
+    dirty: BTreeSet<BlockNumber>,
+    policy: Policy,
+    entries: NonZeroUsize,
+}
+
+impl Cache {
+    pub fn new(policy: Policy, entries: NonZeroUsize) -> Self {
+        Self {
+            order: Replacement::new(policy, entries),
+            contents: FxHashMap::default(),
+            coming: Vec::new(),
+            dirty: BTreeSet::new(),
+            policy,
+            entries,
+        }
+    }
+
+    pub fn clear(&mut self) {
+        *self = Self::new(self.policy, self.entries);
+    }
+
+    pub fn contains(&self, block: BlockNumber) -> bool {
+        self.order.contains(&block)
+    }
+
+    pub fn look_up(&mut self, block: BlockNumber) -> Option<Content> {
+        self.order.touch(&block).then(|| self.contents[&block])
+    }
+
+    /// Sets a block that has just been looked up. A dirty victim's write is queued on `link`.
+    pub fn store(&mut self, block: BlockNumber, content: Content, link: &mut Link) {
+        if let Content::Coming(_) = content {
+            self.coming.push(block);
+        }
+        if self.contents.insert(block, content).is_none()
+            && let Some(victim) = self.order.insert(block)
+        {
+            self.write_run(victim, link);
+            self.contents.remove(&victim);
+        }
+    }
+
+    pub fn mark_dirty(&mut self, block: BlockNumber) {
+        self.dirty.insert(block);
+    }
+
+    /// Takes in the blocks of a settle.
+    pub fn receive(&mut self, replies: &[Block]) {
+        for block in self.coming.drain(..) {
+            if let Some(content) = self.contents.get_mut(&block) {
+                *content = Content::Here(content.resolve(replies));
+            }
+        }
+    }
+
+    /// Queues the writes of all dirty blocks, in the order of their addresses.
+    pub fn write_all(&mut self, link: &mut Link) {
+        while let Some(&first) = self.dirty.first() {
+            self.write_run(first, link);
+        }
+    }
+
+    /// If `block` is dirty, queues it with its dirty neighbours, which then need no seek.
+    fn write_run(&mut self, block: BlockNumber, link: &mut Link) {
+        let downwards = (0..=block.0).rev().map(BlockNumber);
+        let first = downwards.take_while(|b| self.dirty.contains(b)).last();
+        let Some(first) = first else { return };
+        for block in (first.0..).map(BlockNumber) {
+            match self.contents.get(&block) {
+                Some(&Content::Here(data)) if self.dirty.remove(&block) => link.write(block, data),
+                _ => break,
+            }
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! The classic calls, and the rules by which they fail and change nothing.
+
+use jbod_protocol::classic::{BlockId, DEVICE_SIZE, DiskId, signature_text};
+
+use super::client::Client;
+use super::link::Link;
+use super::transport::{self, Transport};
+use super::{CACHE_ENTRIES, ClassicError, ClassicOptions};
+use crate::{Address, Extent};
+
+/// The most bytes that one read or write may move.
+pub const MAX_TRANSFER: usize = 1024;
+
+/// What a client has asked of its server and of its cache.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Usage {
+    /// The summed cost of the commands sent, at the vendor's prices.
+    pub cost: u64,
+    /// One for each block that a read or write touched, if there is a cache.
+    pub look_ups: u64,
+    /// The look-ups that found their block.
+    pub hits: u64,
+}
+
+/// A client of one classic server, whose 16 disks it joins end to end.
+///
+/// A call that breaks a rule fails and changes nothing. Once the connection is lost, or the server
+/// has failed any command but a mount, every later call fails in the same way.
+pub struct Mdadm {
+    client: Client,
+    mounted: bool,
+    may_write: bool,
+}
+
+impl Mdadm {
+    /// Connects to `HOST` or `HOST:PORT`.
+    pub async fn connect(server: &str, options: ClassicOptions) -> Result<Self, ClassicError> {
+        let stream = transport::connect(server, options.timeout).await?;
+        Self::over(stream, server, options)
+    }
+
+    /// A client of scratch disks in this process, which last as long as it does.
+    ///
+    /// # Panics
+    ///
+    /// If called outside a tokio runtime.
+    pub fn embedded(options: ClassicOptions) -> Result<Self, ClassicError> {
+        Self::over(transport::embedded(), "the embedded device", options)
+    }
+
+    pub(crate) fn over(
+        stream: impl Transport,
+        server: &str,
+        options: ClassicOptions,
+    ) -> Result<Self, ClassicError> {
+        if let Some(entries) = options.cache_entries.filter(|n| !CACHE_ENTRIES.contains(n)) {
+            return Err(ClassicError::CacheSize(entries));
+        }
+        let link = Link::new(stream, server.to_owned(), &options);
+        Ok(Self {
+            client: Client::new(link, &options),
+            mounted: false,
+            may_write: true,
+        })
+    }
+
+    /// Mounts the disks. **This erases them** on the vendor's server, and on ours without `--data`.
+    pub async fn mount(&mut self) -> Result<(), ClassicError> {
+        self.client.link.check()?;
+        if self.mounted {
+            return Err(ClassicError::AlreadyMounted);
+        }
+        self.client.mount().await?;
+        self.mounted = true;
+        Ok(())
+    }
+
+    /// Writes what is dirty, and unmounts the disks.
+    pub async fn unmount(&mut self) -> Result<(), ClassicError> {
+        self.check_mounted()?;
+        self.mounted = false;
+        self.client.queue_unmount();
+        self.settle().await
+    }
+
+    /// Fills `buffer`, of at most [`MAX_TRANSFER`] bytes, from any address.
+    pub async fn read(&mut self, at: Address, buffer: &mut [u8]) -> Result<(), ClassicError> {
+        self.check_transfer(at, buffer.len())?;
+        self.client.read(at, buffer).await
+    }
+
+    /// Writes `data`, of at most [`MAX_TRANSFER`] bytes, at any address.
+    pub async fn write(&mut self, at: Address, data: &[u8]) -> Result<(), ClassicError> {
+        self.queue_write(at, data).await?;
+        self.settle().await
+    }
+
+    /// Grants or revokes the permit to write. It is granted at first.
+    pub fn permit_writes(&mut self, permitted: bool) {
+        self.may_write = permitted;
+    }
+
+    /// Waits until the server has every write. The protocol cannot ask it to make them durable.
+    pub async fn flush(&mut self) -> Result<(), ClassicError> {
+        self.client.queue_dirty();
+        self.settle().await
+    }
+
+    /// The server's signatures of all 4,096 blocks, a line for each. It needs no mount.
+    pub async fn sign_all(&mut self) -> Result<Vec<u8>, ClassicError> {
+        self.flush().await?;
+        for disk in DiskId::all() {
+            BlockId::all().for_each(|block| self.client.link.sign(disk, block));
+        }
+        let replies = self.client.settle().await?;
+        Ok(replies.iter().flat_map(signature_text).copied().collect())
+    }
+
+    /// The cost and the hits so far.
+    pub fn usage(&self) -> Usage {
+        Usage {
+            cost: self.client.link.cost,
+            look_ups: self.client.look_ups,
+            hits: self.client.hits,
+        }
+    }
+
+    /// Labels the commands of the calls that follow, for [`culprit`](Self::culprit).
+    pub(crate) fn set_tag(&mut self, tag: u64) {
+        self.client.link.tag = tag;
+    }
+
+    /// The label of the command on which the connection failed.
+    pub(crate) fn culprit(&self) -> Option<u64> {
+        self.client.link.culprit()
+    }
+
+    /// A read whose bytes only the cache wants. A later call may be the one to report its failure.
+    pub(crate) fn queue_read(&mut self, at: Address, len: usize) -> Result<(), ClassicError> {
+        self.check_transfer(at, len)?;
+        self.client.queue_read(at, len);
+        Ok(())
+    }
+
+    /// A write whose failure a later call may be the one to report.
+    pub(crate) async fn queue_write(
+        &mut self,
+        at: Address,
+        data: &[u8],
+    ) -> Result<(), ClassicError> {
+        self.check_transfer(at, data.len())?;
+        if !self.may_write {
+            return Err(ClassicError::NotPermitted);
+        }
+        self.client.queue_write(at, data).await
+    }
+
+    pub(crate) async fn settle(&mut self) -> Result<(), ClassicError> {
+        self.client.settle().await.map(drop)
+    }
+
+    pub(crate) fn check_transfer(&self, at: Address, len: usize) -> Result<(), ClassicError> {
+        self.check_mounted()?;
+        match len {
+            0 => Ok(()),
+            1..=MAX_TRANSFER => Ok(Extent::new(at, len as u64).check_within(DEVICE_SIZE as u64)?),
+            _ => Err(ClassicError::TooLong(len)),
+        }
+    }
+
+    fn check_mounted(&self) -> Result<(), ClassicError> {
+        self.client.link.check()?;
+        self.mounted.then_some(()).ok_or(ClassicError::NotMounted)
+    }
+}

@@ -1,0 +1,38 @@
+//! The settings of the classic client.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use buffer_cache::Policy;
+
+/// How many blocks the classic client's cache can have.
+pub const CACHE_ENTRIES: RangeInclusive<usize> = 2..=4096;
+
+/// How an [`Mdadm`](super::Mdadm) works.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct ClassicOptions {
+    /// The blocks in the cache, within [`CACHE_ENTRIES`]. There is no cache unless this is set.
+    pub cache_entries: Option<usize>,
+    /// The cache's policy: LRU unless set.
+    pub policy: Policy,
+    /// Whether a written block waits in the cache: until it is evicted, a flush, a signing or an
+    /// unmount, or the first read or write after five seconds.
+    pub write_back: bool,
+    /// Whether commands may be sent before earlier ones are answered: yes unless set.
+    pub pipeline: bool,
+    /// How long the server may stay silent: 30 seconds unless set.
+    pub timeout: Duration,
+}
+
+impl Default for ClassicOptions {
+    fn default() -> Self {
+        Self {
+            cache_entries: None,
+            policy: Policy::Lru,
+            write_back: false,
+            pipeline: true,
+            timeout: Duration::from_secs(30),
+        }
+    }
+}
