@@ -1,6 +1,6 @@
 //! Where the bytes of the linear address space lie.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use jbod_protocol::classic::{BLOCK_SIZE, BLOCKS_PER_DISK, BlockId, DiskId};
 
@@ -15,6 +15,12 @@ impl BlockNumber {
         let disk = DiskId::new((usize::from(self.0) / BLOCKS_PER_DISK) as u8);
         let disk = disk.expect("ranges are checked before they are cut up");
         (disk, BlockId(self.0 as u8))
+    }
+
+    /// Every block of this one's disk.
+    pub fn whole_disk(self) -> RangeInclusive<Self> {
+        let first = self.0 - self.0 % BLOCKS_PER_DISK as u16;
+        Self(first)..=Self(first + BLOCKS_PER_DISK as u16 - 1)
     }
 }
 

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 use std::num::NonZeroUsize;
+use std::ops::RangeBounds;
 
 use buffer_cache::{Policy, Replacement};
 use jbod_protocol::classic::Block;
@@ -71,7 +72,10 @@ impl Cache {
         if self.contents.insert(block, content).is_none()
             && let Some(victim) = self.order.insert(block)
         {
-            self.write_run(victim, link);
+            if self.dirty.contains(&victim) {
+                // A seek to its disk costs more than two writes, so all that is dirty there goes.
+                self.write_dirty(victim.whole_disk(), link);
+            }
             self.contents.remove(&victim);
         }
     }
@@ -89,23 +93,13 @@ impl Cache {
         }
     }
 
-    /// Queues the writes of all dirty blocks, in the order of their addresses.
-    pub fn write_all(&mut self, link: &mut Link) {
-        while let Some(&first) = self.dirty.first() {
-            self.write_run(first, link);
-        }
-    }
-
-    /// If `block` is dirty, queues it with its dirty neighbours, which then need no seek.
-    fn write_run(&mut self, block: BlockNumber, link: &mut Link) {
-        let downwards = (0..=block.0).rev().map(BlockNumber);
-        let first = downwards.take_while(|b| self.dirty.contains(b)).last();
-        let Some(first) = first else { return };
-        for block in (first.0..).map(BlockNumber) {
-            match self.contents.get(&block) {
-                Some(&Content::Here(data)) if self.dirty.remove(&block) => link.write(block, data),
-                _ => break,
-            }
+    /// Queues the writes of the dirty blocks in a range, in the order of their addresses.
+    pub fn write_dirty(&mut self, range: impl RangeBounds<BlockNumber>, link: &mut Link) {
+        for block in self.dirty.extract_if(range, |_| true) {
+            let Content::Here(data) = self.contents[&block] else {
+                unreachable!("a dirty block is never read from the server");
+            };
+            link.write(block, data);
         }
     }
 }

@@ -14,7 +14,7 @@ use super::link::Link;
 use super::{ClassicError, ClassicOptions};
 use crate::Address;
 
-const MAX_DIRTY_AGE: Duration = Duration::from_secs(5);
+const MAX_DIRTY_AGE: Duration = Duration::from_secs(30);
 
 /// Its callers check that it is mounted, and that a transfer is inside the device.
 pub struct Client {
@@ -110,7 +110,7 @@ impl Client {
     pub fn queue_dirty(&mut self) {
         self.dirty_since = None;
         if let Some(cache) = &mut self.cache {
-            cache.write_all(&mut self.link);
+            cache.write_dirty(.., &mut self.link);
         }
     }
 

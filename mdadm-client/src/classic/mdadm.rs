@@ -11,6 +11,15 @@ use crate::{Address, Extent};
 /// The most bytes that one read or write may move.
 pub const MAX_TRANSFER: usize = 1024;
 
+/// Fails unless a transfer is empty, or is inside the volume and at most [`MAX_TRANSFER`] long.
+pub fn check_range(at: Address, len: usize) -> Result<(), ClassicError> {
+    match len {
+        0 => Ok(()),
+        1..=MAX_TRANSFER => Ok(Extent::new(at, len as u64).check_within(DEVICE_SIZE as u64)?),
+        _ => Err(ClassicError::TooLong(len)),
+    }
+}
+
 /// What a client has asked of its server and of its cache.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -162,11 +171,7 @@ impl Mdadm {
 
     pub(crate) fn check_transfer(&self, at: Address, len: usize) -> Result<(), ClassicError> {
         self.check_mounted()?;
-        match len {
-            0 => Ok(()),
-            1..=MAX_TRANSFER => Ok(Extent::new(at, len as u64).check_within(DEVICE_SIZE as u64)?),
-            _ => Err(ClassicError::TooLong(len)),
-        }
+        check_range(at, len)
     }
 
     fn check_mounted(&self) -> Result<(), ClassicError> {

@@ -34,5 +34,5 @@ mod transport;
 #[allow(unused_imports, reason = "for the jbod:// connector")]
 pub(crate) use self::device::open_device;
 pub use self::error::ClassicError;
-pub use self::mdadm::{MAX_TRANSFER, Mdadm, Usage};
+pub use self::mdadm::{MAX_TRANSFER, Mdadm, Usage, check_range};
 pub use self::options::{CACHE_ENTRIES, ClassicOptions};

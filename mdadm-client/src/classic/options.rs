@@ -17,7 +17,7 @@ pub struct ClassicOptions {
     /// The cache's policy: LRU unless set.
     pub policy: Policy,
     /// Whether a written block waits in the cache: until it is evicted, a flush, a signing or an
-    /// unmount, or the first read or write after five seconds.
+    /// unmount, or the first read or write after 30 seconds.
     pub write_back: bool,
     /// Whether commands may be sent before earlier ones are answered: yes unless set.
     pub pipeline: bool,

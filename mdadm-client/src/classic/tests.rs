@@ -80,7 +80,7 @@ async fn dirty_blocks_are_written_in_a_run_when_evicted_or_old() {
     assert_eq!(mdadm.usage().cost, 1000);
     mdadm.write(Address(768), &[1; 256]).await.unwrap();
     assert_eq!(mdadm.usage().cost, 1600);
-    tokio::time::advance(Duration::from_secs(5)).await;
+    tokio::time::advance(Duration::from_secs(30)).await;
     mdadm.read(Address(768), &mut [0]).await.unwrap();
     assert_eq!(mdadm.usage().cost, 1800);
 }
