@@ -1,1 +1,45 @@
-//! A journaled file system on any block device.
+//! A journaled, checksummed file system on any [`BlockDevice`](mdadm_client::BlockDevice).
+//!
+//! - [`probe`] says what a device holds, and [`mkfs`] formats it.
+//! - [`FileSystem`] has the operations, by inode number. Each is atomic, and any number may run
+//!   at once. Checking permissions is left to the caller.
+//!
+//! ```
+//! use std::sync::Arc;
+//!
+//! use blockfs::{Access, FileSystem, Ino, NewNode, Owner};
+//! use mdadm_client::{Device, testing::MemoryDevice};
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> blockfs::Result<()> {
+//! let device: Device = Arc::new(MemoryDevice::new(16 << 40));
+//! blockfs::mkfs(&device, Owner::default()).await?;
+//!
+//! let fs = FileSystem::open(device.clone(), device, Access::ReadWrite).await?;
+//! let file = fs.create(Ino::ROOT, b"notes", NewNode::File, 0o644, Owner::default()).await?;
+//! fs.write(file.ino, 0, "kept safe".into()).await?;
+//! fs.sync().await?;
+//! assert_eq!(fs.read(file.ino, 5, 100).await?, "safe");
+//! fs.release(file.ino, 1);
+//! fs.close().await
+//! # }
+//! ```
+//!
+//! Inside, `layout` is the stored format, `engine` turns functions of a transaction into atomic
+//! and durable changes, and `ops` has the operations.
+
+mod engine;
+mod error;
+mod format;
+mod layout;
+mod mount;
+mod ops;
+mod types;
+
+pub use error::{Error, Part, Result};
+pub use format::{Probe, mkfs, probe};
+pub use mount::FileSystem;
+pub use types::{
+    Access, Attributes, Changes, DirEntry, Fallocate, Ino, Kind, NewNode, Owner, Rename, Seek,
+    SetXattr, Usage,
+};

@@ -1,0 +1,263 @@
+//! Group commit. Operations join the running transaction while one task makes the one before it
+//! durable, trying again for as long as the device vouches that nothing was lost.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustc_hash::FxHashSet;
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::journal::{Failure, Transaction};
+use super::{Engine, io};
+use crate::layout::block::{BlockNo, Run};
+use crate::layout::superblock::{Condition, Totals};
+use crate::{Error, Result};
+
+/// How long a change waits for its commit to begin; the rest of five seconds is for the device.
+const COMMIT_AFTER: Duration = Duration::from_secs(2);
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+/// The most inodes that one transaction creates.
+pub const MAX_CREATED: u64 = 1 << 16;
+
+/// About the most runs that one transaction frees.
+const MAX_FREED: usize = 1 << 16;
+
+/// The transaction that operations join.
+pub struct Running {
+    pub sequence: u64,
+    pub blocks: FxHashSet<BlockNo>,
+    /// The metadata blocks among `freed`.
+    pub dropped: Vec<BlockNo>,
+    pub freed: Vec<Run>,
+    pub after_content: bool,
+    begun: Option<Instant>,
+    first_inode: u64,
+}
+
+impl Running {
+    pub fn new(sequence: u64, totals: &Totals) -> Self {
+        Self {
+            sequence,
+            blocks: FxHashSet::default(),
+            dropped: Vec::new(),
+            freed: Vec::new(),
+            after_content: false,
+            begun: None,
+            first_inode: totals.next_inode,
+        }
+    }
+
+    /// Starts its clock, and says whether this is its first change.
+    pub fn begin(&mut self) -> bool {
+        let first = self.begun.is_none();
+        self.begun.get_or_insert_with(Instant::now);
+        first
+    }
+
+    /// How full it would be with `blocks` changed blocks and one more inode; 1 is full.
+    pub fn load(&self, blocks: usize, capacity: usize, totals: &Totals) -> f64 {
+        let created = totals.next_inode.saturating_sub(self.first_inode) + 1;
+        (blocks as f64 / capacity as f64)
+            .max(self.freed.len() as f64 / MAX_FREED as f64)
+            .max(created as f64 / MAX_CREATED as f64)
+    }
+}
+
+/// How far commits have got.
+pub struct Progress {
+    frozen: u64,
+    durable: u64,
+    /// The failed attempts so far, and the last one's error.
+    failures: u64,
+    error: Error,
+    stopped: bool,
+}
+
+impl Progress {
+    pub fn at(durable: u64) -> Self {
+        Self {
+            frozen: durable,
+            durable,
+            failures: 0,
+            error: Error::Closed,
+            stopped: false,
+        }
+    }
+
+    pub fn stop(&mut self, error: Error) {
+        self.error = error;
+        self.stopped = true;
+    }
+}
+
+impl Engine {
+    /// Makes every operation that has ended durable.
+    pub async fn sync(&self) -> Result<()> {
+        if let Some(error) = &self.state.lock().stopped {
+            return Err(error.clone());
+        }
+        self.commit_all().await
+    }
+
+    async fn commit_all(&self) -> Result<()> {
+        let sequence = {
+            let running = &self.state.lock().running;
+            running.sequence - u64::from(running.begun.is_none())
+        };
+        self.hurry(sequence, |progress| progress.durable).await
+    }
+
+    pub(super) async fn wait_until_frozen(&self, sequence: u64) -> Result<()> {
+        self.hurry(sequence, |progress| progress.frozen).await
+    }
+
+    /// Waits until `stage` reaches `sequence`, or an attempt to commit fails.
+    async fn hurry(&self, sequence: u64, stage: fn(&Progress) -> u64) -> Result<()> {
+        let mut watcher = self.progress.subscribe();
+        let failures = match &*watcher.borrow() {
+            progress if stage(progress) >= sequence => return Ok(()),
+            progress => progress.failures,
+        };
+        {
+            let mut state = self.state.lock();
+            state.wanted = state.wanted.max(sequence);
+        }
+        self.wake_committer.notify_one();
+        let ended = |p: &Progress| stage(p) >= sequence || p.failures > failures || p.stopped;
+        match watcher.wait_for(ended).await.as_deref() {
+            Ok(progress) if stage(progress) >= sequence => Ok(()),
+            Ok(progress) => Err(progress.error.clone()),
+            Err(_) => Err(Error::Closed),
+        }
+    }
+
+    /// The committer's task.
+    pub async fn commit_for_ever(self: Arc<Self>) {
+        loop {
+            self.wait_until_due().await;
+            let (transaction, freed) = self.freeze();
+            while let Err(failure) = self.commit(&transaction).await {
+                if !self.report(failure) {
+                    return;
+                }
+                _ = timeout(RETRY_AFTER, self.wake_committer.notified()).await;
+            }
+            self.state.lock().stalled = false;
+            self.give_back(freed);
+            self.progress
+                .send_modify(|progress| progress.durable = transaction.sequence);
+        }
+    }
+
+    async fn wait_until_due(&self) {
+        loop {
+            let (begun, wanted) = {
+                let state = self.state.lock();
+                (state.running.begun, state.wanted >= state.running.sequence)
+            };
+            let woken = self.wake_committer.notified();
+            match begun {
+                None => woken.await,
+                Some(_) if wanted => return,
+                Some(begun) if timeout_at(begun + COMMIT_AFTER, woken).await.is_err() => return,
+                Some(_) => {}
+            }
+        }
+    }
+
+    fn freeze(&self) -> (Transaction, Vec<Run>) {
+        let mut state = self.state.lock();
+        let next = Running::new(state.running.sequence + 1, &state.totals);
+        let running = std::mem::replace(&mut state.running, next);
+        let image = |at: &BlockNo| Some((*at, state.pool.changed(*at)?.clone()));
+        let transaction = Transaction {
+            sequence: running.sequence,
+            totals: state.totals,
+            images: running.blocks.iter().filter_map(image).collect(),
+            dropped: running.dropped,
+            after_content: running.after_content,
+        };
+        drop(state);
+        self.progress
+            .send_modify(|progress| progress.frozen = running.sequence);
+        (transaction, running.freed)
+    }
+
+    async fn commit(&self, transaction: &Transaction) -> Result<(), Failure> {
+        let mut journal = self.journal.lock().await;
+        if !journal.has_room(transaction) {
+            journal.checkpoint(Condition::InUse).await?;
+            self.state.lock().pool.checkpointed(transaction.sequence);
+        }
+        journal.append(transaction).await
+    }
+
+    /// Fails those who wait for a commit, and says whether it may be tried again.
+    fn report(&self, failure: Failure) -> bool {
+        match failure {
+            Failure::Passing(error) => {
+                if !std::mem::replace(&mut self.state.lock().stalled, true) {
+                    tracing::warn!("cannot commit; changes fail until it works again: {error}");
+                }
+                self.progress.send_if_modified(|progress| {
+                    if !progress.stopped {
+                        progress.failures += 1;
+                        progress.error = error;
+                    }
+                    !progress.stopped
+                });
+                true
+            }
+            Failure::Lost(error) => {
+                tracing::error!("{error}");
+                self.stop(error);
+                false
+            }
+        }
+    }
+
+    /// Has busy blocks, which nothing durable refers to, discarded and then used again.
+    pub fn give_back(&self, runs: Vec<Run>) {
+        if !runs.is_empty() {
+            let mut state = self.state.lock();
+            runs.into_iter()
+                .for_each(|run| state.to_discard.insert(run));
+            self.wake_janitor.notify_one();
+        }
+    }
+
+    /// Makes all that has been given back usable.
+    pub async fn discard_freed(self: &Arc<Self>) {
+        let engine = self.clone();
+        io::to_completion(async move {
+            let _alone = engine.discarding.lock().await;
+            let runs = std::mem::take(&mut engine.state.lock().to_discard);
+            let mut each = runs.iter();
+            let calls = std::iter::from_fn(|| {
+                let run = each
+                    .next()
+                    .filter(|_| engine.state.lock().stopped.is_none())?;
+                Some(engine.content.discard(run.extent()))
+            });
+            if let Err(error) = io::overlap(calls).await {
+                tracing::warn!("freed blocks were not discarded: {error}");
+            }
+            let mut state = engine.state.lock();
+            runs.iter().for_each(|run| state.busy.remove(run));
+        })
+        .await;
+    }
+
+    /// Commits what is left, empties the journal and marks the volume as `condition`.
+    pub async fn shut_down(self: &Arc<Self>, condition: Condition) -> Result<()> {
+        self.sync().await?;
+        self.discard_freed().await;
+        // Operations end here, but those who wait for a commit still get theirs.
+        if let Some(error) = self.state.lock().stopped.replace(Error::Closed) {
+            return Err(error);
+        }
+        self.commit_all().await?;
+        Ok(self.journal.lock().await.checkpoint(condition).await?)
+    }
+}

@@ -1,0 +1,193 @@
+//! Writes the journal. Records follow each other from its start, each flushed before the next is
+//! begun; when one does not fit, a checkpoint writes every block home and empties the journal.
+//! A call that fails can be made again.
+
+use std::collections::BTreeMap;
+
+use futures_util::future::join;
+use mdadm_client::{Address, Device};
+
+use super::io::{self, Image};
+use crate::layout::block::{BLOCK, Block, BlockNo};
+use crate::layout::record;
+use crate::layout::superblock::{Condition, Superblock, Totals};
+use crate::{Error, Result};
+
+/// The most blocks in a transaction, however large the journal.
+const MAX_TRANSACTION: u64 = 3072;
+
+/// A transaction that takes no more changes.
+pub struct Transaction {
+    pub sequence: u64,
+    pub totals: Totals,
+    pub images: Vec<(BlockNo, Block)>,
+    /// The metadata blocks that it frees.
+    pub dropped: Vec<BlockNo>,
+    pub after_content: bool,
+}
+
+pub enum Failure {
+    /// Nothing that had been written is lost.
+    Passing(Error),
+    Lost(Error),
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        use mdadm_client::Error::{Closed, Fenced, Swapped, WritesLost};
+        match error {
+            Error::Device(
+                cause @ (WritesLost { .. } | Fenced { .. } | Swapped { .. } | Closed { .. }),
+            ) => Self::Lost(Error::Stopped(cause)),
+            error => Self::Passing(error),
+        }
+    }
+}
+
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Lost(Error::Stopped(cause)) => Self::Device(cause),
+            Failure::Passing(error) | Failure::Lost(error) => error,
+        }
+    }
+}
+
+pub struct Journal {
+    pub(super) metadata: Device,
+    pub(super) content: Device,
+    /// Its totals and sequence are those after the last record, ready for the next checkpoint.
+    superblock: Superblock,
+    /// The blocks of the journal that hold records.
+    used: u64,
+    /// The newest image of each block in them.
+    images: BTreeMap<BlockNo, Image>,
+}
+
+impl Journal {
+    /// An empty journal. Nothing may be appended before a checkpoint.
+    pub fn new(metadata: &Device, content: &Device, superblock: Superblock) -> Self {
+        Self {
+            metadata: metadata.clone(),
+            content: content.clone(),
+            superblock,
+            used: 0,
+            images: BTreeMap::new(),
+        }
+    }
+
+    pub fn superblock(&self) -> &Superblock {
+        &self.superblock
+    }
+
+    /// The superblock as the next checkpoint will write it.
+    pub fn superblock_mut(&mut self) -> &mut Superblock {
+        &mut self.superblock
+    }
+
+    pub fn totals(&self) -> Totals {
+        self.superblock.totals
+    }
+
+    pub fn next_sequence(&self) -> u64 {
+        self.superblock.sequence
+    }
+
+    pub fn images(&self) -> Vec<Image> {
+        self.images.values().cloned().collect()
+    }
+
+    /// The most blocks that one transaction may change. An empty journal has nothing to revoke.
+    pub fn capacity(&self) -> usize {
+        let blocks = self.superblock.identity.geometry.journal.len;
+        (blocks - record::head_blocks(0)).min(MAX_TRANSACTION) as usize
+    }
+
+    pub fn has_room(&self, transaction: &Transaction) -> bool {
+        let head = record::head_blocks(self.revoked(transaction).len() as u64);
+        self.used + head + transaction.images.len() as u64
+            <= self.superblock.identity.geometry.journal.len
+    }
+
+    /// Makes a transaction durable.
+    pub async fn append(&mut self, transaction: &Transaction) -> Result<(), Failure> {
+        let Transaction {
+            sequence, totals, ..
+        } = *transaction;
+        if transaction.after_content {
+            flush(&self.content).await?;
+        }
+        let (revoked, images) = (self.revoked(transaction), &transaction.images);
+        let bytes = record::encode(&self.superblock, sequence, &totals, &revoked, images);
+        let blocks = bytes.len() as u64 / BLOCK;
+        let at = self.superblock.identity.geometry.journal.start + self.used;
+        let written = self.content.write(at.address(), bytes).await;
+        written.map_err(Error::from)?;
+        flush(&self.content).await?;
+        self.used += blocks;
+        self.note(sequence, totals, &revoked, images.iter().cloned());
+        Ok(())
+    }
+
+    /// Takes account of a record that is in the journal.
+    pub(super) fn note(
+        &mut self,
+        sequence: u64,
+        totals: Totals,
+        revoked: &[BlockNo],
+        images: impl Iterator<Item = (BlockNo, Block)>,
+    ) {
+        for at in revoked {
+            self.images.remove(at);
+        }
+        for (home, block) in images {
+            self.images.insert(home, Image::new(home, sequence, block));
+        }
+        self.superblock.sequence = sequence + 1;
+        self.superblock.totals = totals;
+    }
+
+    /// Writes every block home, then empties the journal and records `condition`.
+    pub async fn checkpoint(&mut self, condition: Condition) -> Result<(), Failure> {
+        if !self.images.is_empty() {
+            let salt = self.superblock.identity.salt;
+            io::write_home(&self.metadata, salt, &self.images()).await?;
+            flush(&self.metadata).await?;
+        }
+        let superblock = Superblock {
+            condition,
+            log: io::random()?,
+            ..self.superblock
+        };
+        let (bytes, spare) = (superblock.encode(), superblock.identity.geometry.spare());
+        let (first, second) = join(
+            self.content.write(Address(0), bytes.clone()),
+            self.content.write(spare.address(), bytes),
+        )
+        .await;
+        first.and(second).map_err(Error::from)?;
+        // Until this is durable, the old records must stay whole: a part of them would undo the rest.
+        flush(&self.content).await?;
+        self.superblock = superblock;
+        self.used = 0;
+        self.images.clear();
+        Ok(())
+    }
+
+    fn revoked(&self, transaction: &Transaction) -> Vec<BlockNo> {
+        let dropped = transaction.dropped.iter().copied();
+        dropped.filter(|at| self.images.contains_key(at)).collect()
+    }
+}
+
+/// A device that could not be reached or had no room still has what it was given, or else fails
+/// its later flushes too. After any other failure, a later success is not believed.
+async fn flush(device: &Device) -> Result<(), Failure> {
+    use mdadm_client::Error::{Array, Disconnected, NoSpace, Unreachable};
+    device.flush().await.map_err(|cause| match cause {
+        Unreachable { .. } | Disconnected { .. } | NoSpace { .. } | Array(_) => {
+            Failure::Passing(cause.into())
+        }
+        cause => Failure::Lost(Error::Stopped(cause)),
+    })
+}

@@ -1,0 +1,182 @@
+//! Recognises a file system and makes a new one. Neither takes longer on a larger device, and
+//! nothing that the device held before is ever believed.
+
+use mdadm_client::{Address, Device};
+
+use crate::engine::io::{self, Image};
+use crate::engine::journal::Journal;
+use crate::layout::bitmap::{Bitmap, Summary};
+use crate::layout::block::{BLOCK, BLOCK_SIZE, BlockNo};
+use crate::layout::geometry::{CLAIM, Geometry, MIN_BLOCKS};
+use crate::layout::inode::Inode;
+use crate::layout::item::Key;
+use crate::layout::node::Node;
+use crate::layout::superblock::{Condition, Identity, Superblock, Totals, Unusable};
+use crate::{Error, Ino, Kind, Owner, Result};
+
+/// A device is blank if this many bytes at each end are zero.
+const BLANK_ENDS: u64 = 1 << 20;
+
+/// What a device holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Probe {
+    /// Its first and last MiB are zero.
+    Blank,
+    /// A [`mkfs`] that was interrupted. Nothing is lost by running it again.
+    Unfinished,
+    /// A file system that this program can open.
+    Ours,
+    /// A file system whose superblock is damaged, or whose repair was interrupted.
+    Damaged,
+    /// A file system of a later version.
+    Newer {
+        /// The version of its format.
+        version: u32,
+    },
+    /// Something else.
+    Foreign,
+}
+
+/// What the two copies of the superblock say.
+pub(crate) enum Found {
+    First(Superblock),
+    /// Only the spare copy is usable.
+    Spare(Superblock),
+    Neither(Unusable),
+}
+
+impl Found {
+    pub async fn read(device: &Device) -> Result<Self> {
+        let Some(last) = (device.size() / BLOCK).checked_sub(1) else {
+            return Ok(Self::Neither(Unusable::Foreign));
+        };
+        let why = match read_copy(device, BlockNo(0)).await? {
+            Ok(first) => return Ok(Self::First(first)),
+            Err(why @ Unusable::Newer { intact: true, .. }) => return Ok(Self::Neither(why)),
+            Err(why) => why,
+        };
+        Ok(match read_copy(device, BlockNo(last)).await? {
+            Ok(spare) if spare.identity.geometry.spare() == BlockNo(last) => Self::Spare(spare),
+            _ => Self::Neither(why),
+        })
+    }
+
+    /// The best copy, if it describes a whole file system that fits the device.
+    pub fn usable(&self, device: &Device) -> Result<Superblock> {
+        let name = device.to_string();
+        match *self {
+            Self::First(superblock) | Self::Spare(superblock) => {
+                if superblock.condition == Condition::Formatting {
+                    return Err(Error::NotFormatted { device: name });
+                }
+                if superblock.identity.geometry.blocks > device.size() / BLOCK {
+                    return Err(too_small(device, superblock.identity.geometry.blocks));
+                }
+                Ok(superblock)
+            }
+            Self::Neither(Unusable::Foreign) => Err(Error::NotFormatted { device: name }),
+            Self::Neither(Unusable::Damaged) => Err(Error::NoSuperblock { device: name }),
+            Self::Neither(Unusable::Newer { version, .. }) => Err(Error::Newer {
+                device: name,
+                version,
+            }),
+        }
+    }
+}
+
+pub(crate) async fn read_copy(
+    device: &Device,
+    at: BlockNo,
+) -> Result<Result<Superblock, Unusable>> {
+    let stored = io::read_if_intact(device, at.address(), BLOCK_SIZE).await?;
+    Ok(stored.map_or(Err(Unusable::Damaged), |stored| Superblock::decode(&stored)))
+}
+
+fn too_small(device: &Device, blocks: u64) -> Error {
+    Error::TooSmall {
+        device: device.to_string(),
+        size: device.size(),
+        needed: blocks * BLOCK,
+    }
+}
+
+/// Says what `device` holds, without writing to it.
+pub async fn probe(device: &Device) -> Result<Probe> {
+    Ok(match Found::read(device).await? {
+        Found::First(superblock) => match superblock.condition {
+            Condition::Formatting => Probe::Unfinished,
+            Condition::Clean | Condition::InUse => Probe::Ours,
+            Condition::Repairing => Probe::Damaged,
+        },
+        Found::Spare(_) | Found::Neither(Unusable::Damaged) => Probe::Damaged,
+        Found::Neither(Unusable::Newer { version, .. }) => Probe::Newer { version },
+        Found::Neither(Unusable::Foreign) if is_blank(device).await? => Probe::Blank,
+        Found::Neither(Unusable::Foreign) => Probe::Foreign,
+    })
+}
+
+async fn is_blank(device: &Device) -> Result<bool> {
+    let head = device.size().min(BLANK_ENDS);
+    let tail = (device.size() - head).min(BLANK_ENDS);
+    for (at, len) in [(0, head), (device.size() - tail, tail)] {
+        let bytes = io::read(device, Address(at), len as usize).await?;
+        if bytes.iter().any(|&byte| byte != 0) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Makes an empty file system on `device`, whatever it holds, with a root directory of mode 755
+/// that belongs to `owner`. The device needs 256 KiB or more.
+pub async fn mkfs(device: &Device, owner: Owner) -> Result<()> {
+    let geometry =
+        Geometry::choose(device.size() / BLOCK).ok_or_else(|| too_small(device, MIN_BLOCKS))?;
+    let random_key = || -> Result<_> {
+        Ok((u128::from(io::random()?) << 64 | u128::from(io::random()?)).to_le_bytes())
+    };
+    let root = geometry.data.start;
+    let superblock = Superblock {
+        identity: Identity {
+            id: random_key()?,
+            salt: io::random()?,
+            hash_key: random_key()?,
+            geometry,
+        },
+        condition: Condition::Formatting,
+        epoch: io::random()?,
+        log: 0,
+        sequence: 1,
+        totals: Totals {
+            root,
+            free: geometry.data.len - 1,
+            inodes: 1,
+            next_inode: Ino::ROOT.0 + 1,
+            summaries: 1,
+            cursor: root + 1,
+            node_goal: root + 1,
+        },
+    };
+    device
+        .write(CLAIM.address(), vec![0; BLOCK_SIZE].into())
+        .await?;
+    // From here on the device is neither blank nor what it was, so it must first say why.
+    device.write(Address(0), superblock.encode()).await?;
+    device.flush().await?;
+
+    let (mut summary, mut bitmap) = (Summary::default(), Bitmap::default());
+    summary.set_used(0, 1);
+    bitmap.set(true, 0, 1);
+    let directory = Inode::new(Ino::ROOT, Kind::Directory, 0o755, owner, Ino::ROOT).encode();
+    let leaf = Node::build(0, [(Key::inode(Ino::ROOT), &directory[..])]);
+    let images = [
+        Image::new(geometry.summaries.start, 0, summary.0),
+        Image::new(geometry.bitmaps.start, 0, bitmap.0),
+        Image::new(root, 0, leaf.0),
+    ];
+    io::write_home(device, superblock.identity.salt, &images).await?;
+    device.flush().await?;
+    let mut journal = Journal::new(device, device, superblock);
+    Ok(journal.checkpoint(Condition::Clean).await?)
+}

@@ -1,0 +1,12 @@
+//! The operations. `items` and `extents` are what they are all made of.
+
+mod attributes;
+mod directory;
+mod extents;
+mod fallocate;
+mod items;
+mod read;
+mod rename;
+mod tidy;
+mod write;
+mod xattr;
