@@ -46,11 +46,13 @@ impl Writer {
     /// Writes all of `data`. It fails where it would change only part of a damaged page.
     pub async fn write(&self, at: u64, data: Bytes) -> Result<()> {
         let bytes = self.enclosure.geometry().range(at, data.len() as u64)?;
-        self.enclosure.delay(Access::Write, bytes).await;
+        // Submitted first, so that changes take effect in the order in which they were begun.
         self.enclosure
             .shared
             .submit(self.ticket, Job::Write(at, data))
-            .await
+            .await?;
+        self.enclosure.delay(Access::Write, bytes).await;
+        Ok(())
     }
 
     /// Makes `len` bytes read as zeros, and frees the space of the whole pages among them.

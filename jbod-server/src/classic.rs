@@ -52,7 +52,7 @@ pub(crate) async fn serve(client: &Client, link: &mut Link) -> Result<Outcome, F
         let was_mounted = session.is_mounted();
         let reply = session.execute(&request).await;
         if session.is_mounted() != was_mounted {
-            client.seat.set_writer(!was_mounted);
+            client.seat.protect(!was_mounted);
         }
         record(client, &request, &reply);
         reply.put(&mut replies);

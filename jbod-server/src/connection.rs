@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use jbod_protocol::WireError;
+use jbod_protocol::listen::Seat;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 
 use crate::listener::Server;
-use crate::roster::Seat;
 use crate::{classic, extended};
 
 /// Frees the mount of a classic client whose machine has gone: it sends no heartbeats.
@@ -65,7 +65,7 @@ pub(crate) async fn serve(server: Arc<Server>, stream: TcpStream, peer: SocketAd
     let client = Client { server, peer, seat };
     let outcome = client
         .seat
-        .evicted
+        .evicted()
         .run_until_cancelled(converse(&client, stream))
         .await;
     match outcome.unwrap_or(Err(Fault::Evicted)) {

@@ -72,7 +72,7 @@ impl Server {
             (
                 "jbod_open_connections",
                 "Connections open now.",
-                self.roster.len() as u64,
+                self.roster.occupied() as u64,
             ),
             (
                 "jbod_size_bytes",

@@ -20,6 +20,5 @@ mod connection;
 mod counters;
 mod extended;
 mod listener;
-mod roster;
 
 pub use listener::{Options, run};

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jbod_enclosure::Enclosure;
+use jbod_protocol::listen::Roster;
 use jbod_protocol::metrics;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
@@ -12,10 +13,13 @@ use tokio::task::JoinSet;
 
 use crate::connection;
 use crate::counters::Counters;
-use crate::roster::Roster;
 
 /// What the replies to all who do not hold the grant may take together.
 const OBSERVER_BYTES: usize = 32 << 20;
+
+/// The present writer, and the one before it, which may yet ask and be told that it was replaced.
+/// Only these can hold a writer's share of memory.
+const WRITERS_KEPT: usize = 2;
 
 /// How to serve.
 #[derive(Debug)]
@@ -61,7 +65,7 @@ pub async fn run(
         enclosure,
         deadline: options.deadline,
         counters: Counters::default(),
-        roster: Arc::new(Roster::new(options.max_connections)),
+        roster: Roster::new(options.max_connections, WRITERS_KEPT),
         observer_bytes: Arc::new(Semaphore::new(OBSERVER_BYTES)),
     });
     let mut tasks = JoinSet::new();

@@ -68,6 +68,16 @@ pub enum Error {
     #[error("{device} is closed")]
     Closed { device: String },
 
+    /// The text is not `HOST[:PORT]`.
+    #[error("{device}: {fault}; write it like jbod://HOST, jbod://HOST:3333 or jbod://[::1]:3333")]
+    BadAddress { device: String, fault: &'static str },
+
+    /// The server has only the classic protocol, and this needs the extension.
+    #[error(
+        "{device} speaks only the classic protocol, where even reading needs a MOUNT that erases it; use our jbod_server"
+    )]
+    ClassicOnly { device: String },
+
     /// The peer broke the protocol, or does not speak it.
     #[error("{device}: {violation}; check the address and the port")]
     Protocol { device: String, violation: String },

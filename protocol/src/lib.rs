@@ -3,6 +3,7 @@
 //! - [`classic`]: the vendor's protocol: 1 MiB, a position, one 256-byte block at a time.
 //! - [`extended`]: addressed, pipelined requests for volumes of any size. A connection starts
 //!   classic and switches with one packet.
+//! - [`listen`]: listening sockets and their limits.
 //! - [`metrics`]: counters for Prometheus.
 //!
 //! No length from a peer is trusted.
@@ -10,6 +11,7 @@
 pub mod classic;
 mod error;
 pub mod extended;
+pub mod listen;
 pub mod metrics;
 mod text;
 

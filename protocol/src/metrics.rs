@@ -33,6 +33,8 @@ pub enum Kind {
     Counter,
     /// They rise and fall.
     Gauge,
+    /// They are counts of observations up to each of several bounds.
+    Histogram,
 }
 
 /// The answer to one scrape. Only label values can come from outside, and they are escaped.
@@ -48,6 +50,7 @@ impl Page {
         let kind = match kind {
             Kind::Counter => "counter",
             Kind::Gauge => "gauge",
+            Kind::Histogram => "histogram",
         };
         let _ = writeln!(self.text, "# HELP {name} {help}\n# TYPE {name} {kind}");
         self.family = name;
@@ -56,6 +59,32 @@ impl Page {
 
     /// Adds one value.
     pub fn sample(&mut self, labels: &[(&'static str, &str)], value: f64) -> &mut Self {
+        self.line("", labels, value)
+    }
+
+    /// Adds one histogram. `within` has each bound, and how many of `count` were at most that.
+    pub fn histogram(
+        &mut self,
+        labels: &[(&'static str, &str)],
+        within: &[(f64, u64)],
+        count: u64,
+        sum: f64,
+    ) -> &mut Self {
+        let buckets = within
+            .iter()
+            .map(|&(bound, count)| (bound.to_string(), count));
+        for (bound, count) in buckets.chain([("+Inf".into(), count)]) {
+            self.line(
+                "_bucket",
+                &[labels, &[("le", &bound)]].concat(),
+                count as f64,
+            );
+        }
+        self.line("_sum", labels, sum)
+            .line("_count", labels, count as f64)
+    }
+
+    fn line(&mut self, suffix: &str, labels: &[(&'static str, &str)], value: f64) -> &mut Self {
         let pair = |(name, value): &(&str, &str)| {
             let value = value
                 .replace('\\', r"\\")
@@ -69,7 +98,11 @@ impl Page {
         } else {
             ("{", "}")
         };
-        let _ = writeln!(self.text, "{}{open}{labels}{close} {value}", self.family);
+        let _ = writeln!(
+            self.text,
+            "{}{suffix}{open}{labels}{close} {value}",
+            self.family
+        );
         self
     }
 

@@ -182,6 +182,6 @@ impl Session<'_> {
             Grant::Released => None,
         };
         self.is_writer.store(self.writer.is_some(), Relaxed);
-        self.client.seat.set_writer(self.writer.is_some());
+        self.client.seat.protect(self.writer.is_some());
     }
 }

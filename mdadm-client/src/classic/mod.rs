@@ -21,7 +21,6 @@
 mod block;
 mod cache;
 mod client;
-#[allow(dead_code, reason = "for the jbod:// connector")]
 mod device;
 mod error;
 mod link;
@@ -31,7 +30,6 @@ mod options;
 mod tests;
 mod transport;
 
-#[allow(unused_imports, reason = "for the jbod:// connector")]
 pub(crate) use self::device::open_device;
 pub use self::error::ClassicError;
 pub use self::mdadm::{MAX_TRANSFER, Mdadm, Usage, check_range};

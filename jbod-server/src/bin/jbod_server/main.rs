@@ -1,14 +1,13 @@
 //! `jbod_server`: opens the disks, serves them, and on SIGINT or SIGTERM flushes and exits 0.
 
 mod arguments;
-mod sockets;
 
 use std::io::Write;
 use std::process::ExitCode;
 
 use anyhow::Context;
 use jbod_enclosure::{Enclosure, Geometry, OpenOptions};
-use jbod_protocol::DEFAULT_PORT;
+use jbod_protocol::{DEFAULT_PORT, listen};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
@@ -64,16 +63,18 @@ async fn serve(arguments: Arguments) -> anyhow::Result<()> {
     let _too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
 
     let mut options = jbod_server::Options::default();
-    options.max_connections = sockets::room_for_connections(options.max_connections);
-    let address = sockets::resolve(&arguments.listen, arguments.port, DEFAULT_PORT)?;
+    options.max_connections = listen::room_for_connections(options.max_connections);
+    let address = listen::resolve(&arguments.listen, arguments.port.unwrap_or(DEFAULT_PORT))?;
+    let one_port = arguments.port.is_none_or(|port| port == address.port());
+    anyhow::ensure!(one_port, "--listen and -p name two ports; give one");
     let refusal =
         "add --key FILE (made by `jbodadm keygen FILE`), or --insecure on a trusted network";
-    let listener = sockets::listen(address, (!arguments.insecure).then_some(refusal))?;
+    let listener = listen::bind(address, (!arguments.insecure).then_some(refusal))?;
     if let Some(address) = &arguments.metrics {
-        let address = sockets::resolve(address, None, DEFAULT_METRICS_PORT)?;
+        let address = listen::resolve(address, DEFAULT_METRICS_PORT)?;
         let refusal = "metrics have no TLS, so keep them on 127.0.0.1 or add --insecure-metrics";
         let allowed = arguments.insecure || arguments.insecure_metrics;
-        options.metrics = Some(sockets::listen(address, (!allowed).then_some(refusal))?);
+        options.metrics = Some(listen::bind(address, (!allowed).then_some(refusal))?);
     }
 
     let enclosure = open(&arguments).await?;

@@ -1,5 +1,5 @@
 //! The open connections, and which of them gives way. A newcomer is never turned away, so idle
-//! connections cannot lock clients out; and the writer is never the one to go.
+//! connections cannot lock clients out; and those that do real work can be protected.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -7,43 +7,48 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
-/// The present writer, and the one before it, which may yet ask and be told that it was replaced.
-const WRITERS_KEPT: usize = 2;
-
-pub(crate) struct Roster {
+/// Keeps the number of connections within a limit.
+#[derive(Debug)]
+pub struct Roster {
     most: usize,
+    most_protected: usize,
     state: Mutex<State>,
 }
 
-#[derive(Default)]
+#[derive(Debug, Default)]
 struct State {
     next: u64,
     /// By age.
     open: BTreeMap<u64, CancellationToken>,
-    writers: VecDeque<u64>,
+    protected: VecDeque<u64>,
 }
 
 /// One connection's place, given up when this is dropped.
-pub(crate) struct Seat {
+#[derive(Debug)]
+pub struct Seat {
     roster: Arc<Roster>,
     number: u64,
-    pub(crate) evicted: CancellationToken,
+    evicted: CancellationToken,
 }
 
 impl Roster {
-    pub(crate) fn new(most: usize) -> Self {
-        Self {
+    /// Room for `most` connections, of which `most_protected` can be protected.
+    pub fn new(most: usize, most_protected: usize) -> Arc<Self> {
+        Arc::new(Self {
             most,
+            most_protected,
             state: Mutex::default(),
-        }
+        })
     }
 
-    pub(crate) fn len(&self) -> usize {
+    /// The number of seats taken.
+    pub fn occupied(&self) -> usize {
         self.state.lock().open.len()
     }
 
-    pub(crate) fn admit(self: &Arc<Self>) -> Seat {
-        if self.len() >= self.most {
+    /// Seats a newcomer, making room if there is none.
+    pub fn admit(self: &Arc<Self>) -> Seat {
+        if self.occupied() >= self.most {
             self.make_room();
         }
         let (mut state, evicted) = (self.state.lock(), CancellationToken::new());
@@ -57,13 +62,14 @@ impl Roster {
         }
     }
 
-    pub(crate) fn make_room(&self) {
+    /// Evicts the oldest connection that is not protected.
+    pub fn make_room(&self) {
         let mut state = self.state.lock();
         let oldest = state
             .open
             .keys()
             .copied()
-            .find(|number| !state.writers.contains(number));
+            .find(|number| !state.protected.contains(number));
         state.evict(oldest);
     }
 }
@@ -77,21 +83,26 @@ impl State {
 }
 
 impl Seat {
-    /// Says whether this connection holds a grant, and so may hold a writer's share of memory.
-    pub(crate) fn set_writer(&self, is_writer: bool) {
+    /// Starts or ends protection. With too many protected, the first of them is evicted.
+    pub fn protect(&self, protected: bool) {
         let mut state = self.roster.state.lock();
-        state.writers.retain(|&number| number != self.number);
-        state.writers.extend(is_writer.then_some(self.number));
-        if state.writers.len() > WRITERS_KEPT {
-            let long_replaced = state.writers.pop_front();
-            state.evict(long_replaced);
+        state.protected.retain(|&number| number != self.number);
+        state.protected.extend(protected.then_some(self.number));
+        if state.protected.len() > self.roster.most_protected {
+            let first = state.protected.pop_front();
+            state.evict(first);
         }
+    }
+
+    /// Cancelled when the connection must close.
+    pub fn evicted(&self) -> &CancellationToken {
+        &self.evicted
     }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        self.set_writer(false);
+        self.protect(false);
         self.roster.state.lock().open.remove(&self.number);
     }
 }

@@ -1,0 +1,165 @@
+//! A connection as a block device: calls of any length become pipelined requests, and no reply is
+//! believed unless it fits its request.
+
+use std::fmt;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use jbod_protocol::extended::{MAX_PAYLOAD, Request, Span};
+
+use super::connection::Connection;
+use crate::member::{Role, discard_in_steps};
+use crate::{Address, BlockDevice, Error, Extent, Result};
+
+const PIECE: u64 = MAX_PAYLOAD as u64;
+const PIECES_IN_FLIGHT: usize = 8;
+
+pub(super) struct RemoteDevice {
+    pub(super) connection: Connection,
+    pub(super) role: Role,
+    pub(super) size: u64,
+}
+
+fn span(extent: Extent) -> Span {
+    Span {
+        address: extent.start.0,
+        len: extent.len,
+    }
+}
+
+/// Cuts only between pages, so that a write of a whole damaged page still heals it.
+fn pieces(extent: Extent) -> impl Iterator<Item = Extent> {
+    let (start, end) = (extent.start.0, extent.end().0);
+    (start / PIECE..end.div_ceil(PIECE)).map(move |number| {
+        let from = start.max(number * PIECE);
+        Extent::new(
+            Address(from),
+            end.min((number * PIECE).saturating_add(PIECE)) - from,
+        )
+    })
+}
+
+impl RemoteDevice {
+    fn check_change(&self, extent: Extent) -> Result<()> {
+        if self.role == Role::Observer {
+            return Err(Error::ReadOnly {
+                device: self.to_string(),
+            });
+        }
+        extent.check_within(self.size)
+    }
+
+    async fn read_piece(&self, piece: Extent) -> Result<Bytes> {
+        let data = self
+            .connection
+            .call(Request::Read(span(piece)))
+            .await?
+            .payload;
+        if data.len() as u64 != piece.len {
+            return Err(self
+                .connection
+                .violation("it answered a read with another length"));
+        }
+        Ok(data)
+    }
+
+    async fn order(&self, request: Request) -> Result<()> {
+        self.connection.call(request).await.map(drop)
+    }
+}
+
+#[async_trait]
+impl BlockDevice for RemoteDevice {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    async fn read(&self, at: Address, len: usize) -> Result<Bytes> {
+        let extent = Extent::new(at, len as u64);
+        extent.check_within(self.size)?;
+        match extent.len {
+            0 => self.connection.check().map(|()| Bytes::new()),
+            1..=PIECE => self.read_piece(extent).await,
+            _ => {
+                let reads = stream::iter(pieces(extent)).map(|piece| self.read_piece(piece));
+                let (mut reads, mut whole) =
+                    (reads.buffered(PIECES_IN_FLIGHT), Vec::with_capacity(len));
+                while let Some(part) = reads.try_next().await? {
+                    whole.extend_from_slice(&part);
+                }
+                Ok(whole.into())
+            }
+        }
+    }
+
+    async fn write(&self, at: Address, data: Bytes) -> Result<()> {
+        let extent = Extent::new(at, data.len() as u64);
+        self.check_change(extent)?;
+        if extent.len <= PIECE {
+            return self
+                .order(Request::Write {
+                    address: at.0,
+                    data,
+                })
+                .await;
+        }
+        let write = |piece: Extent| {
+            let part = (piece.start.0 - at.0) as usize..(piece.end().0 - at.0) as usize;
+            self.order(Request::Write {
+                address: piece.start.0,
+                data: data.slice(part),
+            })
+        };
+        stream::iter(pieces(extent))
+            .map(Ok)
+            .try_for_each_concurrent(PIECES_IN_FLIGHT, write)
+            .await
+    }
+
+    async fn discard(&self, extent: Extent) -> Result<()> {
+        self.check_change(extent)?;
+        discard_in_steps(self, extent, |step| {
+            self.order(Request::Discard(span(step)))
+        })
+        .await
+    }
+
+    async fn flush(&self) -> Result<()> {
+        match self.role {
+            Role::Writer => self.order(Request::Flush).await,
+            Role::Observer => self.connection.check(),
+        }
+    }
+
+    async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {
+        within.check_within(self.size)?;
+        let found = self
+            .connection
+            .call(Request::NextData(span(within)))
+            .await?
+            .span;
+        let run = Extent::new(Address(found.address), found.len);
+        if run.len > 0 && (run.start < within.start || run.check_within(within.end().0).is_err()) {
+            return Err(self
+                .connection
+                .violation("it found data outside the range asked for"));
+        }
+        Ok((run.len > 0).then_some(run))
+    }
+
+    async fn close(&self) -> Result<()> {
+        let outcome = match self.role {
+            Role::Writer => self.order(Request::Release).await,
+            Role::Observer => Ok(()),
+        };
+        self.connection.close();
+        outcome
+    }
+}
+
+impl fmt::Display for RemoteDevice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.connection.name())
+    }
+}
