@@ -66,8 +66,13 @@ impl Outbox {
             span,
         }
         .to_bytes();
-        self.len += header.len() + payload.len();
-        self.tail.extend_from_slice(&header);
+        self.push_raw(&header, payload);
+    }
+
+    /// Queues `head` and then `payload` as they are, for a protocol with frames of its own.
+    pub fn push_raw(&mut self, head: &[u8], payload: Bytes) {
+        self.len += head.len() + payload.len();
+        self.tail.extend_from_slice(head);
         if payload.len() < COPY_BELOW {
             self.tail.extend_from_slice(&payload);
         } else {

@@ -46,7 +46,7 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
                 return Ok(Some(header));
             }
             if !self.fill().await? {
-                return Err(cut_short());
+                return Err(cut_short().into());
             }
         }
     }
@@ -57,7 +57,24 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
         if claimed > limit {
             return Err(WireError::PayloadLength { claimed, limit });
         }
-        let len = claimed as usize;
+        Ok(self.bytes(claimed as usize).await?)
+    }
+
+    /// The next `N` bytes, for a protocol with headers of its own. Cancel safe.
+    pub async fn array<const N: usize>(&mut self) -> io::Result<[u8; N]> {
+        loop {
+            if let Some(&array) = self.buffer.first_chunk() {
+                self.buffer.advance(N);
+                return Ok(array);
+            }
+            if !self.fill().await? {
+                return Err(cut_short());
+            }
+        }
+    }
+
+    /// The next `len` bytes, which the caller has checked to be few enough.
+    pub async fn bytes(&mut self, len: usize) -> io::Result<Bytes> {
         let mut payload = Vec::with_capacity(len);
         let buffered = len.min(self.buffer.len());
         payload.extend_from_slice(&self.buffer[..buffered]);
@@ -92,7 +109,7 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
             self.buffer.clear();
             self.read_size = SMALLEST_READ;
             if !self.fill().await? {
-                return Err(cut_short());
+                return Err(cut_short().into());
             }
         }
         self.buffer.advance(left);
@@ -110,10 +127,9 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
     }
 }
 
-fn cut_short() -> WireError {
+fn cut_short() -> io::Error {
     io::Error::new(
         io::ErrorKind::UnexpectedEof,
         "the connection ended inside a packet",
     )
-    .into()
 }
