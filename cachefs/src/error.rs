@@ -43,6 +43,30 @@ pub enum Error {
     )]
     NotSynced { path: PathBuf, cause: io::Error },
 
+    /// Another user's mount was asked about.
+    #[error("{path:?} was mounted by user {owner}; ask as that user or as root")]
+    NotOwner { path: PathBuf, owner: u32 },
+
+    /// The mount's control channel is silent.
+    #[error("{path:?} does not answer: {cause}; if its program was killed, mount it again")]
+    NoAnswer { path: PathBuf, cause: io::Error },
+
+    /// The volume is neither blank nor ours.
+    #[error(
+        "{volume} holds something other than our file system; check the name, or erase it with `cachefs mkfs --force`"
+    )]
+    Foreign { volume: String },
+
+    /// Formatting would erase a file system.
+    #[error(
+        "{volume} already holds a file system; mount it, or erase it with `cachefs mkfs --force`"
+    )]
+    Formatted { volume: String },
+
+    /// A blank volume was opened for reading alone, or checked.
+    #[error("{volume} is blank; format it with `cachefs mkfs`")]
+    Blank { volume: String },
+
     /// The volume failed.
     #[error(transparent)]
     Volume(#[from] mdadm_client::Error),

@@ -7,6 +7,8 @@ mod mount;
 #[doc(hidden)]
 pub mod program;
 mod source;
+mod stats;
 
 pub use error::{Error, Result};
 pub use mount::{Mount, MountPoint, sync_and_unmount};
+pub use stats::{MemoryStats, OperationStats, SourceStats, Stats, TierStats};

@@ -41,8 +41,13 @@ pub fn initialise() {
     );
 }
 
+/// Writes one line to the log, whatever `RUST_LOG` says.
+pub fn tell(line: &str) {
+    let _ = Log.write(format!("{line}\n").as_bytes());
+}
+
 /// Standard error, or the system's log once in the background.
-pub struct Log;
+struct Log;
 
 impl Write for Log {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {

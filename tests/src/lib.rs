@@ -11,7 +11,7 @@ mod programs;
 mod server;
 mod wait;
 
-pub use content::{assert_same_tree, noise};
+pub use content::{assert_same_tree, bytes_on_disk, noise};
 pub use mount::{Mount, MountPoint};
 pub use needs::{cannot_run, has_fuse, reference_dir};
 pub use process::Process;

@@ -250,7 +250,7 @@ impl fuser::Filesystem for Adapter {
         _: Option<LockOwner>, reply: ReplyData,
     ) {
         self.serve(Call::Read, request, reply, |tree, _| async move {
-            tree.files.get(handle)?.read(offset, len as usize).await
+            tree.read(handle, offset, len as usize).await
         });
     }
 
@@ -260,7 +260,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let data = Bytes::copy_from_slice(data);
         self.serve(Call::Other, request, reply, |tree, _| async move {
-            tree.files.get(handle)?.write(offset, data).await
+            tree.write(handle, offset, data).await
         });
     }
 
@@ -296,7 +296,7 @@ impl fuser::Filesystem for Adapter {
 
     fn fsync(&self, request: &Request, _: INodeNo, handle: FileHandle, data_only: bool, reply: ReplyEmpty) {
         self.serve(Call::Other, request, reply, |tree, _| async move {
-            tree.files.get(handle)?.source().sync(data_only).await
+            tree.sync(handle, data_only).await
         });
     }
 

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use fuser::{FileHandle, FopenFlags};
 
 use super::handles::Handles;
@@ -12,6 +13,7 @@ use crate::source::{
     AttributeChanges, Attributes, Behaviour, Caller, Directory, Errno, FileId, NodeId, OFlags,
     Opened, Place, Result, Source,
 };
+use crate::stats::{Meter, OperationStats};
 
 pub(crate) struct Tree {
     pub(crate) source: Arc<dyn Source>,
@@ -19,6 +21,9 @@ pub(crate) struct Tree {
     pub(super) behaviour: Behaviour,
     pub(super) files: Handles<CachedFile>,
     pub(super) directories: Handles<dyn Directory>,
+    reads: Meter,
+    writes: Meter,
+    syncs: Meter,
 }
 
 impl Tree {
@@ -30,6 +35,9 @@ impl Tree {
             behaviour,
             files: Handles::new(),
             directories: Handles::new(),
+            reads: Meter::default(),
+            writes: Meter::default(),
+            syncs: Meter::default(),
         }
     }
 
@@ -99,6 +107,38 @@ impl Tree {
             unchanged && !self.behaviour.literal,
         );
         (self.files.insert(Arc::new(file)), flags)
+    }
+
+    pub(super) async fn read(&self, handle: FileHandle, offset: u64, len: usize) -> Result<Bytes> {
+        let file = self.files.get(handle)?;
+        self.reads.measure(file.read(offset, len), Bytes::len).await
+    }
+
+    pub(super) async fn write(
+        &self,
+        handle: FileHandle,
+        offset: u64,
+        data: Bytes,
+    ) -> Result<usize> {
+        let file = self.files.get(handle)?;
+        self.writes
+            .measure(file.write(offset, data), |&len| len)
+            .await
+    }
+
+    pub(super) async fn sync(&self, handle: FileHandle, data_only: bool) -> Result<()> {
+        let file = self.files.get(handle)?;
+        self.syncs
+            .measure(file.source().sync(data_only), |()| 0)
+            .await
+    }
+
+    pub(crate) fn operations(&self) -> Vec<OperationStats> {
+        vec![
+            self.reads.stats("read"),
+            self.writes.stats("write"),
+            self.syncs.stats("fsync"),
+        ]
     }
 
     pub(super) async fn open_directory(&self, caller: Caller, node: NodeId) -> Result<Handle> {

@@ -1,6 +1,7 @@
 //! The life of one mount, from the kernel's handshake to the last flush.
 
 mod point;
+mod table;
 
 use std::io::{self, ErrorKind};
 use std::path::Path;
@@ -9,8 +10,10 @@ use std::thread;
 
 use fuser::{Config, MountOption, Session, SessionACL};
 pub use point::{MountPoint, sync_and_unmount};
+pub(crate) use table::MountEntry;
 use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::fuse::{Adapter, Dispatcher, Tree};
 use crate::{Error, Result};
@@ -31,18 +34,18 @@ pub struct Mount {
     tree: Arc<Tree>,
     dispatcher: Dispatcher,
     point: MountPoint,
+    companion: Option<AbortOnDropHandle<()>>,
     unmounted: oneshot::Receiver<io::Result<()>>,
 }
 
 impl Mount {
     /// Returns once the mount answers. `name` is what `df` shows. A failure closes the source.
     pub(crate) async fn start(
-        tree: Tree,
+        tree: Arc<Tree>,
         name: &str,
         point: MountPoint,
         access: Access,
     ) -> Result<Self> {
-        let tree = Arc::new(tree);
         let literal = tree.source.behaviour().literal;
         let dispatcher = Dispatcher::new(literal);
         let adapter = Adapter {
@@ -68,8 +71,14 @@ impl Mount {
             tree,
             dispatcher,
             point,
+            companion: None,
             unmounted,
         })
+    }
+
+    /// Runs `task` for as long as the tree is mounted.
+    pub(crate) fn accompany(&mut self, task: impl Future<Output = ()> + Send + 'static) {
+        self.companion = Some(AbortOnDropHandle::new(tokio::spawn(task)));
     }
 
     /// Serves until someone unmounts it, or until `stop` and then unmounts it, even if it is in
@@ -81,6 +90,7 @@ impl Mount {
             ended = &mut self.unmounted => ended.unwrap_or_else(|panic| Err(io::Error::other(panic))),
             () = stop => self.unmount().await,
         };
+        self.companion = None;
         self.dispatcher.drain().await;
         self.tree.cache.close().await;
         self.tree.source.close().await?;
@@ -98,7 +108,7 @@ impl Mount {
         });
         match unmounting.await? {
             // Someone else has just unmounted it, or detached it earlier.
-            Err(_) if !point::is_ours(self.point.path()) => Ok(()),
+            Err(_) if MountEntry::at(self.point.path()).is_none() => Ok(()),
             result => result,
         }
     }
@@ -109,7 +119,7 @@ fn config(name: &str, access: Access, literal: bool) -> Config {
     config.mount_options = vec![
         MountOption::FSName(name.to_owned()),
         // `MountOption::Subtype` reaches the kernel only through fusermount.
-        MountOption::CUSTOM(format!("subtype={}", point::SUBTYPE)),
+        MountOption::CUSTOM(format!("subtype={}", table::SUBTYPE)),
     ];
     config
         .mount_options
