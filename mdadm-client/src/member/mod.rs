@@ -76,7 +76,7 @@ impl Default for Options {
 
 impl Options {
     /// How long a request may wait for a disk. A short timeout must not fail a healthy one.
-    fn patience(&self, syncs: bool) -> Duration {
+    pub(crate) fn patience(&self, syncs: bool) -> Duration {
         self.timeout.clamp(Duration::from_secs(5), FOR_EVER) * if syncs { 4 } else { 1 }
     }
 }

@@ -1,0 +1,246 @@
+//! What each request does to the device, and what it is answered.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::{BufMut, Bytes};
+use parking_lot::Mutex;
+
+use super::Export;
+use super::handshake::{ALLOCATION_ID, Terms};
+use super::replies::{Refusal, Replies, Reply};
+use super::room::{self, Room};
+use crate::nbd::wire::{
+    MAX_PAYLOAD, MOST_ZEROS, Request, chunk, command, errno, flag, state, zeros,
+};
+use crate::{Address, Device, Error, Extent};
+
+/// How many runs of data one block status reports. With their holes, they fit in its room.
+const MOST_RUNS: u32 = room::LEAST / 32;
+
+/// One connection's view of the export.
+pub struct Commands {
+    device: Device,
+    read_only: bool,
+    terms: Terms,
+    pub replies: Replies,
+    /// Held to queue a reply, and all through a simple reply that is sent in parts.
+    turn: tokio::sync::Mutex<()>,
+    warned: AtomicBool,
+}
+
+/// A write, whose pieces are carried out as they arrive.
+pub struct Write {
+    pub request: Request,
+    /// The bytes not yet dealt with, and how the others fared.
+    progress: Mutex<(u32, Result<(), Refusal>)>,
+}
+
+impl Commands {
+    pub fn new(export: &Export, terms: Terms) -> Self {
+        Self {
+            device: export.device.clone(),
+            read_only: export.options.read_only,
+            terms,
+            replies: Replies::default(),
+            turn: tokio::sync::Mutex::default(),
+            warned: AtomicBool::new(false),
+        }
+    }
+
+    pub async fn read(&self, request: Request, room: Room) {
+        let Request { cookie, .. } = request;
+        let (mut at, mut left) = (request.at, request.len);
+        if let Err(refusal) = self.check(&request) {
+            return self.finish(&request, Err(refusal), room).await;
+        }
+        if left == 0 && self.terms.structured {
+            let nothing = Reply::last_chunk(cookie, chunk::NONE, Vec::new());
+            return self.replies.push(nothing, room);
+        }
+        let mut turn = None;
+        loop {
+            let len = room.piece(at, left);
+            let data = match self.device.read(at, len as usize).await {
+                Ok(data) => data,
+                // The client has been told of success, and only hanging up can take that back.
+                Err(error) if turn.is_some() => {
+                    let message = self.explain(error).message;
+                    return self.replies.give_up(io::Error::other(message));
+                }
+                Err(error) => return self.finish(&request, Err(self.explain(error)), room).await,
+            };
+            let part = if self.terms.structured {
+                Reply::data_chunk(cookie, at, data, len == left)
+            } else if turn.is_some() {
+                Reply::sequel(data)
+            } else {
+                turn = Some(self.turn.lock().await);
+                Reply::simple(cookie, data)
+            };
+            if len == left {
+                return self.replies.push(part, room);
+            }
+            if !self.replies.send(part).await {
+                return;
+            }
+            (at, left) = (at + len.into(), left - len);
+        }
+    }
+
+    pub fn begin_write(&self, request: Request) -> Arc<Write> {
+        let progress = Mutex::new((request.len, self.check(&request)));
+        Arc::new(Write { request, progress })
+    }
+
+    /// Writes one piece. The piece that ends last answers for all.
+    pub async fn write(&self, write: Arc<Write>, at: Address, data: Bytes, room: Room) {
+        let len = data.len() as u32;
+        let wanted = write.progress.lock().1.is_ok();
+        if wanted && let Err(error) = self.device.write(at, data).await {
+            write.progress.lock().1 = Err(self.explain(error));
+        }
+        let mut outcome = {
+            let (left, outcome) = &mut *write.progress.lock();
+            *left -= len;
+            if *left > 0 {
+                return;
+            }
+            outcome.clone()
+        };
+        if outcome.is_ok() {
+            let settled = self.settle(&write.request).await;
+            outcome = settled.map_err(|error| self.explain(error));
+        }
+        let outcome = outcome.map(|()| done(&write.request));
+        self.finish(&write.request, outcome, room).await;
+    }
+
+    /// Any request that neither carries data nor asks for it.
+    pub async fn other(&self, request: Request, room: Room) {
+        let outcome = match self.check(&request) {
+            Ok(()) => (self.carry_out(&request).await).map_err(|error| self.explain(error)),
+            Err(refusal) => Err(refusal),
+        };
+        self.finish(&request, outcome, room).await;
+    }
+
+    async fn carry_out(&self, request: &Request) -> crate::Result<Reply> {
+        let extent = request.extent();
+        match request.command {
+            command::BLOCK_STATUS => return self.block_status(request).await,
+            command::FLUSH if self.read_only => {}
+            command::FLUSH => self.device.flush().await?,
+            _ if request.flags & flag::NO_HOLE != 0 => {
+                for done in (0..extent.len).step_by(MOST_ZEROS as usize) {
+                    let data = zeros(MOST_ZEROS.min(extent.len - done));
+                    self.device.write(extent.start + done, data).await?;
+                    tokio::task::yield_now().await;
+                }
+            }
+            _ => self.device.discard(extent).await?,
+        }
+        self.settle(request).await.map(|()| done(request))
+    }
+
+    async fn block_status(&self, request: &Request) -> crate::Result<Reply> {
+        const HOLE: u32 = state::HOLE | state::ZERO;
+        let only_one = request.flags & flag::REQ_ONE != 0;
+        let (mut at, end) = (request.at.0, request.extent().end().0);
+        let mut runs: Vec<(u64, u32)> = Vec::new();
+        for _ in 0..MOST_RUNS {
+            let rest = Extent::new(Address(at), end - at);
+            let data = self.device.next_data(rest).await?;
+            let (start, stop) = data.map_or((end, end), |data| (data.start.0, data.end().0));
+            for (len, state) in [(start - at, HOLE), (stop - start, 0)] {
+                match runs.last_mut() {
+                    Some(last) if last.1 == state => last.0 += len,
+                    _ if len > 0 => runs.push((len, state)),
+                    _ => {}
+                }
+            }
+            at = stop;
+            if at == end || only_one {
+                break;
+            }
+        }
+        let mut payload = ALLOCATION_ID.to_be_bytes().to_vec();
+        for &(len, state) in &runs[..if only_one { 1 } else { runs.len() }] {
+            payload.put_u32(len as u32);
+            payload.put_u32(state);
+        }
+        let kind = chunk::BLOCK_STATUS;
+        Ok(Reply::last_chunk(request.cookie, kind, payload))
+    }
+
+    /// Makes a change durable if its request says so.
+    async fn settle(&self, request: &Request) -> crate::Result<()> {
+        match request.is_change() && request.flags & flag::FUA != 0 {
+            true => self.device.flush().await,
+            false => Ok(()),
+        }
+    }
+
+    async fn finish(&self, request: &Request, outcome: Result<Reply, Refusal>, room: Room) {
+        let structured = self.terms.structured;
+        let refuse = |refusal| Reply::refusal(request.cookie, &refusal, structured);
+        let reply = outcome.unwrap_or_else(refuse);
+        let _turn = match structured {
+            true => None,
+            false => Some(self.turn.lock().await),
+        };
+        self.replies.push(reply, room);
+    }
+
+    fn check(&self, request: &Request) -> Result<(), Refusal> {
+        use command::{BLOCK_STATUS, FLUSH, READ, TRIM, WRITE, WRITE_ZEROES};
+        let refuse = |errno, message: &str| {
+            let message = message.to_owned();
+            Err(Refusal { errno, message })
+        };
+        let (own_flags, past_the_end) = match request.command {
+            READ | TRIM | FLUSH => (0, errno::EINVAL),
+            WRITE => (0, errno::ENOSPC),
+            WRITE_ZEROES => (flag::NO_HOLE, errno::ENOSPC),
+            BLOCK_STATUS => (flag::REQ_ONE, errno::EINVAL),
+            _ => return refuse(errno::EINVAL, "this command is not supported"),
+        };
+        if request.flags & !(own_flags | flag::FUA) != 0 {
+            return refuse(errno::EINVAL, "this flag is not supported");
+        }
+        if self.read_only && request.is_change() {
+            return refuse(errno::EPERM, "the export is read-only");
+        }
+        if let Err(error) = request.extent().check_within(self.device.size()) {
+            return refuse(past_the_end, &error.to_string());
+        }
+        match request.command {
+            READ if request.len > MAX_PAYLOAD => refuse(errno::EINVAL, "a read may be 32 MiB"),
+            BLOCK_STATUS if !self.terms.allocation || request.len == 0 => {
+                refuse(errno::EINVAL, "this needs base:allocation and a length")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// A failure of the device. Only a connection's first is a warning, so none can fill the log.
+    fn explain(&self, error: Error) -> Refusal {
+        let message = error.to_string();
+        match self.warned.swap(true, Ordering::Relaxed) {
+            false => tracing::warn!("{message}"),
+            true => tracing::debug!("{message}"),
+        }
+        let errno = match error {
+            Error::NoSpace { .. } => errno::ENOSPC,
+            Error::ReadOnly { .. } => errno::EPERM,
+            _ => errno::EIO,
+        };
+        Refusal { errno, message }
+    }
+}
+
+/// Success without data, which is a simple reply whatever the terms.
+fn done(request: &Request) -> Reply {
+    Reply::simple(request.cookie, Bytes::new())
+}

@@ -1,0 +1,109 @@
+//! One connection's requests, on one task. A request that need not wait is done where it was read,
+//! and the replies to a batch of requests leave together.
+//!
+//! The connection closes only after its last request has ended, so a client that sees it close
+//! knows that nothing it sent can still take effect.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::stream::{self, FuturesUnordered};
+use futures_util::{Stream, StreamExt};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::time::timeout;
+
+use super::commands::Commands;
+use super::handshake::Terms;
+use super::intake::{Intake, Work};
+use super::room::Allowance;
+use super::{Export, Session};
+
+/// Replies leave once there are this many bytes of them, so the client works while we do.
+const BATCH: u64 = 64 << 10;
+/// How many requests are begun before other connections get a turn.
+const TURN: usize = 256;
+
+pub fn transmit<S>(export: &Arc<Export>, stream: S, terms: Terms) -> Session
+where
+    S: AsyncRead + AsyncWrite + Send + 'static,
+{
+    let export = export.clone();
+    Box::pin(async move {
+        let (source, mut sink) = tokio::io::split(stream);
+        let commands = Commands::new(&export, terms);
+        let allowance = Allowance::new(export.shared_room.clone());
+        let intake = Intake::new(&commands, source, allowance);
+        let work = stream::try_unfold(intake, |mut intake| async move {
+            Ok(intake.next().await?.map(|work| (work, intake)))
+        });
+        let work = pin!(work.take_until(export.stop.cancelled()));
+        let mut pump = Pump {
+            commands: &commands,
+            intake: Some(work),
+            waiting: FuturesUnordered::new(),
+            fault: None,
+        };
+        poll_fn(|cx| pump.poll(cx, &mut sink)).await;
+        let _ = timeout(Duration::from_secs(1), sink.shutdown()).await;
+        let fault = pump.fault.or_else(|| commands.replies.take_fault());
+        fault.map_or(Ok(()), Err)
+    })
+}
+
+struct Pump<'a, I> {
+    commands: &'a Commands,
+    /// `None` once no more requests are taken.
+    intake: Option<I>,
+    waiting: FuturesUnordered<Work<'a>>,
+    fault: Option<io::Error>,
+}
+
+impl<'a, I: Stream<Item = io::Result<Work<'a>>> + Unpin> Pump<'a, I> {
+    fn poll(&mut self, cx: &mut Context<'_>, sink: &mut (impl AsyncWrite + Unpin)) -> Poll<()> {
+        let replies = &self.commands.replies;
+        let mut batch_start = replies.queued();
+        let mut begun = 0;
+        while let Some(mut work) = self.next_work(cx) {
+            if work.as_mut().poll(cx).is_pending() {
+                self.waiting.push(work);
+            }
+            if replies.queued() - batch_start >= BATCH {
+                let _ = replies.poll_send(cx, sink);
+                batch_start = replies.queued();
+            }
+            begun += 1;
+            if begun == TURN {
+                cx.waker().wake_by_ref();
+                break;
+            }
+        }
+        while let Poll::Ready(Some(())) = self.waiting.poll_next_unpin(cx) {}
+        let sent = replies.poll_send(cx, sink);
+        if replies.is_broken() {
+            self.intake = None;
+        }
+        match self.intake.is_none() && self.waiting.is_empty() {
+            true => sent,
+            false => Poll::Pending,
+        }
+    }
+
+    fn next_work(&mut self, cx: &mut Context<'_>) -> Option<Work<'a>> {
+        match self.intake.as_mut()?.poll_next_unpin(cx) {
+            Poll::Ready(Some(Ok(work))) => return Some(work),
+            Poll::Pending => return None,
+            Poll::Ready(None) => {}
+            Poll::Ready(Some(Err(fault))) => {
+                // Nor will such a client be waited for to read.
+                self.commands.replies.give_up(fault.kind().into());
+                self.fault = Some(fault);
+            }
+        }
+        self.intake = None;
+        None
+    }
+}

@@ -1,0 +1,235 @@
+//! Any NBD export as a member: `nbd://HOST[:PORT][/EXPORT]`.
+
+mod claim;
+mod disk;
+mod driver;
+mod guarded;
+mod handshake;
+mod link;
+mod replies;
+mod target;
+
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, io};
+
+use async_trait::async_trait;
+use futures_util::future::BoxFuture;
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::time::{Instant, timeout};
+
+use self::claim::Claim;
+use self::disk::Disk;
+use self::guarded::Guarded;
+use self::handshake::{Failure, Offer, knock, negotiate};
+use self::link::{Fate, Link, disconnected};
+use self::target::Target;
+use super::wire::{answer, feature, overdue};
+use crate::member::endpoint::Endpoint;
+use crate::member::{Options, Role};
+use crate::{Connector, Device, Error, Result};
+
+const CONNECT_TIME: Duration = Duration::from_secs(4);
+/// How long a server that answers again is given to finish with the connection before.
+const DRAIN_TIME: Duration = Duration::from_secs(10);
+
+pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
+
+/// Opens a connection to the server.
+pub(super) type Dial =
+    Arc<dyn Fn() -> BoxFuture<'static, io::Result<Box<dyn Stream>>> + Send + Sync>;
+
+/// The way to an NBD export.
+///
+/// NBD has no lease. A writer of a file system or of an array's member therefore keeps a claim in
+/// the export, which refuses a second writer, and which a later one takes over in five seconds
+/// after a crash. Other content is left exactly as it is, and is not guarded.
+///
+/// An export that is read-only can be opened, and fails writes with [`Error::ReadOnly`].
+pub struct Remote {
+    target: Target,
+    dial: Dial,
+    options: Options,
+    /// `None` for an observer.
+    claim: Option<Arc<Claim>>,
+    history: tokio::sync::Mutex<History>,
+}
+
+/// What a writer remembers of its connections.
+#[derive(Default)]
+struct History {
+    size: Option<u64>,
+    previous: Option<Arc<Fate>>,
+    /// Since when the server has answered again without closing `previous`.
+    draining_since: Option<Instant>,
+}
+
+impl Remote {
+    /// Takes `HOST[:PORT][/EXPORT]`, the text after `nbd://`, and does not connect yet. Of
+    /// `options`, the role and the timeout count.
+    pub fn new(name: &str, options: &Options) -> Result<Self> {
+        let target = Target::parse(name).map_err(|flaw| Error::Io {
+            device: format!("nbd://{}", jbod_protocol::printable(name.as_bytes())),
+            cause: Arc::new(io::Error::new(
+                io::ErrorKind::InvalidInput,
+                format!("{flaw}; write it like nbd://HOST[:PORT][/EXPORT]"),
+            )),
+        })?;
+        let address = target.endpoint.clone();
+        Ok(Self {
+            target,
+            dial: Arc::new(move || Box::pin(dial(address.clone()))),
+            options: options.clone(),
+            claim: (options.role == Role::Writer).then(|| Arc::new(Claim::new())),
+            history: tokio::sync::Mutex::default(),
+        })
+    }
+
+    #[cfg(test)]
+    pub(super) fn through(self, dial: Dial) -> Self {
+        Self { dial, ..self }
+    }
+
+    async fn link(&self) -> Result<Link> {
+        let steps = async {
+            let mut stream = (self.dial)().await?;
+            let offer = negotiate(&mut stream, &self.target.export).await?;
+            Ok((stream, offer))
+        };
+        let late = |_| Err(overdue("no NBD server answered in 4 s").into());
+        let outcome = timeout(CONNECT_TIME, steps).await.unwrap_or_else(late);
+        let (stream, offer) = outcome.map_err(|failure| self.explain(failure))?;
+        let dial = self.dial.clone();
+        let knock = Box::new(move || -> BoxFuture<'static, bool> {
+            let dialled = dial();
+            Box::pin(async { async { knock(dialled.await?).await }.await.is_ok() })
+        });
+        let name = self.to_string();
+        Ok(Link::start(
+            stream,
+            name,
+            offer,
+            self.options.clone(),
+            knock,
+        ))
+    }
+
+    fn explain(&self, failure: Failure) -> Error {
+        let (cause, advice) = match failure {
+            Failure::Io(cause) => match cause.kind() {
+                io::ErrorKind::InvalidData => {
+                    let (device, violation) = (self.to_string(), cause.to_string());
+                    return Error::Protocol { device, violation };
+                }
+                io::ErrorKind::TimedOut => (cause, "check the port, and give qemu-nbd --shared=0"),
+                _ => (
+                    cause,
+                    "start an NBD server there, such as `nbdkit file IMAGE`",
+                ),
+            },
+            Failure::Denied(kind, message) => {
+                let (what, advice) = match kind {
+                    answer::UNKNOWN => {
+                        ("it has no such export", "`nbdinfo --list` shows its names")
+                    }
+                    answer::TLS_REQUIRED => (
+                        "it requires TLS, which nbd:// members lack",
+                        "reach it through `nbdkit nbd nbds://...` on loopback",
+                    ),
+                    _ => ("it refused", "see its log"),
+                };
+                let cause = match message.is_empty() {
+                    true => io::Error::other(what),
+                    false => io::Error::other(format!("{what} ({message})")),
+                };
+                (cause, advice)
+            }
+        };
+        self.unreachable(cause, advice)
+    }
+
+    fn unreachable(&self, cause: io::Error, advice: &str) -> Error {
+        Error::Unreachable {
+            device: self.to_string(),
+            cause: Arc::new(cause),
+            advice: advice.to_owned(),
+        }
+    }
+
+    /// Waits for the server to close the connection before, after which none of its changes can
+    /// overtake ours. A server that never does has most likely lost that connection.
+    async fn drain(&self, history: &mut History) -> Result<()> {
+        let Some(previous) = &history.previous else {
+            return Ok(());
+        };
+        let since = *history.draining_since.get_or_insert_with(Instant::now);
+        let closed = timeout(CONNECT_TIME / 2, previous.gone.cancelled()).await;
+        if closed.is_err() && since.elapsed() < DRAIN_TIME {
+            let cause = overdue("it is still busy with writes of an earlier connection");
+            return Err(self.unreachable(cause, "check its disk"));
+        }
+        previous.forsaken.cancel();
+        (history.previous, history.draining_since) = (None, None);
+        Ok(())
+    }
+
+    fn warn_of(&self, offer: &Offer) {
+        if !offer.has(feature::FLUSH | feature::FUA | feature::READ_ONLY) {
+            tracing::warn!("{self} cannot flush: a power cut loses whatever its server caches");
+        }
+    }
+}
+
+async fn dial(address: Endpoint) -> io::Result<Box<dyn Stream>> {
+    let stream = address.dial().await?;
+    let keepalive = TcpKeepalive::new().with_time(Duration::from_secs(30));
+    SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;
+    // A connection that is given up must not go on delivering its writes.
+    stream.set_zero_linger()?;
+    Ok(Box::new(stream))
+}
+
+impl fmt::Display for Remote {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.target.fmt(f)
+    }
+}
+
+#[async_trait]
+impl Connector for Remote {
+    async fn connect(&self) -> Result<Device> {
+        let Some(claim) = &self.claim else {
+            let link = self.link().await?;
+            let size = link.offer.size;
+            return Ok(Arc::new(Disk::new(link, size, false)));
+        };
+        let mut history = self.history.lock().await;
+        if let Some(previous) = &history.previous {
+            let cause = io::Error::other("a newer one has replaced it");
+            previous.end(disconnected(&self.to_string(), cause));
+        }
+        let link = self.link().await?;
+        self.drain(&mut history).await?;
+        history.previous = Some(link.fate.clone());
+        let offer = link.offer;
+        let (resuming, size) = (history.size.is_some(), history.size.unwrap_or(offer.size));
+        let writable = !offer.has(feature::READ_ONLY);
+        let disk = Disk::new(link, size, writable);
+        // Only a claim can tell an export that has grown from another export.
+        let claimed = claim.page(&disk)?.is_some();
+        if offer.size < size || (offer.size > size && !claimed) {
+            let device = self.to_string();
+            return Err(Error::Swapped { device });
+        }
+        let device: Device = match writable || claimed {
+            true => Arc::new(Guarded::open(disk, claim.clone(), resuming).await?),
+            false => Arc::new(disk),
+        };
+        if history.size.replace(size).is_none() {
+            self.warn_of(&offer);
+        }
+        Ok(device)
+    }
+}
