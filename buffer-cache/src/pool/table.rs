@@ -1,6 +1,7 @@
 //! Everything under the pool's lock. A key has at most one entry: a buffer, or a load under way.
 
 use std::collections::hash_map;
+use std::hash::Hash;
 use std::ops::RangeInclusive;
 
 use bytes::Bytes;
@@ -58,6 +59,13 @@ pub struct Table {
 fn attached(devices: &mut FxHashMap<DeviceId, Device>, id: DeviceId) -> &mut Device {
     let device = devices.get_mut(&id);
     device.expect("a device stays attached while it has a handle")
+}
+
+/// Gives back the memory of a map that has lost most of its entries.
+fn trim<K: Hash + Eq, V>(map: &mut FxHashMap<K, V>) {
+    if map.capacity() > 1024 + 8 * map.len() {
+        map.shrink_to(2 * map.len());
+    }
 }
 
 impl Table {
@@ -319,6 +327,8 @@ impl Table {
                 list.remove();
             }
         }
+        trim(&mut self.index);
+        trim(&mut device.objects);
         if let State::Held(held) = self.entries.remove(slot).state {
             self.space.line(held.line).remove(held.place);
             device.counters.buffers -= 1;
