@@ -301,6 +301,16 @@ async fn a_failed_write_back_keeps_the_data_and_fails_the_next_flush() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_dropped_flush_abandons_no_write() {
+    let (probe, cache) = plain(true);
+    let device = cache.content();
+    fill(&device, 0, 4096, 1).await;
+    timeout(MILLISECOND, device.flush()).await.unwrap_err();
+    device.flush().await.unwrap();
+    assert_eq!(probe.take_calls(), [("write", 0, 4096), ("flush", 0, 0)]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn closing_one_view_closes_both() {
     let (probe, cache) = plain(false);
     fill(&cache.metadata(), 0, 4096, 1).await;

@@ -75,7 +75,17 @@ impl WriteBack {
 
     /// Writes all dirty data, and reports this attempt's failure or an earlier one.
     async fn drain(&self) -> Result<()> {
-        let written = self.shared.write_all().await;
+        let mut written = Ok(());
+        if !self.shared.state.lock().dirty.is_empty() {
+            // In a task of its own, so that dropping a flush abandons no write. An abandoned one
+            // would free its range's lock, and could then land on top of a newer write.
+            let shared = Arc::clone(&self.shared);
+            let task = tokio::spawn(async move { shared.write_all().await });
+            written = task.await.unwrap_or_else(|ended| {
+                let (device, cause) = (self.to_string(), Arc::new(ended.into()));
+                Err(Error::Io { device, cause })
+            });
+        }
         self.shared.state.lock().failure.take().map_or(written, Err)
     }
 }
