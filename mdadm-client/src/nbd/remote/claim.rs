@@ -135,17 +135,7 @@ impl Claim {
             if !first.starts_with(&MAGIC) {
                 return Ok(());
             }
-            let rival = rival(disk, &first)?;
-            for _ in 0..TAKEOVER.as_millis() / SETTLE.as_millis() {
-                sleep(SETTLE).await;
-                let found;
-                (found, asked) = look(disk, page).await?;
-                if is_zero(&found) {
-                    break;
-                } else if found != first {
-                    return Err(rival);
-                }
-            }
+            asked = outwait(disk, page, &first, TAKEOVER).await?;
         }
         let sent = self.rewrite(disk, page, &mut beats).await?;
         let found = settled(disk, page, asked).await?;
@@ -228,6 +218,33 @@ impl Claim {
         record.resize(PAGE as usize, 0);
         let sent = Moment::now();
         disk.write(page, record.into()).await.map(|()| sent)
+    }
+}
+
+/// Who is at work on the volume, if a claim shows anybody to be.
+pub async fn holder(disk: Disk<'_>) -> Option<String> {
+    let page = page_of(disk).await.ok()??;
+    let first = Some(look(disk, page).await.ok()?.0).filter(|first| first.starts_with(&MAGIC))?;
+    match outwait(disk, page, &first, VALID).await {
+        Err(Error::Busy { holder, .. }) => Some(holder),
+        _ => None,
+    }
+}
+
+/// Watches the claim `first` until it is withdrawn or has stood still for `time`, and returns when
+/// it was last asked for. Fails if it moves.
+async fn outwait(disk: Disk<'_>, page: Address, first: &[u8], time: Duration) -> Result<Moment> {
+    let rival = rival(disk, first)?;
+    let mut looks = time.as_millis() / SETTLE.as_millis();
+    loop {
+        sleep(SETTLE).await;
+        let (found, asked) = look(disk, page).await?;
+        looks -= 1;
+        match found == first {
+            true if looks > 0 => {}
+            false if !is_zero(&found) => return Err(rival),
+            _ => return Ok(asked),
+        }
     }
 }
 

@@ -28,7 +28,7 @@ use self::target::Target;
 use super::wire::{answer, feature, overdue};
 use crate::member::endpoint::Endpoint;
 use crate::member::{Options, Role};
-use crate::{Connector, Device, Error, Result};
+use crate::{BlockDevice, Connector, Device, Error, Result};
 
 const CONNECT_TIME: Duration = Duration::from_secs(4);
 /// How long a server that answers again is given to finish with the connection before.
@@ -85,6 +85,20 @@ impl Remote {
             claim: (options.role == Role::Writer).then(|| Arc::new(Claim::new())),
             history: tokio::sync::Mutex::default(),
         })
+    }
+
+    /// The program that writes the export now, if its claim shows one. This can take three seconds.
+    pub async fn writer(&self) -> Option<String> {
+        let disk = self.observe().await.ok()?;
+        let holder = claim::holder(&disk).await;
+        let _ = disk.close().await;
+        holder
+    }
+
+    async fn observe(&self) -> Result<Disk> {
+        let link = self.link().await?;
+        let size = link.offer.size;
+        Ok(Disk::new(link, size, false))
     }
 
     #[cfg(test)]
@@ -201,9 +215,7 @@ impl fmt::Display for Remote {
 impl Connector for Remote {
     async fn connect(&self) -> Result<Device> {
         let Some(claim) = &self.claim else {
-            let link = self.link().await?;
-            let size = link.offer.size;
-            return Ok(Arc::new(Disk::new(link, size, false)));
+            return Ok(Arc::new(self.observe().await?));
         };
         let mut history = self.history.lock().await;
         if let Some(previous) = &history.previous {

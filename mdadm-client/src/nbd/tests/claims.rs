@@ -36,7 +36,7 @@ async fn a_second_writer_is_refused_until_the_first_has_closed() {
         assert!(!is_busy(&disk).await);
         first.write(Address(0), head.clone().into()).await.unwrap();
         sleep(Duration::from_secs(60)).await;
-        assert!(is_busy(&disk).await);
+        assert!(is_busy(&disk).await && remote_of(&disk).writer().await.is_some());
         first.close().await.unwrap();
         let start = Instant::now();
         assert!(!is_busy(&disk).await);
@@ -64,6 +64,7 @@ async fn a_crashed_writer_is_replaced_in_seconds_and_cannot_come_back() {
         let disk = formatted().await;
         let first = remote_of(&disk);
         drop(first.connect().await.unwrap());
+        assert_eq!(first.writer().await, None);
         let start = Instant::now();
         let second = remote_of(&disk).connect().await.unwrap();
         assert_eq!(start.elapsed().as_secs(), 5);
