@@ -176,6 +176,8 @@ pub async fn mkfs(device: &Device, owner: Owner) -> Result<()> {
         Image::new(root, 0, leaf.0),
     ];
     io::write_home(device, superblock.identity.salt, &images).await?;
+    let spare = geometry.spare().address();
+    device.write(spare, superblock.encode()).await?;
     device.flush().await?;
     let mut journal = Journal::new(device, device, superblock);
     Ok(journal.checkpoint(Condition::Clean).await?)

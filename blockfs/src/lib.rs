@@ -3,6 +3,7 @@
 //! - [`probe`] says what a device holds, and [`mkfs`] formats it.
 //! - [`FileSystem`] has the operations, by inode number. Each is atomic, and any number may run
 //!   at once. Checking permissions is left to the caller.
+//! - [`fsck()`] checks and repairs a volume that is not open.
 //!
 //! ```
 //! use std::sync::Arc;
@@ -31,6 +32,7 @@
 mod engine;
 mod error;
 mod format;
+mod fsck;
 mod layout;
 mod mount;
 mod ops;
@@ -38,6 +40,7 @@ mod types;
 
 pub use error::{Error, Part, Result};
 pub use format::{Probe, mkfs, probe};
+pub use fsck::{Finding, FsckMode, Report, Verdict, fsck};
 pub use mount::FileSystem;
 pub use types::{
     Access, Attributes, Changes, DirEntry, Fallocate, Ino, Kind, NewNode, Owner, Rename, Seek,

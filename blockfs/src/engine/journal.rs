@@ -76,6 +76,10 @@ impl Journal {
         }
     }
 
+    pub fn device(&self) -> &Device {
+        &self.content
+    }
+
     pub fn superblock(&self) -> &Superblock {
         &self.superblock
     }
@@ -95,6 +99,15 @@ impl Journal {
 
     pub fn images(&self) -> Vec<Image> {
         self.images.values().cloned().collect()
+    }
+
+    /// The block at `at` as the last record leaves it, or `None` if it is damaged.
+    pub async fn read(&self, at: BlockNo) -> Result<Option<Block>> {
+        if let Some(image) = self.images.get(&at) {
+            return Ok(Some(image.block.clone()));
+        }
+        let stored = io::read_if_intact(&self.metadata, at.address(), BLOCK as usize).await?;
+        Ok(stored.and_then(|stored| self.superblock.identity.accept_at(at, &stored)))
     }
 
     /// The most blocks that one transaction may change. An empty journal has nothing to revoke.

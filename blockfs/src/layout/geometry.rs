@@ -1,6 +1,6 @@
 //! Where everything lies on a volume, which follows from its size and its journal's.
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 
 use super::bitmap::{GROUP, GROUPS_PER_SUMMARY};
 use super::block::{BLOCK, BlockNo, Role, Run};
@@ -57,6 +57,11 @@ impl Geometry {
 
     pub fn groups(&self) -> u64 {
         self.data.len.div_ceil(GROUP)
+    }
+
+    /// The groups that one summary counts.
+    pub fn summarised(&self, index: u64) -> Range<u64> {
+        index * GROUPS_PER_SUMMARY..self.groups().min((index + 1) * GROUPS_PER_SUMMARY)
     }
 
     /// The blocks that one bitmap covers.
