@@ -1,1 +1,126 @@
-//! Opens a volume by the name that a user types.
+//! Opens and manages volumes by the names that people type.
+//!
+//! ```
+//! use mdadm_client::volume::{self, Options, VolumeName};
+//! use mdadm_client::{Address, array::Health};
+//!
+//! # #[tokio::main] async fn main() -> anyhow::Result<()> {
+//! # let scratch = tempfile::tempdir()?;
+//! # let dir = scratch.path().display();
+//! let name: VolumeName = format!("mirror:local:{dir}/a,local:{dir}/b").parse()?;
+//! let options = Options::default();
+//! volume::create(&name, Some(64 << 20), false, &options).await?;
+//!
+//! let volume = volume::open(&name, &options).await?;
+//! volume.device().write(Address(0), "twice".into()).await?;
+//! assert_eq!(volume.monitor().status().health, Health::Healthy);
+//! volume.device().close().await?;
+//! # Ok(()) }
+//! ```
+
+mod control;
+mod manage;
+mod name;
+mod options;
+mod site;
+mod transfer;
+
+use std::sync::Arc;
+
+pub use manage::{create, replace, scrub, status, writer};
+pub use name::{MemberName, NameError, VolumeName};
+pub use options::{Flags, Options};
+pub use transfer::{export, import};
+
+use self::name::Shape;
+use self::site::Site;
+use crate::array::{self, Mirror, Status, Survey};
+use crate::member::{Reconnecting, Role};
+use crate::{Device, Result};
+
+/// The size of a new `local:` volume for which none is asked. It is sparse.
+pub const DEFAULT_SIZE: u64 = 64 << 30;
+
+/// An open volume.
+pub struct Volume {
+    device: Device,
+    monitor: Monitor,
+}
+
+/// Tells how an open volume is doing. It does not keep the volume open.
+#[derive(Clone)]
+pub struct Monitor(Source);
+
+#[derive(Clone)]
+enum Source {
+    Fixed(Arc<Status>),
+    Mirror(Arc<Mirror>),
+}
+
+impl Volume {
+    /// The volume's bytes. It stays open until this is closed or its last handle is dropped.
+    pub fn device(&self) -> Device {
+        self.device.clone()
+    }
+
+    /// A handle on the volume's status.
+    pub fn monitor(&self) -> Monitor {
+        self.monitor.clone()
+    }
+}
+
+impl Monitor {
+    /// The status now, without any I/O. Only a mirror's changes while the volume is open.
+    pub fn status(&self) -> Status {
+        match &self.0 {
+            Source::Fixed(status) => Status::clone(status),
+            Source::Mirror(mirror) => mirror.status(),
+        }
+    }
+}
+
+/// Opens a volume, as its one writer unless [`Options::read_only`] is set.
+///
+/// The device waits out a server's restart, and a mirror drops and resyncs members by itself.
+/// While a mirror is open for writing it also serves [`status`], [`scrub`] and [`replace`] to other
+/// processes of the same user, and of root.
+pub async fn open(name: &VolumeName, options: &Options) -> Result<Volume> {
+    let member = match &name.0 {
+        Shape::Plain(member) => member,
+        Shape::Array(kind, members) => {
+            let survey = Survey::observe(&site::plan(*kind, members, options)).await?;
+            return open_array(survey, options).await;
+        }
+    };
+    let site = Site::new(member, options);
+    let role = match options.read_only {
+        true => Role::Observer,
+        false => Role::Writer,
+    };
+    let connector = site.connector_creating(role, options.create)?;
+    let device = match member.local_path() {
+        // It cannot go away, so keeping its writes to send them again would be for nothing.
+        Some(_) => connector.connect().await?,
+        None => Arc::new(Reconnecting::open(connector, options.timeout).await?),
+    };
+    if let Err(refusal) = array::refuse_member(&device).await {
+        let _ = device.close().await;
+        return Err(refusal);
+    }
+    let status = Status::plain(name.to_string(), device.size());
+    let monitor = Monitor(Source::Fixed(Arc::new(status)));
+    Ok(Volume { device, monitor })
+}
+
+async fn open_array(mut survey: Survey, options: &Options) -> Result<Volume> {
+    if !options.read_only {
+        survey = survey.acquire().await?;
+    }
+    let status = survey.status()?;
+    let (device, mirror) = array::start(survey).await?;
+    if let Some(mirror) = mirror.as_ref().filter(|_| !options.read_only) {
+        control::serve(mirror, options);
+    }
+    let monitor = Monitor(mirror.map_or(Source::Fixed(Arc::new(status)), Source::Mirror));
+    Ok(Volume { device, monitor })
+}

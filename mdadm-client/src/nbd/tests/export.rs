@@ -206,7 +206,7 @@ async fn a_slow_request_holds_up_no_other_and_is_finished_before_a_disconnect() 
     client.send(3, Request::new(DISCONNECT, 0, 0), &[]).await;
     assert_eq!(client.reply().await, success(2));
     assert_eq!(client.reply().await, success(1));
-    assert_eq!(client.rest().await, []);
+    assert_eq!(client.rest().await, b"");
 }
 
 #[tokio::test(start_paused = true)]
@@ -268,7 +268,7 @@ async fn a_stop_flushes_and_closes_every_connection() {
     client.call(Request::new(WRITE, 0, 4), b"kept").await;
     drop(stop);
     server.await.unwrap().unwrap();
-    assert_eq!(client.rest().await, []);
+    assert_eq!(client.rest().await, b"");
     for seed in 0..10 {
         let left = disk.after_power_cut(seed);
         assert_eq!(left.read(Address(0), 4).await.unwrap(), "kept");

@@ -27,7 +27,7 @@ async fn a_handshake_and_a_started_request_have_deadlines_but_idling_has_none() 
         client.put(&write[..sent]).await;
         sleep(Duration::from_secs(20)).await;
         client.put(&write[sent..][..1]).await;
-        assert_eq!(client.rest().await, []);
+        assert_eq!(client.rest().await, b"");
         assert_eq!(start.elapsed().as_secs(), 30);
     }
 }
@@ -38,7 +38,7 @@ async fn a_length_past_the_limit_ends_the_connection_at_once() {
     let start = Instant::now();
     let mut client = Raw::open(plug(&export), false).await;
     client.send(0, Request::new(WRITE, 0, u32::MAX), &[]).await;
-    assert_eq!(client.rest().await, []);
+    assert_eq!(client.rest().await, b"");
     let mut client = Raw::greet(plug(&export), 3).await;
     client
         .put(&[magic::OPTION.to_be_bytes(), [255; 8]].concat())

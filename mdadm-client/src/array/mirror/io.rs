@@ -1,0 +1,325 @@
+//! A mirror's reads, writes and flushes.
+//!
+//! A change is announced in the labels before any member gets it, and acknowledged only when every
+//! member that the labels call current has it.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::future::join_all;
+
+use super::Mirror;
+use super::reconcile::Loss;
+use super::state::{Life, Link};
+use crate::array::pages::{CHUNK, extent};
+use crate::array::regions::widen;
+use crate::array::{ArrayError, PAGE};
+use crate::{Address, BlockDevice, Error, Extent, Result};
+
+/// A mirror for the length of one life.
+pub(super) struct Session {
+    pub mirror: Arc<Mirror>,
+    pub life: Life,
+}
+
+/// Counts a read as in flight for as long as it lives.
+struct Reading(Arc<Link>);
+
+impl Drop for Reading {
+    fn drop(&mut self) {
+        self.0.reads_in_flight.fetch_sub(1, Relaxed);
+    }
+}
+
+/// Makes a call on every link at once, and returns what those that succeeded gave, and the rest.
+pub(super) async fn on_all<'a, T, F: Future<Output = Result<T>>>(
+    links: &'a [Arc<Link>],
+    call: impl Fn(&'a Link) -> F,
+) -> (Vec<(Arc<Link>, T)>, Vec<(Arc<Link>, Error)>) {
+    let calls: Vec<F> = links.iter().map(|link| call(link)).collect();
+    let (mut answers, mut failures) = (Vec::new(), Vec::new());
+    for (link, result) in links.iter().zip(join_all(calls).await) {
+        match result {
+            Ok(answer) => answers.push((link.clone(), answer)),
+            Err(error) => failures.push((link.clone(), error)),
+        }
+    }
+    (answers, failures)
+}
+
+impl Mirror {
+    /// Where a range of the volume lies on every member.
+    pub(super) fn on_member(&self, range: &Range<u64>) -> Range<u64> {
+        range.start + self.layout.origin()..range.end + self.layout.origin()
+    }
+
+    pub(super) fn judge(&self, life: Life, failures: &[(Arc<Link>, Error)]) -> Result<()> {
+        let mut state = self.state.lock();
+        match failures {
+            [] => state.check(life),
+            _ => state.judge(life, failures, &self.locks),
+        }
+    }
+
+    /// Writes `data` to a range of one member, or zeros if there is none.
+    pub(super) async fn put(
+        &self,
+        to: &Link,
+        range: &Range<u64>,
+        data: Option<Bytes>,
+    ) -> Result<()> {
+        let there = extent(&self.on_member(range));
+        match data {
+            Some(data) => to.device.write(there.start, data).await,
+            None => to.device.discard(there).await,
+        }
+    }
+
+    /// The least busy member that can answer for the range, or `None` if it must be settled first.
+    fn reader(&self, life: Life, range: &Range<u64>) -> Result<Option<Reading>> {
+        let state = self.state.lock();
+        state.check(life)?;
+        let mut synced = (state.seats.iter().filter(|s| s.synced)).filter_map(|s| s.link.as_ref());
+        let link = if !state.unsettled.touches(range.clone()) {
+            synced.min_by_key(|link| link.reads_in_flight.load(Relaxed))
+        } else if self.writer {
+            None
+        } else {
+            let arbiter = state.arbiter.and_then(|id| state.seat(id));
+            let gone = || ArrayError::Unsettled {
+                volume: self.to_string(),
+                member: arbiter.map_or_else(String::new, |seat| seat.entry.name.clone()),
+            };
+            let found = synced.find(|link| Some(link.member) == state.arbiter);
+            Some(found.ok_or_else(gone)?)
+        };
+        Ok(link.map(|link| {
+            link.reads_in_flight.fetch_add(1, Relaxed);
+            Reading(link.clone())
+        }))
+    }
+
+    async fn read(self: &Arc<Self>, life: Life, range: Range<u64>) -> Result<Bytes> {
+        // A write whose caller has gone may have reached only some members so far.
+        self.locks.drained(&range).await;
+        loop {
+            let Some(reading) = self.reader(life, &range)? else {
+                let (mirror, range) = (self.clone(), range.clone());
+                let settled = async move { mirror.settle(life, range).await };
+                self.uninterrupted(settled).await?;
+                continue;
+            };
+            let there = extent(&self.on_member(&range));
+            match reading.0.device.read(there.start, there.len as usize).await {
+                Ok(bytes) => return Ok(bytes),
+                Err(Error::Damaged { .. }) => {
+                    let mirror = self.clone();
+                    let healed = async move { mirror.read_and_heal(life, range).await };
+                    return self.uninterrupted(healed).await;
+                }
+                Err(error) => self.judge(life, &[(reading.0.clone(), error)])?,
+            }
+        }
+    }
+
+    /// Pieces the range together from good pages, and rewrites the damaged ones.
+    async fn read_and_heal(&self, life: Life, range: Range<u64>) -> Result<Bytes> {
+        let pages = widen(&range, PAGE, self.layout.size);
+        let _guard = self.locks.lock(pages.clone()).await;
+        let mut bytes = Vec::with_capacity((pages.end - pages.start) as usize);
+        for start in pages.clone().step_by(CHUNK as usize) {
+            let chunk = start..pages.end.min(start + CHUNK);
+            let outcome = self.reconcile(life, &chunk, Loss::Keep).await?;
+            if let Some(&at) = outcome.lost.first() {
+                return Err(self.damaged(at));
+            }
+            if let Some(error) = outcome.unwritten {
+                tracing::warn!("{self}: a damaged copy stays damaged: {error}");
+            }
+            outcome
+                .pages
+                .iter()
+                .flatten()
+                .for_each(|p| bytes.extend_from_slice(p));
+        }
+        let skip = (range.start - pages.start) as usize;
+        Ok(Bytes::from(bytes).slice(skip..skip + (range.end - range.start) as usize))
+    }
+
+    fn damaged(&self, page: u64) -> Error {
+        Error::Damaged {
+            device: self.to_string(),
+            extent: Extent::new(Address(page), PAGE),
+        }
+    }
+
+    /// Writes `data`, or zeros if there is none. The caller has locked the pages of the range.
+    async fn change(&self, life: Life, range: Range<u64>, data: Option<Bytes>) -> Result<()> {
+        let pages = widen(&range, PAGE, self.layout.size);
+        let mut healed = false;
+        let failures = loop {
+            let links = self.announce(life, &range).await?;
+            let (_, failures) = on_all(&links, |link| self.put(link, &range, data.clone())).await;
+            self.state.lock().unflushed.insert(range.clone());
+            let is_damage = |(_, error): &(_, Error)| matches!(error, Error::Damaged { .. });
+            if healed || !failures.iter().any(is_damage) {
+                break failures;
+            }
+            // Part of a damaged page cannot be written: the rest must come from another copy.
+            healed = true;
+            self.unsettle(&range);
+            for edge in [pages.start, pages.end - PAGE] {
+                self.reconcile(life, &(edge..edge + PAGE), Loss::Keep)
+                    .await?;
+            }
+        };
+        match self.judge(life, &failures) {
+            Ok(()) => self.when_adopted(life, |_| ()).await,
+            Err(error) => {
+                self.unsettle(&range);
+                Err(match error {
+                    Error::Damaged { extent, .. } => {
+                        self.damaged(extent.start.0.saturating_sub(self.layout.origin()))
+                    }
+                    other => other,
+                })
+            }
+        }
+    }
+
+    fn unsettle(&self, range: &Range<u64>) {
+        self.state.lock().unsettled.insert(range.clone());
+        self.work.notify_one();
+    }
+
+    pub(super) async fn flush(&self, life: Life) -> Result<()> {
+        let _one_at_a_time = self.flusher.lock().await;
+        let links = {
+            let state = &mut *self.state.lock();
+            state.check(life)?;
+            state.flushing.add(&state.unflushed);
+            state.unflushed.clear();
+            if state.flushing.is_empty() {
+                return Ok(());
+            }
+            state.links()
+        };
+        let (_, failures) = on_all(&links, |link| link.device.flush()).await;
+        self.judge(life, &failures)?;
+        self.when_adopted(life, |state| state.flushing.clear())
+            .await
+    }
+
+    async fn next_data(&self, life: Life, within: Range<u64>) -> Result<Option<Extent>> {
+        self.locks.drained(&within).await;
+        loop {
+            // What one member says of an unsettled region may not hold once it is settled.
+            let unsettled = self.state.lock().unsettled.run_from(within.start);
+            let doubt = unsettled.filter(|run| self.writer && run.start < within.end);
+            let doubt = doubt.map(|run| run.start.max(within.start)..run.end.min(within.end));
+            let sure = within.start..doubt.as_ref().map_or(within.end, |run| run.start);
+            let Some(reading) = self.reader(life, &sure)? else {
+                continue;
+            };
+            let there = extent(&self.on_member(&sure));
+            match reading.0.device.next_data(there).await {
+                Ok(None) => return Ok(doubt.as_ref().map(extent)),
+                Ok(Some(data)) => {
+                    let start = Address(data.start.0.saturating_sub(self.layout.origin()));
+                    return Ok(Some(Extent { start, ..data }));
+                }
+                Err(error) => self.judge(life, &[(reading.0.clone(), error)])?,
+            }
+        }
+    }
+
+    async fn close(&self, life: Life) -> Result<()> {
+        let _everything = self.locks.lock(0..self.layout.size).await;
+        let flushed = self.flush(life).await;
+        if matches!(flushed, Err(Error::Disconnected { .. })) {
+            return flushed;
+        }
+        if self.writer
+            && flushed.is_ok()
+            && let Err(error) = self.withdraw(life, |state| state.at_risk(&[])).await
+        {
+            tracing::info!("{self}: the next start will compare the copies: {error}");
+        }
+        let _no_label_half_written = self.scribe.lock().await;
+        let links = self.state.lock().stop(self.closed());
+        // The data is durable, so a member that fails now has lost nothing.
+        on_all(&links, |link| link.device.close()).await;
+        flushed
+    }
+}
+
+impl Session {
+    fn range(&self, extent: Extent) -> Result<Range<u64>> {
+        extent.check_within(self.size())?;
+        Ok(extent.start.0..extent.end().0)
+    }
+
+    async fn change(&self, extent: Extent, data: Option<Bytes>) -> Result<()> {
+        let (mirror, life, range) = (self.mirror.clone(), self.life, self.range(extent)?);
+        if !mirror.writer {
+            return Err(mirror.read_only());
+        }
+        if range.is_empty() {
+            return mirror.judge(life, &[]);
+        }
+        // Queued here, so that it precedes later calls even if this one is dropped at once.
+        let lock = mirror.locks.lock(widen(&range, PAGE, self.size()));
+        let changed = async move {
+            let _guard = lock.await;
+            mirror.change(life, range, data).await
+        };
+        self.mirror.uninterrupted(changed).await
+    }
+}
+
+impl fmt::Display for Session {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.mirror.fmt(f)
+    }
+}
+
+#[async_trait]
+impl BlockDevice for Session {
+    fn size(&self) -> u64 {
+        self.mirror.layout.size
+    }
+
+    async fn read(&self, at: Address, len: usize) -> Result<Bytes> {
+        let range = self.range(Extent::new(at, len as u64))?;
+        self.mirror.read(self.life, range).await
+    }
+
+    async fn write(&self, at: Address, data: Bytes) -> Result<()> {
+        let extent = Extent::new(at, data.len() as u64);
+        self.change(extent, Some(data)).await
+    }
+
+    async fn discard(&self, extent: Extent) -> Result<()> {
+        self.change(extent, None).await
+    }
+
+    async fn flush(&self) -> Result<()> {
+        let (mirror, life) = (self.mirror.clone(), self.life);
+        let flushed = async move { mirror.flush(life).await };
+        self.mirror.uninterrupted(flushed).await
+    }
+
+    async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {
+        self.mirror.next_data(self.life, self.range(within)?).await
+    }
+
+    async fn close(&self) -> Result<()> {
+        let (mirror, life) = (self.mirror.clone(), self.life);
+        let closed = async move { mirror.close(life).await };
+        self.mirror.uninterrupted(closed).await
+    }
+}

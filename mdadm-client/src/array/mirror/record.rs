@@ -1,0 +1,226 @@
+//! Writes the labels, and holds back whatever must wait for them.
+//!
+//! Each set of attached members takes a new epoch before any data changes, in two rounds: first
+//! every label learns of the epoch, and then every member carries it. So a round that reaches only
+//! some members never looks like divergence, and members that went on apart always do.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use futures_util::future::join_all;
+use parking_lot::MutexGuard;
+
+use super::Mirror;
+use super::state::{Life, Link, Stage, State};
+use crate::array::label::{Entry, Epoch, Label};
+use crate::array::regions::{Regions, widen};
+use crate::array::store;
+use crate::{Error, Result};
+
+/// The most windows that are announced ahead of a sequential writer.
+const MOST_AHEAD: u64 = 16;
+
+/// One round of labels on its way to the members.
+struct Round {
+    labels: Vec<(Arc<Link>, Label)>,
+    roster: u64,
+    intent: Regions,
+    /// The stage that is reached if the round succeeds.
+    reaches: Stage,
+}
+
+impl State {
+    fn begin_round(&mut self) -> Round {
+        let reaches = match self.stage {
+            Stage::Due => Stage::Offered(Epoch::new()),
+            Stage::Offered(epoch) | Stage::Adopted(epoch) => Stage::Adopted(epoch),
+        };
+        let mut intent = self.intent.clone();
+        for seat in &mut self.seats {
+            match reaches {
+                Stage::Offered(epoch) if seat.link.is_some() => seat.entry.offered = epoch,
+                Stage::Adopted(_) => {
+                    seat.listed = seat.synced;
+                    seat.anchor &= seat.listed;
+                }
+                _ => {}
+            }
+            if seat.listed {
+                intent.add(&seat.behind);
+            }
+        }
+        self.seats.retain(|seat| seat.listed || !seat.retired);
+        self.events += 1;
+        let entries = self.seats.iter().map(|seat| Entry {
+            behind: (!seat.listed).then(|| seat.behind.clone()),
+            ..seat.entry.clone()
+        });
+        let entries: Vec<Entry> = entries.collect();
+        let labels = self.seats.iter().filter_map(|seat| {
+            let link = seat.link.clone()?;
+            let label = Label {
+                layout: self.layout,
+                events: self.events,
+                owner: seat.entry.id,
+                epoch: match reaches {
+                    Stage::Adopted(epoch) => epoch,
+                    _ => seat.entry.seen,
+                },
+                entries: entries.clone(),
+                intent: intent.clone(),
+            };
+            Some((link, label))
+        });
+        Round {
+            labels: labels.collect(),
+            roster: self.roster,
+            intent: self.intent.clone(),
+            reaches,
+        }
+    }
+
+    fn end_round(&mut self, round: Round) {
+        for (link, label) in &round.labels {
+            if let Some(seat) = self.seats.iter_mut().find(|seat| seat.holds(link)) {
+                (seat.entry.seen, seat.entry.events) = (label.epoch, label.events);
+            }
+        }
+        if self.roster == round.roster {
+            self.stage = round.reaches;
+            self.seats.iter_mut().for_each(|s| s.anchor = s.listed);
+            self.announced = round.intent;
+            self.announced.keep_only(&self.intent);
+        }
+    }
+
+    /// Adds the windows of a write to the intent. After a run of windows that are there already,
+    /// adds three times as many ahead, so that a sequential writer seldom waits for a label.
+    fn intend(&mut self, range: &Range<u64>, window: u64) {
+        let mut windows = widen(range, window, self.layout.size);
+        let behind = (0..windows.end.div_ceil(window) - 1).rev();
+        let run = behind.take_while(|n| self.intent.covers(n * window..(n + 1) * window));
+        let ahead = 3 * run.take(MOST_AHEAD as usize).count() as u64;
+        windows.end += ahead.min(MOST_AHEAD) * window;
+        self.intent.insert(windows.clone());
+        self.recent.insert(windows);
+    }
+}
+
+impl Mirror {
+    /// Sends one round of labels. The caller holds `scribe`.
+    async fn round(&self, life: Life) -> Result<()> {
+        let (round, adopting) = {
+            let mut state = self.state.lock();
+            state.check(life)?;
+            (
+                state.begin_round(),
+                matches!(state.stage, Stage::Offered(_)),
+            )
+        };
+        let writes = round.labels.iter().map(async |(link, label)| {
+            let mut spare = link.spare.load(Relaxed);
+            let written = store::write(&link.device, label, &mut spare).await;
+            link.spare.store(spare, Relaxed);
+            written.err().map(|error| (link.clone(), error))
+        });
+        let failures: Vec<_> = join_all(writes).await.into_iter().flatten().collect();
+        let mut state = self.state.lock();
+        let verdict = state.judge(life, &failures, &self.locks);
+        match &verdict {
+            Ok(()) => state.end_round(round),
+            // Which epoch each of them carries now can only be learnt by reading it again.
+            Err(error) if adopting => {
+                for (link, _) in &round.labels {
+                    state.drop_link(link, error, &self.locks);
+                }
+            }
+            Err(_) => {}
+        }
+        verdict
+    }
+
+    /// Waits until `ready`, sending labels meanwhile. Many callers share one round.
+    async fn when<T>(
+        &self,
+        life: Life,
+        mut ready: impl FnMut(&mut MutexGuard<'_, State>) -> Option<T>,
+    ) -> Result<T> {
+        let mut scribe = None;
+        loop {
+            {
+                let mut state = self.state.lock();
+                state.check(life)?;
+                if let Some(value) = ready(&mut state) {
+                    return Ok(value);
+                }
+            }
+            match scribe {
+                None if !self.writer => return Err(self.read_only()),
+                None => scribe = Some(self.scribe.lock().await),
+                Some(_) => self.round(life).await?,
+            }
+        }
+    }
+
+    pub(super) fn read_only(&self) -> Error {
+        let device = self.to_string();
+        Error::ReadOnly { device }
+    }
+
+    /// Runs `then` at a moment when the labels call no member current that is not synced.
+    pub(super) async fn when_adopted<T>(
+        &self,
+        life: Life,
+        mut then: impl FnMut(&mut State) -> T,
+    ) -> Result<T> {
+        self.when(life, |state| state.is_adopted().then(|| then(state)))
+            .await
+    }
+
+    /// Waits until a locked range may be changed, and returns the members to change it on.
+    pub(super) async fn announce(&self, life: Life, range: &Range<u64>) -> Result<Vec<Arc<Link>>> {
+        self.when(life, |state| {
+            state.recent.insert(range.clone());
+            if !state.intent.covers(range.clone()) {
+                state.intend(range, self.plan.tuning.window);
+            }
+            (state.is_adopted() && state.announced.covers(range.clone())).then(|| {
+                state.miss(range);
+                state.links()
+            })
+        })
+        .await
+    }
+
+    /// Makes the labels say all that is known now.
+    pub(super) async fn record(&self, life: Life) -> Result<()> {
+        let _scribe = self.scribe.lock().await;
+        loop {
+            self.round(life).await?;
+            if self.state.lock().is_adopted() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Takes all but `keep` out of the intent, and records that if it is news.
+    pub(super) async fn withdraw(
+        &self,
+        life: Life,
+        keep: impl FnOnce(&mut State) -> Regions,
+    ) -> Result<()> {
+        let changed = {
+            let state = &mut *self.state.lock();
+            state.check(life)?;
+            let (keep, before) = (keep(state), state.intent.clone());
+            state.intent.keep_only(&keep);
+            state.announced.keep_only(&keep);
+            state.intent != before
+        };
+        match changed {
+            true => self.record(life).await,
+            false => Ok(()),
+        }
+    }
+}

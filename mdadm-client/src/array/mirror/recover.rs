@@ -1,0 +1,251 @@
+//! A mirror's background work: settling what a crash left open, resyncing members that are behind,
+//! and withdrawing the intent to write where nothing is written any more.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{sleep, timeout};
+
+use super::Mirror;
+use super::reconcile::Loss;
+use super::state::{Life, Seat, State};
+use crate::array::pages::CHUNK;
+use crate::array::regions::{Regions, widen};
+use crate::array::{ArrayError, Progress};
+use crate::{Error, Result};
+
+/// How long until work that could not be finished is tried again.
+const RETRY: Duration = Duration::from_secs(10);
+
+impl Seat {
+    pub(super) fn is_resyncing(&self) -> bool {
+        self.link.is_some() && !self.synced
+    }
+}
+
+impl State {
+    /// The windows that are still in use, and what is unsettled.
+    fn busy(&self, locked: &[Range<u64>], window: u64) -> Regions {
+        let mut busy = self.recent.clone();
+        locked.iter().for_each(|range| busy.insert(range.clone()));
+        let mut keep = self.unsettled.clone();
+        for run in busy.runs() {
+            keep.insert(widen(&run, window, self.layout.size));
+        }
+        keep
+    }
+}
+
+impl Mirror {
+    fn region(&self) -> u64 {
+        1 << self.layout.region_shift
+    }
+
+    pub(super) fn source_damaged(&self, member: &str) -> Error {
+        let (volume, member) = (self.to_string(), member.to_owned());
+        ArrayError::SourceDamaged { volume, member }.into()
+    }
+
+    pub(super) async fn recover(self: Arc<Self>) {
+        loop {
+            let life = self.state.lock().life();
+            if let Ok(life) = life
+                && let Err(error) = self.recover_once(life).await
+            {
+                tracing::debug!("{self}: recovery is put off: {error}");
+            }
+            self.state.lock().resync = None;
+            let _ = timeout(RETRY, self.work.notified()).await;
+        }
+    }
+
+    async fn recover_once(&self, life: Life) -> Result<()> {
+        self.settle_all(life).await?;
+        self.resync(life).await?;
+        loop {
+            {
+                let mut state = self.state.lock();
+                state.check(life)?;
+                let pillars = state.seats.iter().filter(|seat| seat.is_pillar());
+                let relieved: Vec<_> = pillars.filter_map(|seat| seat.entry.replaces).collect();
+                if let Some(&old) = relieved.first() {
+                    state.retire(old, &self.locks);
+                }
+                let is_news = |seat: &Seat| seat.retired || (seat.synced && !seat.anchor);
+                if relieved.is_empty() && !state.seats.iter().any(is_news) {
+                    return Ok(());
+                }
+            }
+            self.record(life).await?;
+        }
+    }
+
+    /// Makes the copies equal, durably, in the regions of a range that are unsettled.
+    pub(super) async fn settle(&self, life: Life, range: Range<u64>) -> Result<()> {
+        let regions = widen(&range, self.region(), self.layout.size);
+        let _guard = self.locks.lock(regions.clone()).await;
+        if !self.state.lock().unsettled.touches(regions.clone()) {
+            return Ok(());
+        }
+        let mut at = regions.start;
+        while let Some(chunk) = self.next_chunk(life, at..regions.end).await? {
+            (self.reconcile(life, &chunk, Loss::Keep).await?).or_unwritten()?;
+            at = chunk.end;
+        }
+        self.declare_settled(life, regions).await
+    }
+
+    /// Whole regions that the caller has locked, and has found equal, may be read from now on.
+    async fn declare_settled(&self, life: Life, regions: Range<u64>) -> Result<()> {
+        let is_durable = {
+            let state = self.state.lock();
+            !state.unflushed.touches(regions.clone()) && !state.flushing.touches(regions.clone())
+        };
+        if !is_durable {
+            self.flush(life).await?;
+        }
+        // A member that is away may differ here, so the labels must call it stale first.
+        let declare = |state: &mut State| state.unsettled.remove(regions.clone());
+        self.when_adopted(life, declare).await
+    }
+
+    async fn settle_all(&self, life: Life) -> Result<()> {
+        let total = self.state.lock().unsettled.bytes();
+        let mut at = 0;
+        loop {
+            let run = {
+                let mut state = self.state.lock();
+                let Some(run) = state.unsettled.run_from(at) else {
+                    return Ok(());
+                };
+                let done = total.saturating_sub(state.unsettled.bytes());
+                state.resync = Some(Progress { done, total });
+                run
+            };
+            let guard = self.locks.lock(run.clone()).await;
+            let data = self.next_chunk(life, run.clone()).await?;
+            let data = data.map(|chunk| widen(&chunk, self.region(), self.layout.size));
+            let data = data.unwrap_or(run.end..run.end);
+            self.declare_settled(life, run.start..data.start).await?;
+            drop(guard);
+            at = data.end;
+            self.settle(life, data).await?;
+        }
+    }
+
+    /// Copies to the attached members all that they lack, unless one comes or goes meanwhile.
+    async fn resync(&self, life: Life) -> Result<()> {
+        let size = self.layout.size;
+        let (mut work, mut unfinished) = (self.layout.no_regions(), self.layout.no_regions());
+        let roster = {
+            let state = self.state.lock();
+            let behind = state.seats.iter().filter(|seat| seat.is_resyncing());
+            behind.for_each(|seat| work.add(&seat.behind));
+            state.roster
+        };
+        if work.is_empty() {
+            return Ok(());
+        }
+        let total = work.bytes();
+        self.state.lock().resync = Some(Progress { done: 0, total });
+        // Writes from before the members came must have landed before holes are believed.
+        self.locks.drained(&(0..size)).await;
+        let (mut done, mut unrecorded) = (0, 0);
+        for run in work.runs() {
+            let mut at = run.start;
+            while let Some(chunk) = self.next_chunk(life, at..run.end).await? {
+                let guard = self.locks.lock(chunk.clone()).await;
+                let outcome = (self.reconcile(life, &chunk, Loss::Keep).await?).or_unwritten()?;
+                drop(guard);
+                for &page in &outcome.lost {
+                    unfinished.insert(page..page + 1);
+                }
+                at = chunk.end;
+                let done = (done + at - run.start).min(total);
+                self.state.lock().resync = Some(Progress { done, total });
+                // Small chunks cost their round trips too.
+                unrecorded += (chunk.end - chunk.start).max(CHUNK / 16);
+                if unrecorded >= self.plan.tuning.batch || self.state.lock().roster != roster {
+                    unrecorded = 0;
+                    if !self.checkpoint(life, roster, at, &unfinished).await? {
+                        return Ok(());
+                    }
+                }
+            }
+            done += run.end - run.start;
+        }
+        self.checkpoint(life, roster, size, &unfinished).await?;
+        Ok(())
+    }
+
+    /// Records that a resync is done up to `at`, but for `unfinished`. Returns false, and starts the
+    /// resync over, if the members are no longer those of `roster`.
+    async fn checkpoint(
+        &self,
+        life: Life,
+        roster: u64,
+        at: u64,
+        unfinished: &Regions,
+    ) -> Result<bool> {
+        self.flush(life).await?;
+        let mut left = unfinished.clone();
+        left.insert(at..self.layout.size);
+        let mut advanced = false;
+        {
+            let mut state = self.state.lock();
+            if state.roster != roster {
+                self.work.notify_one();
+                return Ok(false);
+            }
+            for seat in state.seats.iter_mut().filter(|seat| seat.is_resyncing()) {
+                let before = seat.behind.clone();
+                seat.behind.keep_only(&left);
+                advanced |= seat.behind != before;
+                seat.synced = seat.behind.is_empty();
+                let stuck = !seat.synced && at == self.layout.size;
+                if seat.synced {
+                    tracing::info!("{self}: {} is current", seat.entry.name);
+                } else if stuck && !seat.stuck {
+                    tracing::error!("{}", self.source_damaged(&seat.entry.name));
+                }
+                seat.stuck = stuck;
+            }
+        }
+        if advanced {
+            self.record(life).await?;
+        }
+        Ok(true)
+    }
+
+    pub(super) async fn sweep(self: Arc<Self>) {
+        loop {
+            sleep(self.plan.tuning.sweep).await;
+            if let Err(error) = self.sweep_once().await {
+                tracing::debug!("{self}: the intent stays as it is: {error}");
+            }
+        }
+    }
+
+    async fn sweep_once(&self) -> Result<()> {
+        let busy = |state: &State| state.busy(&self.locks.ranges(), self.plan.tuning.window);
+        let life = {
+            let mut state = self.state.lock();
+            let mut kept = busy(&state);
+            kept.keep_only(&state.intent);
+            if kept == state.intent {
+                state.recent.clear();
+                return Ok(());
+            }
+            state.life()?
+        };
+        self.flush(life).await?;
+        self.withdraw(life, |state| {
+            let mut keep = busy(state);
+            keep.add(&state.at_risk(&[]));
+            state.recent.clear();
+            keep
+        })
+        .await
+    }
+}

@@ -1,0 +1,243 @@
+//! Puts a new member in the place of an old one, while the mirror is in use.
+//!
+//! An old member that is current stays until the new one is, so no copy is given up early. From
+//! the moment the new one has its label the rest is an ordinary resync, which outlives this call.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::state::{Life, Seat, State};
+use super::{Mirror, POLL};
+use crate::array::create::{check_size, erase, refuse_data, reserve};
+use crate::array::label::{Entry, Epoch, Label, MemberId};
+use crate::array::store::{self, Found, Stored};
+use crate::array::survey::Contact;
+use crate::array::{ArrayError, Place, Plan, Watcher};
+use crate::member::Role;
+use crate::{Connector, Device, Error, Result};
+
+/// How long a server may take to notice that we have let go of it.
+const RELEASE: Duration = Duration::from_secs(10);
+
+impl State {
+    /// The seat of the member that the user calls `name`.
+    fn seat_named(&self, name: &str, plan: &Plan) -> Option<&Seat> {
+        let seats = || self.seats.iter().filter(|seat| !seat.retired);
+        let is_given = |name: &str| plan.places.iter().any(|p| p.stored_name() == name);
+        seats().find(|seat| seat.entry.name == name).or_else(|| {
+            // A member that is away may be on record under another of its names.
+            let mut unclaimed = seats().filter(|s| s.link.is_none() && !is_given(&s.entry.name));
+            (unclaimed.next()).filter(|_| is_given(name) && unclaimed.next().is_none())
+        })
+    }
+}
+
+impl Mirror {
+    /// Returns when `new` is current and `old` has left. `force` lets it erase data on `new`.
+    pub async fn replace(
+        self: &Arc<Self>,
+        old: &str,
+        new: Arc<dyn Place>,
+        force: bool,
+        watcher: Watcher<'_>,
+    ) -> Result<()> {
+        if !self.writer {
+            return Err(self.read_only());
+        }
+        let operator = self.operator.lock().await;
+        let life = self.revived(self.plan.timeout).await?;
+        let member = self.take_in(life, old, new, force).await?;
+        drop(operator);
+        self.work.notify_one();
+        self.wait_until_current(member, watcher).await
+    }
+
+    async fn take_in(
+        self: &Arc<Self>,
+        life: Life,
+        old: &str,
+        new: Arc<dyn Place>,
+        force: bool,
+    ) -> Result<MemberId> {
+        let look = new.connector(Role::Observer)?.connect().await?;
+        let own = match store::read(&look).await {
+            Ok(Found::Label(stored)) if stored.label.layout == self.layout => Some(stored.label),
+            _ => None,
+        };
+        let name = new.stored_name();
+        let (old_id, in_place) = {
+            let state = self.state.lock();
+            let old_seat = state.seat_named(old, &self.plan);
+            let old_id = old_seat.map(|seat| seat.entry.id);
+            let found = own
+                .as_ref()
+                .and_then(|own| Some((own, state.seat(own.owner)?)));
+            if let Some((own, seat)) = found.filter(|(_, seat)| !seat.retired && !seat.listed)
+                && (seat.link.is_some() || state.vet(&*new, own).is_ok())
+                && (old_id.is_none_or(|id| id == own.owner) || seat.entry.replaces == old_id)
+            {
+                // An earlier call got this far.
+                let is_kept = seat.link.is_some() || state.keepers.contains_key(&name);
+                drop(state);
+                if !is_kept {
+                    self.keep(new, None, None);
+                }
+                return Ok(own.owner);
+            }
+            let (member, array) = (old.to_string(), state.array_name());
+            let old_id = old_id.ok_or(ArrayError::NotAMember { member, array })?;
+            let named = state.seats.iter().find(|seat| seat.entry.name == name);
+            let occupant = found.map(|(_, seat)| seat).or(named).filter(|s| !s.retired);
+            if occupant.is_some_and(|seat| seat.entry.id != old_id) {
+                let member = new.to_string();
+                return Err(ArrayError::AlreadyAMember { member }.into());
+            }
+            if !self.layout.has_room(state.seats.len() + 1) {
+                let (volume, most) = (self.to_string(), state.seats.len());
+                return Err(ArrayError::TooMany { volume, most }.into());
+            }
+            (old_id, occupant.is_some() || name == old)
+        };
+
+        self.check_fit(&look, force).await?;
+        if in_place {
+            self.retire_now(life, old_id, old).await?;
+        }
+        self.state.lock().dismiss_keeper(&name);
+        let connector = new.connector(Role::Writer)?;
+        let device = connect(&*connector, if in_place { RELEASE } else { Duration::ZERO }).await?;
+        self.check_fit(&device, force).await?;
+        erase(&device).await?;
+        reserve(&device, &self.layout).await?;
+
+        let (member, link, old_is_current) = {
+            let mut state = self.state.lock();
+            state.check(life)?;
+            let label = state.add_seat(name, old_id, &self.locks);
+            let member = label.owner;
+            let stored = Stored { label, spare: 0 };
+            let contact = Contact {
+                connector: connector.clone(),
+                device,
+                stored,
+            };
+            let link = state.link(&*new, &contact);
+            (member, link, state.seat(old_id).is_some_and(|s| s.synced))
+        };
+        self.keep(new, Some((connector, link)), None);
+        match old_is_current || in_place {
+            true => self.record(life).await?,
+            false => self.retire_now(life, old_id, old).await?,
+        }
+        Ok(member)
+    }
+
+    async fn check_fit(&self, device: &Device, force: bool) -> Result<()> {
+        check_size(&device.to_string(), device.size(), self.member_size())?;
+        match force {
+            true => Ok(()),
+            false => refuse_data(device).await,
+        }
+    }
+
+    async fn retire_now(&self, life: Life, id: MemberId, old: &str) -> Result<()> {
+        {
+            let mut state = self.state.lock();
+            state.check(life)?;
+            if !state
+                .seats
+                .iter()
+                .any(|s| s.is_pillar() && s.entry.id != id)
+            {
+                let member = old.to_string();
+                return Err(ArrayError::OnlyCopy { member }.into());
+            }
+            state.retire(id, &self.locks);
+            state.dismiss_keeper(old);
+        }
+        self.record(life).await
+    }
+
+    async fn wait_until_current(&self, member: MemberId, watcher: Watcher<'_>) -> Result<()> {
+        let mut last_seen = Instant::now();
+        loop {
+            let done = {
+                let state = self.state.lock();
+                state.end.clone().map_or(Ok(()), Err)?;
+                let Some(seat) = state.seat(member).filter(|seat| !seat.retired) else {
+                    let (member, array) = ("the new member".into(), state.array_name());
+                    return Err(ArrayError::Replaced { member, array }.into());
+                };
+                if seat.stuck {
+                    return Err(self.source_damaged(&seat.entry.name));
+                } else if seat.link.is_some() {
+                    last_seen = Instant::now();
+                } else if last_seen.elapsed() > self.plan.timeout {
+                    state.life()?;
+                    let trouble = state.troubles.get(&seat.entry.name);
+                    trouble.cloned().map_or(Ok(()), Err)?;
+                }
+                state.resync.into_iter().for_each(watcher);
+                (seat.is_pillar() && seat.entry.replaces.is_none()).then_some(state.life)
+            };
+            match done {
+                Some(life) => return self.record(life).await,
+                None => sleep(POLL).await,
+            }
+        }
+    }
+}
+
+impl State {
+    /// Adds a member that lacks everything, and returns the label that it is taken to carry.
+    fn add_seat(&mut self, name: String, old: MemberId, locks: &super::RangeLocks) -> Label {
+        // One that was to replace `old` gives way, and so does the one `old` itself was to replace.
+        let rivals = self
+            .seats
+            .iter()
+            .filter(|s| s.entry.replaces == Some(old) && !s.synced);
+        for rival in rivals.map(|seat| seat.entry.id).collect::<Vec<_>>() {
+            self.retire(rival, locks);
+        }
+        let old = self.seat(old).filter(|seat| !seat.retired);
+        let replaces = old.map(|old| match old.entry.replaces {
+            Some(older) if !old.synced => older,
+            _ => old.entry.id,
+        });
+        let mut behind = self.layout.no_regions();
+        behind.insert(0..self.layout.size);
+        let epoch = Epoch::new();
+        let entry = Entry {
+            id: MemberId::new(),
+            name,
+            size: self.layout.size,
+            replaces,
+            seen: epoch,
+            offered: epoch,
+            events: 0,
+            behind: Some(behind.clone()),
+        };
+        self.seats.push(Seat::new(entry.clone(), behind));
+        Label {
+            layout: self.layout,
+            events: 0,
+            owner: entry.id,
+            epoch,
+            entries: vec![entry],
+            intent: self.layout.no_regions(),
+        }
+    }
+}
+
+/// Connects, waiting a while for a writer that is leaving.
+async fn connect(connector: &dyn Connector, patience: Duration) -> Result<Device> {
+    let start = Instant::now();
+    loop {
+        match connector.connect().await {
+            Err(Error::Busy { .. }) if start.elapsed() < patience => sleep(POLL).await,
+            other => return other,
+        }
+    }
+}

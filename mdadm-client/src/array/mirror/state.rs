@@ -1,0 +1,261 @@
+//! All that a running mirror knows. No I/O happens here, and every change is one atomic step.
+//!
+//! The invariant: wherever a member differs from a synced one, or could after losing what it has
+//! not flushed, that region is in its `behind`, in `unsettled`, `unflushed` or `flushing`, or under
+//! a range lock.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use tokio_util::sync::CancellationToken;
+
+use crate::array::label::{Entry, Epoch, Label, Layout, MemberId};
+use crate::array::regions::Regions;
+use crate::array::{Progress, Survey};
+use crate::{Device, Error, Result};
+
+/// Counts the times that the mirror has lost its last anchor. A call made in one life must not go
+/// on in the next: its caller has been told that unflushed writes may be gone.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Life(pub u64);
+
+/// One connection to one member.
+pub(super) struct Link {
+    pub member: MemberId,
+    pub name: String,
+    pub device: Device,
+    pub has_checksums: bool,
+    /// The copy of the label to write first.
+    pub spare: AtomicUsize,
+    pub reads_in_flight: AtomicUsize,
+    /// Cancelled when the mirror has let go of this connection.
+    pub cut: CancellationToken,
+}
+
+/// A member, whether it is there or not.
+pub(super) struct Seat {
+    /// What labels say of it, but for `behind`.
+    pub entry: Entry,
+    pub link: Option<Arc<Link>>,
+    /// The regions in which its copy is not to be believed.
+    pub behind: Regions,
+    /// It is attached and nowhere behind.
+    pub synced: bool,
+    /// The last label sent calls it current.
+    pub listed: bool,
+    /// Every label that may still be some member's newest calls it current. So it has missed no
+    /// acknowledged write, and no other member can start unasked without it: the mirror may go on
+    /// with this member alone.
+    pub anchor: bool,
+    /// Its resync has met data that is damaged on every source.
+    pub stuck: bool,
+    /// It has been replaced, and stays only while it is listed.
+    pub retired: bool,
+}
+
+impl Seat {
+    pub fn new(entry: Entry, behind: Regions) -> Self {
+        Self {
+            listed: entry.is_current(),
+            entry: Entry {
+                behind: None,
+                ..entry
+            },
+            link: None,
+            behind,
+            synced: false,
+            anchor: false,
+            stuck: false,
+            retired: false,
+        }
+    }
+
+    pub fn holds(&self, link: &Arc<Link>) -> bool {
+        self.link.as_ref().is_some_and(|own| Arc::ptr_eq(own, link))
+    }
+
+    /// Whether the mirror could run on this member alone.
+    pub fn is_pillar(&self) -> bool {
+        self.synced && self.anchor
+    }
+}
+
+/// How far the attached members are from having an epoch of their own.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stage {
+    Due,
+    /// All of them know that the others may come to carry it.
+    Offered(Epoch),
+    /// All of them carry it, under a label that calls only synced members current. Only now may
+    /// data be changed, or a change be acknowledged.
+    Adopted(Epoch),
+}
+
+pub(super) struct State {
+    pub volume: String,
+    pub layout: Layout,
+    pub writer: bool,
+    pub seats: Vec<Seat>,
+    pub life: Life,
+    /// Counts the changes to the set of attached members.
+    pub roster: u64,
+    pub stage: Stage,
+    pub events: u64,
+
+    /// The regions that the next label will announce as being written.
+    pub intent: Regions,
+    /// The part of `intent` that is durable on every attached member.
+    pub announced: Regions,
+    /// Written or announced since the last sweep.
+    pub recent: Regions,
+    /// Written since the last flush began.
+    pub unflushed: Regions,
+    /// Covered by flushes that have not succeeded.
+    pub flushing: Regions,
+    /// Where a crash or a failed write may have left synced members different.
+    pub unsettled: Regions,
+    /// An observer cannot settle anything, so it reads unsettled regions from this member only.
+    pub arbiter: Option<MemberId>,
+
+    /// Why each name that leads to no attached member does not.
+    pub troubles: BTreeMap<String, Error>,
+    /// Stops the task that watches each name.
+    pub keepers: BTreeMap<String, CancellationToken>,
+    /// Why the mirror has stopped for good.
+    pub end: Option<Error>,
+    pub stopped: CancellationToken,
+
+    pub resync: Option<Progress>,
+    pub copied: u64,
+    pub repaired: u64,
+}
+
+impl State {
+    /// The state that `truth` describes, with no member attached yet.
+    pub fn new(survey: &Survey, truth: Label, stopped: CancellationToken) -> Self {
+        let none = truth.layout.no_regions();
+        let own = |id| survey.labels().map(|(_, l)| l).find(|l| l.owner == id);
+        let mut seats = Vec::new();
+        for entry in &truth.entries {
+            let mut behind = entry.behind.clone().unwrap_or_else(|| none.clone());
+            if !entry.is_current() || (survey.writer && own(entry.id).is_none()) {
+                behind.add(&truth.intent);
+            }
+            seats.push(Seat::new(entry.clone(), behind));
+        }
+        let is_here = |seat: &Seat| seat.listed && own(seat.entry.id).is_some();
+        let present: Vec<_> = seats.iter().filter(|seat| is_here(seat)).collect();
+        let present: Vec<_> = present.iter().filter_map(|s| own(s.entry.id)).collect();
+        for seat in &mut seats {
+            let lists = |label: &&Label| label.entry(seat.entry.id).is_some_and(Entry::is_current);
+            seat.anchor = seat.listed && present.iter().all(lists);
+        }
+        if !seats.iter().any(|seat| seat.anchor && is_here(seat)) {
+            seats.iter_mut().for_each(|seat| seat.anchor = seat.listed);
+        }
+        let events = survey.labels().map(|(_, label)| label.events).max();
+        Self {
+            volume: survey.plan.to_string(),
+            layout: truth.layout,
+            writer: survey.writer,
+            arbiter: seats.iter().find(|s| is_here(s)).map(|s| s.entry.id),
+            seats,
+            life: Life(0),
+            roster: 0,
+            stage: Stage::Due,
+            events: events.unwrap_or(truth.events),
+            intent: truth.intent.clone(),
+            announced: none.clone(),
+            recent: none.clone(),
+            unflushed: none.clone(),
+            flushing: none,
+            unsettled: truth.intent,
+            troubles: BTreeMap::new(),
+            keepers: BTreeMap::new(),
+            end: None,
+            stopped,
+            resync: None,
+            copied: 0,
+            repaired: 0,
+        }
+    }
+
+    pub fn is_alive(&self) -> bool {
+        self.seats.iter().any(Seat::is_pillar)
+    }
+
+    /// The present life, or why there is none.
+    pub fn life(&self) -> Result<Life> {
+        self.check(self.life).map(|()| self.life)
+    }
+
+    /// Fails unless a call that began in `life` may go on.
+    pub fn check(&self, life: Life) -> Result<()> {
+        if let Some(end) = &self.end {
+            return Err(end.clone());
+        }
+        if life == self.life && self.is_alive() {
+            return Ok(());
+        }
+        let anchors = self.seats.iter().filter(|seat| seat.anchor);
+        let names: Vec<_> = anchors.map(|seat| seat.entry.name.as_str()).collect();
+        let cause = format!(
+            "no current member is left (it needs {})",
+            names.join(" or ")
+        );
+        Err(Error::Disconnected {
+            device: self.volume.clone(),
+            cause: Arc::new(io::Error::other(cause)),
+        })
+    }
+
+    pub fn seat(&self, id: MemberId) -> Option<&Seat> {
+        self.seats.iter().find(|seat| seat.entry.id == id)
+    }
+
+    pub fn seat_mut(&mut self, id: MemberId) -> Option<&mut Seat> {
+        self.seats.iter_mut().find(|seat| seat.entry.id == id)
+    }
+
+    pub fn links(&self) -> Vec<Arc<Link>> {
+        self.seats.iter().filter_map(|s| s.link.clone()).collect()
+    }
+
+    pub fn is_adopted(&self) -> bool {
+        matches!(self.stage, Stage::Adopted(_))
+    }
+
+    /// The regions that a member could lack, or hold differently, if it were lost now.
+    pub fn at_risk(&self, locked: &[Range<u64>]) -> Regions {
+        let mut regions = self.unflushed.clone();
+        regions.add(&self.flushing);
+        regions.add(&self.unsettled);
+        locked
+            .iter()
+            .for_each(|range| regions.insert(range.clone()));
+        regions
+    }
+
+    /// Notes that the members that are away are about to miss a change.
+    pub fn miss(&mut self, range: &Range<u64>) {
+        let away = self.seats.iter_mut().filter(|seat| seat.link.is_none());
+        away.for_each(|seat| seat.behind.insert(range.clone()));
+    }
+
+    /// Lets go of every member for good, and returns their connections.
+    pub fn stop(&mut self, reason: Error) -> Vec<Arc<Link>> {
+        let links = self.links();
+        for seat in &mut self.seats {
+            (seat.link, seat.synced) = (None, false);
+        }
+        if self.end.is_none() && matches!(reason, Error::Fenced { .. }) {
+            tracing::error!("{reason}");
+        }
+        self.end.get_or_insert(reason);
+        self.stopped.cancel();
+        links
+    }
+}

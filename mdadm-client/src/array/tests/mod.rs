@@ -1,0 +1,8 @@
+//! Arrays over simulated servers, on tokio's paused clock.
+
+mod faults;
+mod oracle;
+mod refusals;
+mod rig;
+mod server;
+mod simulation;

@@ -1,0 +1,93 @@
+//! `jbodadm` makes, inspects, copies and repairs volumes. Each subcommand has a file of its own.
+
+mod create;
+mod export;
+mod import;
+mod nbd;
+mod progress;
+mod replace;
+mod scrub;
+mod simulate;
+mod status;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use tracing_subscriber::EnvFilter;
+
+const EXAMPLES: &str = "\
+Volumes:
+  jbod://HOST[:PORT]          a JBOD server's disks
+  local:DIR                   the same disks, in a directory on this machine
+  nbd://HOST[:PORT][/EXPORT]  any NBD export
+  linear:A,B,...              those members, end to end
+  mirror:A,B,...              those members, each a full copy
+
+Examples:
+  jbodadm create mirror:jbod://one,jbod://two
+  jbodadm status mirror:jbod://one,jbod://two
+  jbodadm replace mirror:jbod://one,jbod://two jbod://two jbod://three
+  jbodadm export local:./volume backup.img";
+
+/// Makes, inspects, copies and repairs volumes
+#[derive(Parser)]
+#[command(name = "jbodadm", version, after_help = EXAMPLES)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Create(create::Args),
+    Status(status::Args),
+    Import(import::Args),
+    Export(export::Args),
+    Scrub(scrub::Args),
+    Replace(replace::Args),
+    Nbd(nbd::Args),
+    Simulate(simulate::Args),
+}
+
+async fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Create(args) => create::run(args).await,
+        Command::Status(args) => status::run(args).await,
+        Command::Import(args) => import::run(args).await,
+        Command::Export(args) => export::run(args).await,
+        Command::Scrub(args) => scrub::run(args).await,
+        Command::Replace(args) => replace::run(args).await,
+        Command::Nbd(args) => nbd::run(args).await,
+        Command::Simulate(args) => simulate::run(args),
+    }
+}
+
+/// Whether the reader of our output has gone, which is its way to say that it has seen enough.
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    let cause = match error.downcast_ref() {
+        Some(mdadm_client::Error::Io { device, cause }) if device == "-" => Some(&**cause),
+        _ => error.downcast_ref::<io::Error>(),
+    };
+    cause.is_some_and(|cause| cause.kind() == io::ErrorKind::BrokenPipe)
+}
+
+fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("warn"));
+    let logs = tracing_subscriber::fmt().with_env_filter(filter);
+    logs.with_writer(io::stderr).with_target(false).init();
+    let result = tokio::runtime::Runtime::new().map(|runtime| {
+        let result = runtime.block_on(run(command));
+        // A thread may be stuck reading a terminal or a pipe.
+        runtime.shutdown_background();
+        result
+    });
+    match result.unwrap_or_else(|error| Err(error.into())) {
+        Err(error) if !is_closed_pipe(&error) => {
+            let _ = writeln!(io::stderr(), "jbodadm: {error:#}");
+            ExitCode::FAILURE
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}

@@ -1,0 +1,88 @@
+//! `jbodadm nbd`: a volume as a disk for qemu, nbd-client and libnbd, until a signal stops it.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use buffer_cache::{Budget, Policy, Pool};
+use jbod_enclosure::{format_size, parse_size};
+use jbod_protocol::listen;
+use mdadm_client::cached::{CacheOptions, CachedDevice};
+use mdadm_client::nbd::{self, Certificates};
+use mdadm_client::volume::{self, Flags, VolumeName};
+use tokio::signal::unix::{SignalKind, signal};
+
+const EXAMPLES: &str = "\
+Examples:
+  jbodadm nbd local:./volume &
+  qemu-img convert -n -O raw disk.qcow2 nbd://127.0.0.1
+
+  jbodadm nbd mirror:jbod://one,jbod://two --listen 0.0.0.0 --tls-certificates /etc/pki/qemu";
+
+/// Serve a volume as a network block device
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// The volume to serve
+    volume: VolumeName,
+    /// Where to listen; any address but loopback needs --tls-certificates or --insecure
+    #[arg(long, value_name = "ADDRESS:PORT", default_value = "127.0.0.1:10809")]
+    listen: String,
+    /// Memory for a write-through cache; 0 leaves caching to the clients
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "0")]
+    cache_size: u64,
+    /// Refuse writes, and take no lease: the disk holds still only while nobody else writes it
+    #[arg(long)]
+    read_only: bool,
+    /// The export's name; a client that gives none gets it too
+    #[arg(long, value_name = "NAME")]
+    name: Option<String>,
+    /// Require TLS and a client certificate; DIR has ca-cert.pem, server-cert.pem, server-key.pem
+    #[arg(long, value_name = "DIR")]
+    tls_certificates: Option<PathBuf>,
+    /// Let anyone who can reach the address read and write the volume
+    #[arg(long, conflicts_with = "tls_certificates")]
+    insecure: bool,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let mut export = nbd::Options::default();
+    export.name = args.name.unwrap_or_default();
+    export.read_only = args.read_only;
+    export.tls = args.tls_certificates.map(Certificates::load).transpose()?;
+    export.insecure = args.insecure;
+    let address = listen::resolve(&args.listen, nbd::DEFAULT_PORT)?;
+    export.check(address)?;
+    let mut options = args.flags.options()?;
+    options.read_only = args.read_only;
+
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut stop = std::pin::pin!(async {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    });
+    let listener = listen::bind(address, None)?;
+    let address = listener.local_addr()?;
+    let mut device = tokio::select! {
+        () = &mut stop => return Ok(()),
+        volume = volume::open(&args.volume, &options) => volume?.device(),
+    };
+    if args.cache_size > 0 {
+        let pool = Pool::new(Budget::Bytes(args.cache_size), Policy::default());
+        device = CachedDevice::new(device, &pool, CacheOptions::default()).metadata();
+    }
+    let scheme = if export.tls.is_some() { "nbds" } else { "nbd" };
+    let (volume, size) = (&args.volume, format_size(device.size()));
+    let _ = writeln!(
+        io::stderr(),
+        "serving {volume} ({size}) at {scheme}://{address}"
+    );
+    let served = nbd::run(listener, device.clone(), export, stop).await;
+    let closed = device.close().await;
+    served?;
+    Ok(closed?)
+}

@@ -1,0 +1,48 @@
+//! `jbodadm replace`: a new member in the place of an old one.
+
+use std::io::{self, Write};
+
+use mdadm_client::volume::{self, Flags, MemberName, VolumeName};
+
+use crate::progress;
+
+const EXAMPLES: &str = "\
+Examples:
+  jbodadm replace mirror:jbod://one,jbod://two jbod://two jbod://three
+  jbodadm replace mirror:jbod://one,jbod://two jbod://two jbod://two     (two has new disks)";
+
+/// Put a new member in the place of an old one in a mirror, also while it is in use
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// The mirror
+    volume: VolumeName,
+    /// The member that leaves; it may be dead, wiped or diverged
+    old: MemberName,
+    /// The blank member that takes its place; name OLD again to rebuild it where it is
+    new: MemberName,
+    /// Erase whatever NEW holds
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let (options, bar) = (args.flags.options()?, progress::bar("copying"));
+    let name = volume::replace(
+        &args.volume,
+        &args.old,
+        &args.new,
+        args.force,
+        &options,
+        bar,
+    )
+    .await?;
+    writeln!(
+        io::stdout(),
+        "{} is current; the volume is now {name}",
+        args.new
+    )?;
+    Ok(())
+}

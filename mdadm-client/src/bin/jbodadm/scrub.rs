@@ -1,0 +1,91 @@
+//! `jbodadm scrub`: verifies every copy, repairs what it can, and fails if data is lost.
+
+use std::io::{self, Write};
+
+use anyhow::bail;
+use jbod_enclosure::format_size;
+use mdadm_client::array::ScrubReport;
+use mdadm_client::volume::{self, Flags, VolumeName};
+
+use crate::progress;
+
+const EXAMPLES: &str = "\
+It exits with 0 if all the data can be read afterwards.
+
+Examples:
+  jbodadm scrub mirror:jbod://one,jbod://two
+  jbodadm scrub local:./volume";
+
+/// Verify every copy and repair from a good one, also while the volume is in use
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub struct Args {
+    /// The volume to check
+    volume: VolumeName,
+    /// Where no good copy is left, put older content or zeros so that it can be read again
+    #[arg(long)]
+    accept_loss: bool,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let (options, bar) = (args.flags.options()?, progress::bar("scrubbing"));
+    let report = volume::scrub(&args.volume, args.accept_loss, &options, bar).await?;
+    let printed = match args.json {
+        true => writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&report)?),
+        false => print(&mut io::stdout(), &report),
+    };
+    if report.lost_bytes > 0 && !report.loss_accepted {
+        bail!(
+            "{}: {} are damaged and have no good copy; restore them from a backup, or give them \
+             up with --accept-loss",
+            args.volume,
+            format_size(report.lost_bytes)
+        );
+    }
+    Ok(printed?)
+}
+
+fn print(out: &mut impl Write, report: &ScrubReport) -> io::Result<()> {
+    for repair in &report.repairs {
+        for (bytes, what) in [
+            (repair.damaged_bytes, "failed their checksum"),
+            (repair.differing_bytes, "differed from the other copies"),
+        ] {
+            if bytes > 0 {
+                writeln!(
+                    out,
+                    "{}: repaired {} that {what}",
+                    repair.member,
+                    format_size(bytes)
+                )?;
+            }
+        }
+    }
+    for member in &report.unchecked {
+        writeln!(out, "{member}: not checked, because it is away")?;
+    }
+    for &(at, len) in &report.lost {
+        writeln!(out, "no good copy of {} at address {at}", format_size(len))?;
+    }
+    let repaired = report
+        .repairs
+        .iter()
+        .map(|r| r.damaged_bytes + r.differing_bytes);
+    writeln!(
+        out,
+        "checked {}, repaired {}, {} {}",
+        format_size(report.checked_bytes),
+        format_size(repaired.sum()),
+        if report.loss_accepted {
+            "gave up"
+        } else {
+            "lost"
+        },
+        format_size(report.lost_bytes),
+    )
+}

@@ -1,0 +1,78 @@
+//! How a volume is to be opened, and the flags through which every program asks for that.
+
+use std::time::Duration;
+
+use crate::Result;
+use crate::member::{self, DEFAULT_TIMEOUT, Role};
+
+/// How to open a volume.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Options {
+    /// How long calls wait for a server that has gone, before they fail.
+    pub timeout: Duration,
+    /// Start a mirror even without members that may hold newer data than the rest.
+    pub degraded: bool,
+    /// Take no lease and change nothing. What is read holds still only while nobody writes.
+    pub read_only: bool,
+    /// Create a plain `local:` volume of this size if there is none.
+    pub create: Option<u64>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            timeout: DEFAULT_TIMEOUT,
+            degraded: false,
+            read_only: false,
+            create: None,
+        }
+    }
+}
+
+impl Options {
+    pub(super) fn for_member(&self, role: Role, create: Option<u64>) -> member::Options {
+        member::Options {
+            role,
+            timeout: self.timeout,
+            create,
+        }
+    }
+}
+
+/// The flags of every command that opens a volume. Use it with `#[command(flatten)]`.
+#[derive(Debug, Clone, clap::Args)]
+#[command(about = None, long_about = None)]
+pub struct Flags {
+    /// How long to wait for a server that has gone, such as 30s or 5m
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    #[arg(default_value = humantime::format_duration(DEFAULT_TIMEOUT).to_string().leak() as &str)]
+    timeout: Duration,
+
+    /// Start a mirror without members that may hold newer data than the rest
+    #[arg(long)]
+    degraded: bool,
+}
+
+impl Flags {
+    /// The options that the flags ask for.
+    pub fn options(&self) -> Result<Options> {
+        Ok(Options {
+            timeout: self.timeout,
+            degraded: self.degraded,
+            ..Options::default()
+        })
+    }
+}
+
+/// A duration with units, or a bare number of seconds.
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+    let parsed = match text.parse::<f64>() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => humantime::parse_duration(text).ok(),
+    };
+    let parsed = parsed.filter(|duration| !duration.is_zero());
+    let parsed = parsed.ok_or("write a time above zero, like 500ms, 30s or 5m")?;
+    Ok(parsed.min(LONGEST))
+}

@@ -1,0 +1,102 @@
+//! From a member's name to the connectors that reach it.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::Options;
+use super::name::{Location, MemberName};
+use crate::array::{Kind, Place, Plan, Tuning};
+use crate::member::{Member, Role};
+use crate::nbd::Remote;
+use crate::{Connector, Device, Result};
+
+pub(super) struct Site {
+    name: MemberName,
+    /// Fixed at the start, so that a later change of directory does no harm.
+    absolute: MemberName,
+    options: Options,
+}
+
+impl Site {
+    pub fn new(name: &MemberName, options: &Options) -> Self {
+        Self {
+            name: name.clone(),
+            absolute: name.absolute(),
+            options: options.clone(),
+        }
+    }
+
+    /// A new connector. `create` is the size to give a `local:` volume that does not exist.
+    pub fn connector_creating(
+        &self,
+        role: Role,
+        create: Option<u64>,
+    ) -> Result<Arc<dyn Connector>> {
+        let options = self.options.for_member(role, create);
+        Ok(match &self.absolute.0 {
+            Location::Jbod(address) => Arc::new(Member::remote(address, &options)?),
+            Location::Local(path) => Arc::new(Member::local(path, &options)),
+            Location::Nbd(address) => Arc::new(Remote::new(address, &options)?),
+        })
+    }
+
+    /// Makes a `local:` member that does not exist yet. Returns whether it did.
+    pub async fn create_if_missing(&self, size: u64) -> Result<bool> {
+        let holds_nothing = |path| match std::fs::read_dir(path) {
+            Ok(mut entries) => entries.next().is_none(),
+            Err(error) => error.kind() == std::io::ErrorKind::NotFound,
+        };
+        if !self.absolute.local_path().is_some_and(holds_nothing) {
+            return Ok(false);
+        }
+        let connector = self.connector_creating(Role::Writer, Some(size))?;
+        connector.connect().await?.close().await?;
+        Ok(true)
+    }
+
+    pub async fn connect(&self, role: Role) -> Result<Device> {
+        self.connector(role)?.connect().await
+    }
+
+    /// The process that holds the member for writing, if the member can tell.
+    pub async fn writer(&self) -> Option<String> {
+        let options = self.options.for_member(Role::Observer, None);
+        let member = match &self.absolute.0 {
+            Location::Jbod(address) => Member::remote(address, &options).ok()?,
+            Location::Local(path) => Member::local(path, &options),
+            Location::Nbd(address) => return Remote::new(address, &options).ok()?.writer().await,
+        };
+        member.status().await.ok()?.writer
+    }
+}
+
+impl Place for Site {
+    fn connector(&self, role: Role) -> Result<Arc<dyn Connector>> {
+        self.connector_creating(role, None)
+    }
+
+    fn stored_name(&self) -> String {
+        self.absolute.to_string()
+    }
+
+    fn has_checksums(&self) -> bool {
+        !matches!(self.name.0, Location::Nbd(_))
+    }
+}
+
+impl fmt::Display for Site {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.name.fmt(f)
+    }
+}
+
+pub(super) fn plan(kind: Kind, members: &[MemberName], options: &Options) -> Plan {
+    let place = |name| Arc::new(Site::new(name, options)) as Arc<dyn Place>;
+    Plan {
+        kind,
+        places: members.iter().map(place).collect(),
+        degraded: options.degraded,
+        timeout: options.timeout,
+        tuning: Tuning::default(),
+    }
+}
