@@ -135,6 +135,8 @@ fn each_mistake_gets_one_line_with_the_way_out() {
         ),
         (&simple, "--local -s 1", "choose 2 to 4096"),
         (&simple, "--local -s 4097", "choose 2 to 4096"),
+        (&simple, "--local --policy arc", "use lru, fifo"),
+        (&simple, "--server 127.0.0.1:x", "HOST:PORT"),
         (&simple, "--local --write-back", "add -s"),
         (empty.path(), "--local", "the trace is empty"),
         (Path::new("/dev/zero"), "--local", "line 1 is longer"),

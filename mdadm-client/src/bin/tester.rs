@@ -56,15 +56,15 @@ struct Arguments {
 
     /// How long the server may stay silent
     #[arg(long, value_name = "DURATION", default_value = "30s")]
-    #[arg(value_parser = humantime::parse_duration)]
+    #[arg(value_parser = jbod_cli::parse_duration)]
     timeout: Duration,
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    match run(Arguments::parse()).await {
+    match run(jbod_cli::parse()).await {
         Err(error) if !is_closed_pipe(&error) => {
-            let _ = writeln!(io::stderr(), "tester: {error:#}");
+            jbod_cli::complain("tester", format_args!("{error:#}"));
             ExitCode::FAILURE
         }
         _ => ExitCode::SUCCESS,

@@ -1,7 +1,6 @@
 //! The streams that classic commands travel on: TCP, or a pipe to an embedded device.
 
 use std::io;
-use std::net::{Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite, DuplexStream};
 use tokio::net::TcpStream;
 use tokio_util::codec::Framed;
 
+use crate::member::endpoint::Endpoint;
 use crate::{Error, Result};
 
 pub trait Transport: AsyncRead + AsyncWrite + Unpin + Send + Sync + 'static {
@@ -35,8 +35,9 @@ impl Transport for DuplexStream {}
 
 pub async fn connect(server: &str, timeout: Duration) -> Result<TcpStream> {
     let attempt = async {
-        let stream = TcpStream::connect(with_port(server)).await?;
-        stream.set_nodelay(true).map(|()| stream)
+        let address = server.strip_prefix("jbod://").unwrap_or(server);
+        let endpoint = Endpoint::parse(address, DEFAULT_PORT).map_err(io::Error::other)?;
+        endpoint.dial().await
     };
     let connected = tokio::time::timeout(timeout, attempt).await;
     let connected = connected.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
@@ -51,16 +52,6 @@ pub async fn connect(server: &str, timeout: Duration) -> Result<TcpStream> {
     })
 }
 
-fn with_port(server: &str) -> String {
-    let server = server.strip_prefix("jbod://").unwrap_or(server);
-    let server = server.trim_end_matches('/');
-    match server.trim_matches(['[', ']']).parse::<Ipv6Addr>() {
-        Ok(host) => SocketAddr::from((host, DEFAULT_PORT)).to_string(),
-        Err(_) if server.contains(':') => server.to_owned(),
-        Err(_) => format!("{server}:{DEFAULT_PORT}"),
-    }
-}
-
 /// A pipe to scratch disks in memory, which last as long as it does.
 pub fn embedded() -> DuplexStream {
     let (near, far) = tokio::io::duplex(64 << 10);
@@ -73,23 +64,4 @@ pub fn embedded() -> DuplexStream {
         Ok::<(), WireError>(())
     });
     near
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_port_may_be_left_out_of_any_kind_of_address() {
-        for (typed, meant) in [
-            ("localhost", "localhost:3333"),
-            ("127.0.0.1:9", "127.0.0.1:9"),
-            ("jbod://localhost:9/", "localhost:9"),
-            ("::1", "[::1]:3333"),
-            ("[::1]", "[::1]:3333"),
-            ("[::1]:9", "[::1]:9"),
-        ] {
-            assert_eq!(with_port(typed), meant);
-        }
-    }
 }
