@@ -67,6 +67,18 @@ pub enum Error {
     #[error("{volume} is blank; format it with `cachefs mkfs`")]
     Blank { volume: String },
 
+    /// The mount would cover what it needs.
+    #[error("a mount on {point:?} would hide {hidden:?}, which it needs; keep the two apart")]
+    WouldHide { point: PathBuf, hidden: PathBuf },
+
+    /// The name of a volume is mistyped.
+    #[error(transparent)]
+    Name(#[from] mdadm_client::volume::NameError),
+
+    /// The file system on a volume failed.
+    #[error(transparent)]
+    FileSystem(#[from] blockfs::Error),
+
     /// The volume failed.
     #[error(transparent)]
     Volume(#[from] mdadm_client::Error),

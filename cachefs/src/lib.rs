@@ -4,11 +4,17 @@ mod error;
 mod file_cache;
 mod fuse;
 mod mount;
+mod mounter;
+mod options;
 #[doc(hidden)]
 pub mod program;
 mod source;
 mod stats;
+mod volume;
 
 pub use error::{Error, Result};
 pub use mount::{Mount, MountPoint, sync_and_unmount};
+pub use mounter::Mounter;
+pub use options::{MountOptions, SourceName};
 pub use stats::{MemoryStats, OperationStats, SourceStats, Stats, TierStats};
+pub use volume::{fsck, mkfs};

@@ -6,8 +6,8 @@ use std::process::{Command, ExitCode, Stdio};
 use std::sync::OnceLock;
 use std::{env, fs};
 
+pub use jbod_cli::stop_signal;
 use rustix::process::{Resource, Rlimit};
-use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::EnvFilter;
 
@@ -43,7 +43,7 @@ pub fn initialise() {
 
 /// Writes one line to the log, whatever `RUST_LOG` says.
 pub fn tell(line: &str) {
-    let _ = Log.write(format!("{line}\n").as_bytes());
+    let _ = Log.write(format!("{}\n", jbod_cli::one_line(line)).as_bytes());
 }
 
 /// Standard error, or the system's log once in the background.
@@ -65,30 +65,6 @@ impl Write for Log {
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
-}
-
-/// Catches SIGINT, SIGTERM and SIGHUP from now on. The future ends at the first of them.
-pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
-    // Under `nohup` a hang-up is ignored, and must stay so.
-    let mut hangup = (!ignores_hangup())
-        .then(|| signal(SignalKind::hangup()))
-        .transpose()?;
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-            Some(()) = async { hangup.as_mut()?.recv().await } => {}
-        }
-    })
-}
-
-fn ignores_hangup() -> bool {
-    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
-    mask.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok())
-        .is_some_and(|mask| mask & 1 != 0)
 }
 
 /// Which copy of the program this is, after [`daemonize`].

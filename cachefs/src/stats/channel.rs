@@ -4,11 +4,12 @@
 //! behind and answers even while the source hangs. Such a socket has no permissions: each end
 //! checks the other's user instead.
 
+use std::convert::Infallible;
 use std::io::{self, Read};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{self, SocketAddr};
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::io::AsyncWriteExt;
 use tokio::net::UnixListener;
@@ -24,30 +25,25 @@ fn address(mount: &MountEntry) -> io::Result<SocketAddr> {
     SocketAddr::from_abstract_name(format!("cachefs/{}", mount.device))
 }
 
-/// Listens now, and answers for as long as the future is polled.
-pub(crate) fn serve<F: Fn() -> Stats>(
-    mount: &MountEntry,
-    stats: F,
-) -> io::Result<impl Future<Output = ()> + use<F>> {
+/// Answers for as long as the future is polled.
+pub(crate) async fn serve(mount: &MountEntry, stats: impl Fn() -> Stats) -> io::Result<Infallible> {
     let listener = net::UnixListener::bind_addr(&address(mount)?)?;
     listener.set_nonblocking(true)?;
-    let (listener, owner) = (UnixListener::from_std(listener)?, mount.owner);
-    Ok(async move {
-        loop {
-            let Ok((mut stream, _)) = listener.accept().await else {
-                // Out of descriptors, most likely.
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            };
-            if stream
-                .peer_cred()
-                .is_ok_and(|peer| [0, owner].contains(&peer.uid()))
-                && let Ok(json) = serde_json::to_vec(&stats())
-            {
-                let _ = tokio::time::timeout(PATIENCE, stream.write_all(&json)).await;
-            }
+    let listener = UnixListener::from_std(listener)?;
+    loop {
+        let Ok((mut stream, _)) = listener.accept().await else {
+            // Out of descriptors, most likely.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        if stream
+            .peer_cred()
+            .is_ok_and(|peer| [0, mount.owner].contains(&peer.uid()))
+        {
+            let json = serde_json::to_vec(&stats())?;
+            let _ = tokio::time::timeout(PATIENCE, stream.write_all(&json)).await;
         }
-    })
+    }
 }
 
 impl Stats {
@@ -70,7 +66,14 @@ impl Stats {
 }
 
 fn ask(mount: &MountEntry) -> io::Result<Stats> {
-    let stream = net::UnixStream::connect_addr(&address(mount)?)?;
+    let (address, start) = (address(mount)?, Instant::now());
+    let stream = loop {
+        match net::UnixStream::connect_addr(&address) {
+            // The channel is named after the mount, and so opens a moment after it.
+            Err(_) if start.elapsed() < PATIENCE / 5 => std::thread::sleep(PATIENCE / 250),
+            connected => break connected?,
+        }
+    };
     let peer = rustix::net::sockopt::socket_peercred(&stream)?.uid.as_raw();
     if ![0, mount.owner].contains(&peer) {
         return Err(io::Error::other(format!(

@@ -2,6 +2,7 @@
 
 mod channel;
 mod meter;
+mod prometheus;
 
 use buffer_cache::Counters;
 pub(crate) use channel::serve;
@@ -44,6 +45,8 @@ pub struct SourceStats {
     pub tiers: Vec<TierStats>,
     /// The calls on it, by kind.
     pub operations: Vec<OperationStats>,
+    /// The members of a volume.
+    pub volume: Option<mdadm_client::array::Status>,
 }
 
 /// One cache of one source.

@@ -1,0 +1,101 @@
+//! `cachefs`: mounts volumes, directories and buckets, and looks after them.
+
+mod mount;
+mod report;
+mod top;
+mod volume;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use cachefs::Stats;
+use clap::{Parser, Subcommand};
+use jbod_cli::say;
+
+const EXAMPLES: &str = "\
+Examples:
+  cachefs mount local:./volume ./mnt
+  cachefs mount jbod://127.0.0.1 ./mnt --daemon
+  cachefs mount /mnt/nfs ./mnt --cache-dir /var/cache/nfs --cache-dir-size 20G
+  cachefs stats ./mnt
+  cachefs unmount ./mnt";
+
+/// Mounts volumes, slow directories and buckets behind one cache
+#[derive(Parser)]
+#[command(name = "cachefs", version, after_help = EXAMPLES)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Show each SOURCE as a folder, until it is unmounted
+    Mount(Box<mount::Arguments>),
+    /// Unmount, and return only once everything written is durable
+    #[command(alias = "umount")]
+    Unmount {
+        #[arg(value_name = "MOUNTPOINT")]
+        point: PathBuf,
+    },
+    /// Put an empty file system on a volume
+    Mkfs(volume::Mkfs),
+    /// Check the file system on a volume that is not mounted
+    Fsck(volume::Fsck),
+    /// Print what a mount has done since it started
+    Stats {
+        #[arg(value_name = "MOUNTPOINT")]
+        point: PathBuf,
+        /// Print JSON instead of tables
+        #[arg(long)]
+        json: bool,
+    },
+    /// Watch what a mount is doing, second by second
+    Top {
+        #[arg(value_name = "MOUNTPOINT")]
+        point: PathBuf,
+    },
+}
+
+fn main() -> ExitCode {
+    let Arguments { command } = jbod_cli::parse();
+    cachefs::program::initialise();
+    let failure = match command {
+        Command::Fsck(_) => ExitCode::from(volume::COULD_NOT_CHECK),
+        _ => ExitCode::FAILURE,
+    };
+    run(command).unwrap_or_else(|error| {
+        complain(&error);
+        failure
+    })
+}
+
+fn run(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Mount(arguments) => return arguments.run(),
+        Command::Fsck(arguments) => return block_on(arguments.run()),
+        Command::Mkfs(arguments) => block_on(arguments.run())?,
+        Command::Unmount { point } => cachefs::sync_and_unmount(&point)?,
+        Command::Top { point } => top::run(&point)?,
+        Command::Stats { point, json } => {
+            let stats = Stats::of_mount(&point)?;
+            match json {
+                true => say(serde_json::to_string_pretty(&stats)?)?,
+                false => say(report::text(&report::lines(&stats, None)))?,
+            }
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(work);
+    // A thread may be stuck for good in a source that hangs.
+    runtime.shutdown_background();
+    result
+}
+
+fn complain(error: &anyhow::Error) {
+    cachefs::program::tell(&format!("cachefs: {error}"));
+}

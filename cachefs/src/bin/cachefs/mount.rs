@@ -1,0 +1,155 @@
+//! `cachefs mount`.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{anyhow, bail};
+use buffer_cache::Policy;
+use cachefs::program::{self, Daemon, Role};
+use cachefs::{MountOptions, Mounter, SourceName};
+use jbod_enclosure::parse_size;
+use jbod_protocol::listen;
+use mdadm_client::volume::Flags;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+const METRICS_PORT: u16 = 9334;
+
+const HELP: &str = "\
+A SOURCE is one of:
+  local:DIR                   a volume kept in DIR, made if it is missing
+  jbod://HOST[:PORT]          the disks of a jbod_server
+  nbd://HOST[:PORT][/EXPORT]  an NBD export
+  linear:A,B  mirror:A,B      an array of those, made by `jbodadm create`
+  s3://BUCKET[/PREFIX]        a bucket, reached as the AWS_* variables say
+  DIRECTORY                   a slow directory, to be cached
+
+Examples:
+  cachefs mount local:./volume ./mnt
+  cachefs mount mirror:jbod://one,jbod://two ./mnt --key jbod.key --daemon
+  cachefs mount /mnt/nfs ./nfs s3://photos ./photos --cache-size 1G";
+
+#[derive(clap::Args)]
+#[command(after_help = HELP)]
+#[command(override_usage = "cachefs mount [OPTIONS] SOURCE MOUNTPOINT [SOURCE MOUNTPOINT]...")]
+pub struct Arguments {
+    /// Each source, followed by the folder that is to show it
+    #[arg(value_name = "SOURCE MOUNTPOINT", required = true)]
+    pairs: Vec<OsString>,
+    /// Memory for all the sources together; 0 turns the memory cache off
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "256M")]
+    cache_size: u64,
+    /// lru, fifo, s3-fifo, fbr or fbr:OLD:NEW [default: fbr in memory, lru on disk]
+    #[arg(long)]
+    policy: Option<Policy>,
+    /// Let writes to a volume return before they have reached it; fsync still waits
+    #[arg(long)]
+    write_back: bool,
+    /// Refuse every change
+    #[arg(long)]
+    read_only: bool,
+    /// Let other users in, as far as the files' modes allow
+    #[arg(long)]
+    allow_other: bool,
+    /// Return once mounted, and serve in the background
+    #[arg(long)]
+    daemon: bool,
+    /// Serve statistics to Prometheus
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    metrics: Option<String>,
+    /// Let --metrics listen on other addresses than loopback
+    #[arg(long)]
+    insecure: bool,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+impl Arguments {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        let pairs = self.pairs()?;
+        let daemon = match self.daemon.then(program::daemonize).transpose()? {
+            Some(Role::Starter(code)) => return Ok(code),
+            Some(Role::Daemon(daemon)) => Some(daemon),
+            None => None,
+        };
+        crate::block_on(self.serve(pairs, daemon))
+    }
+
+    fn pairs(&self) -> anyhow::Result<Vec<(SourceName, PathBuf)>> {
+        let (pairs, odd) = self.pairs.as_chunks();
+        if let [source] = odd {
+            bail!("{source:?} has no mount point; write `cachefs mount SOURCE MOUNTPOINT`");
+        }
+        let parse = |[source, point]: &[OsString; 2]| {
+            let source = source
+                .to_str()
+                .ok_or_else(|| anyhow!("{source:?} is not UTF-8"))?;
+            Ok((source.parse()?, point.into()))
+        };
+        pairs.iter().map(parse).collect()
+    }
+
+    fn options(&self) -> anyhow::Result<MountOptions> {
+        let mut options = MountOptions::default();
+        options.cache_size = self.cache_size;
+        options.policy = self.policy;
+        options.write_back = self.write_back;
+        options.read_only = self.read_only;
+        options.allow_other = self.allow_other;
+        options.volume = self.flags.options()?;
+        Ok(options)
+    }
+
+    async fn serve(
+        self,
+        pairs: Vec<(SourceName, PathBuf)>,
+        daemon: Option<Daemon>,
+    ) -> anyhow::Result<ExitCode> {
+        let stop = CancellationToken::new();
+        let (signal, signalled) = (program::stop_signal()?, stop.clone());
+        tokio::spawn(async move {
+            signal.await;
+            signalled.cancel();
+        });
+        let mounter = Mounter::new(self.options()?);
+        if let Some(address) = &self.metrics {
+            let way_out = (!self.insecure).then_some("use a loopback address, or add --insecure");
+            let listener = listen::bind(listen::resolve(address, METRICS_PORT)?, way_out)?;
+            tokio::spawn(mounter.clone().serve_metrics(listener));
+        }
+
+        let mut serving = JoinSet::new();
+        let starting = async {
+            for (source, point) in &pairs {
+                if stop.is_cancelled() {
+                    bail!("interrupted before {source} was mounted");
+                }
+                let mount = mounter.mount(source, point).await?;
+                serving.spawn(mount.serve_until(stop.clone().cancelled_owned()));
+                if daemon.is_none() {
+                    program::tell(&format!(
+                        "{source} is mounted on {}; Ctrl-C unmounts it",
+                        point.display()
+                    ));
+                }
+            }
+            Ok(daemon.map(Daemon::ready).transpose()?)
+        };
+        let mut code = ExitCode::SUCCESS;
+        let mut failed = |error: anyhow::Error| {
+            crate::complain(&error);
+            code = ExitCode::FAILURE;
+        };
+        if let Err(error) = starting.await {
+            failed(error);
+            stop.cancel();
+        }
+        while let Some(ended) = serving.join_next().await {
+            if let Err(error) = ended? {
+                failed(error.into());
+            }
+        }
+        Ok(code)
+    }
+}

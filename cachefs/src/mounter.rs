@@ -1,0 +1,173 @@
+//! Puts sources, caches and mount points together.
+
+use std::convert::Infallible;
+use std::path::{self, Path};
+use std::sync::{Arc, Weak};
+use std::time::Instant;
+
+use buffer_cache::{Budget, Pool};
+use parking_lot::Mutex;
+use tokio::net::TcpListener;
+
+use crate::file_cache::FileCache;
+use crate::fuse::Tree;
+use crate::mount::{Access, MountEntry};
+use crate::source::Source;
+use crate::stats::{self, MemoryStats, SourceStats, Stats, TierStats};
+use crate::{Error, Mount, MountOptions, MountPoint, Result, SourceName, volume};
+
+/// Mounts any number of sources behind one budget of memory. Clones share it.
+///
+/// ```no_run
+/// use cachefs::{MountOptions, Mounter};
+///
+/// # #[tokio::main] async fn main() -> cachefs::Result<()> {
+/// let mounter = Mounter::new(MountOptions::default());
+/// let mount = mounter.mount(&"local:./volume".parse()?, "./mnt".as_ref()).await?;
+/// mount.serve_until(async { tokio::signal::ctrl_c().await.unwrap_or(()) }).await
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct Mounter(Arc<Shared>);
+
+struct Shared {
+    options: MountOptions,
+    pool: Pool,
+    started: Instant,
+    mounts: Mutex<Vec<Weak<Report>>>,
+}
+
+/// Tells how one mount is doing, for as long as it is mounted.
+type Report = dyn Fn() -> SourceStats + Send + Sync;
+
+/// A source, open.
+struct Opened {
+    source: Arc<dyn Source>,
+    /// Adds what only this kind of source knows.
+    report: Box<dyn Fn(&mut SourceStats) + Send + Sync>,
+}
+
+impl Mounter {
+    /// It takes memory only as its mounts need it.
+    pub fn new(options: MountOptions) -> Self {
+        let pool = Pool::new(
+            Budget::Bytes(options.cache_size),
+            options.policy.unwrap_or_default(),
+        );
+        Self(Arc::new(Shared {
+            options,
+            pool,
+            started: Instant::now(),
+            mounts: Mutex::default(),
+        }))
+    }
+
+    /// Returns once the mount answers. It creates a missing mount point and a missing `local:`
+    /// volume, and formats a blank volume.
+    pub async fn mount(&self, name: &SourceName, point: &Path) -> Result<Mount> {
+        let Shared { options, pool, .. } = &*self.0;
+        let point = MountPoint::prepare(point)?;
+        refuse_hiding(name, &point)?;
+        let Opened { source, report } = self.open(name).await?;
+        let cache = FileCache::new(pool, source.behaviour());
+        let tree = Arc::new(Tree::new(source, cache));
+        let (name, path) = (name.to_string(), point.path().to_owned());
+        let access = Access {
+            read_only: options.read_only,
+            allow_other: options.allow_other,
+        };
+        let mut mount = Mount::start(tree.clone(), &name, point, access).await?;
+
+        let mount_point = path.to_string_lossy().into_owned();
+        let report: Arc<Report> = Arc::new(move || {
+            let mut stats = SourceStats {
+                source: name.clone(),
+                mount_point: mount_point.clone(),
+                tiers: Vec::new(),
+                operations: tree.operations(),
+                volume: None,
+            };
+            report(&mut stats);
+            stats
+        });
+        self.0.mounts.lock().push(Arc::downgrade(&report));
+        let this = self.clone();
+        mount.accompany(async move {
+            let _report = report;
+            if let Some(entry) = MountEntry::at(&path) {
+                let Err(cause) = stats::serve(&entry, || this.stats()).await;
+                tracing::warn!("`cachefs stats` will not work on {path:?}: {cause}");
+            }
+            std::future::pending().await
+        });
+        Ok(mount)
+    }
+
+    /// What its mounts have done so far.
+    pub fn stats(&self) -> Stats {
+        let Shared {
+            options,
+            pool,
+            started,
+            mounts,
+        } = &*self.0;
+        let mut mounts = mounts.lock();
+        mounts.retain(|report| report.strong_count() > 0);
+        Stats {
+            uptime_seconds: started.elapsed().as_secs_f64(),
+            memory: MemoryStats {
+                policy: pool.policy().to_string(),
+                budget_bytes: options.cache_size,
+                used_bytes: pool.used(),
+            },
+            sources: mounts
+                .iter()
+                .filter_map(Weak::upgrade)
+                .map(|report| report())
+                .collect(),
+        }
+    }
+
+    /// Serves those statistics to Prometheus, until the future is dropped.
+    pub async fn serve_metrics(self, listener: TcpListener) -> Infallible {
+        jbod_protocol::metrics::serve(listener, move || self.stats().to_page()).await
+    }
+
+    async fn open(&self, name: &SourceName) -> Result<Opened> {
+        let Shared { options, pool, .. } = &*self.0;
+        match name {
+            SourceName::Volume(name) => {
+                let volume = volume::open(name, pool, options).await?;
+                let (cache, monitor) = (volume.metadata_cache, volume.monitor);
+                let report = Box::new(move |stats: &mut SourceStats| {
+                    stats
+                        .tiers
+                        .push(TierStats::new("metadata", cache.counters()));
+                    stats.volume = Some(monitor.status());
+                });
+                Ok(Opened {
+                    source: volume.source,
+                    report,
+                })
+            }
+        }
+    }
+}
+
+/// A mount over its own storage would have to go through itself to reach it.
+fn refuse_hiding(name: &SourceName, point: &MountPoint) -> Result<()> {
+    let SourceName::Volume(name) = name;
+    for path in name.local_paths() {
+        let absolute = path::absolute(path).unwrap_or_else(|_| path.to_owned());
+        let existing = absolute
+            .ancestors()
+            .find_map(|ancestor| ancestor.canonicalize().ok());
+        if existing.is_some_and(|existing| existing.starts_with(point.path())) {
+            return Err(Error::WouldHide {
+                point: point.path().to_owned(),
+                hidden: path.to_owned(),
+            });
+        }
+    }
+    Ok(())
+}

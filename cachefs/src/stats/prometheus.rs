@@ -1,0 +1,108 @@
+//! A snapshot in Prometheus's text format.
+
+use jbod_protocol::metrics::{Kind, Page};
+use mdadm_client::array::{Health, MemberState, MemberStatus, Status};
+
+use super::{MemoryStats, OperationStats, Stats, TierStats};
+
+/// A metric's name, its help text, and its value for one `T`.
+type Metric<T> = (&'static str, &'static str, fn(&T) -> u64);
+
+type Labels<'a> = Vec<(&'static str, &'a str)>;
+
+#[rustfmt::skip]
+const MEMORY: [Metric<MemoryStats>; 2] = [
+    ("cachefs_memory_budget_bytes", "The most that the memory cache may take.", |m| m.budget_bytes),
+    ("cachefs_memory_used_bytes", "What the memory cache takes.", |m| m.used_bytes),
+];
+
+#[rustfmt::skip]
+const TIERS: [Metric<TierStats>; 7] = [
+    ("cachefs_cache_hits_total", "Look-ups that found their block.", |t| t.hits),
+    ("cachefs_cache_misses_total", "Look-ups that had to wait for their block.", |t| t.misses),
+    ("cachefs_cache_loads_total", "Blocks that came in, read-ahead included.", |t| t.loads),
+    ("cachefs_cache_write_backs_total", "Writes of dirty data to the source.", |t| t.write_backs),
+    ("cachefs_cache_evictions_total", "Blocks that left to make room.", |t| t.evictions),
+    ("cachefs_cache_held_bytes", "Clean bytes held.", |t| t.bytes_held),
+    ("cachefs_cache_dirty_bytes", "Bytes not yet written to the source.", |t| t.bytes_dirty),
+];
+
+#[rustfmt::skip]
+const OPERATIONS: [Metric<OperationStats>; 2] = [
+    ("cachefs_operation_errors_total", "Calls that failed.", |o| o.errors),
+    ("cachefs_operation_bytes_total", "Bytes that calls moved.", |o| o.bytes),
+];
+
+#[rustfmt::skip]
+const VOLUMES: [Metric<Status>; 4] = [
+    ("cachefs_volume_healthy", "1 if every member is there and current.", |v| (v.health == Health::Healthy).into()),
+    ("cachefs_volume_resync_remaining_bytes", "What the resync under way has yet to cover.", |v| {
+        v.resync.map_or(0, |resync| resync.total.saturating_sub(resync.done))
+    }),
+    ("cachefs_volume_copied_bytes_total", "Bytes copied between members.", |v| v.copied_bytes),
+    ("cachefs_volume_repaired_bytes_total", "Damaged bytes rewritten from a good copy.", |v| v.repaired_bytes),
+];
+
+#[rustfmt::skip]
+const MEMBERS: [Metric<MemberStatus>; 3] = [
+    ("cachefs_member_current", "1 if the member has every write.", |m| (m.state == MemberState::Current).into()),
+    ("cachefs_member_resyncing", "1 while the member catches up.", |m| (m.state == MemberState::Resyncing).into()),
+    ("cachefs_member_behind_bytes", "Bytes in which the member may differ.", |m| m.behind_bytes),
+];
+
+impl Stats {
+    pub(crate) fn to_page(&self) -> Page {
+        let (mut tiers, mut operations) = (Vec::new(), Vec::new());
+        let (mut volumes, mut members) = (Vec::new(), Vec::new());
+        for source in &self.sources {
+            let mount: Labels = vec![
+                ("source", &source.source),
+                ("mount_point", &source.mount_point),
+            ];
+            let with = |name, value| [&mount[..], &[(name, value)]].concat();
+            tiers.extend(source.tiers.iter().map(|t| (with("tier", &*t.tier), t)));
+            operations.extend(
+                source
+                    .operations
+                    .iter()
+                    .map(|o| (with("operation", &o.operation), o)),
+            );
+            if let Some(volume) = &source.volume {
+                members.extend(volume.members.iter().map(|m| (with("member", &m.name), m)));
+                volumes.push((mount, volume));
+            }
+        }
+        let mut page = Page::default();
+        families(&mut page, &MEMORY, &[(Vec::new(), &self.memory)]);
+        families(&mut page, &TIERS, &tiers);
+        families(&mut page, &OPERATIONS, &operations);
+        page.family(
+            "cachefs_operation_duration_seconds",
+            Kind::Histogram,
+            "How long calls took.",
+        );
+        for (labels, row) in &operations {
+            page.histogram(labels, &row.within_seconds, row.calls, row.seconds);
+        }
+        families(&mut page, &VOLUMES, &volumes);
+        families(&mut page, &MEMBERS, &members);
+        page
+    }
+}
+
+fn families<T>(page: &mut Page, metrics: &[Metric<T>], rows: &[(Labels, &T)]) {
+    for (name, help, value) in metrics.iter().filter(|_| !rows.is_empty()) {
+        page.family(
+            name,
+            if name.ends_with("_total") {
+                Kind::Counter
+            } else {
+                Kind::Gauge
+            },
+            help,
+        );
+        for (labels, row) in rows {
+            page.sample(labels, value(row) as f64);
+        }
+    }
+}

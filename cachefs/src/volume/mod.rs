@@ -1,0 +1,144 @@
+//! A volume's file system: mounting, formatting and checking it. Nothing but a blank volume is
+//! ever formatted unasked.
+
+mod source;
+mod translate;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use blockfs::{Access, FileSystem, Owner, Probe};
+use buffer_cache::Pool;
+use mdadm_client::Device;
+use mdadm_client::cached::{CacheOptions, CachedDevice};
+use mdadm_client::volume::{self, Monitor, Options, Volume, VolumeName};
+use source::VolumeSource;
+use tokio::time::{Instant, sleep};
+
+use crate::source::Source;
+use crate::{Error, MountOptions, Result};
+
+/// Larger blocks slow small random reads down; smaller ones cost more to look up.
+const DEFAULT_BLOCK_SIZE: usize = 32 << 10;
+/// `umount` returns before the program behind the mount has flushed and let the volume go.
+const HANDOVER: Duration = Duration::from_secs(3);
+
+/// A volume's file system, open.
+pub(crate) struct OpenVolume {
+    pub source: Arc<dyn Source>,
+    /// Tells this file system from every other.
+    pub id: [u8; 16],
+    pub metadata_cache: CachedDevice,
+    pub monitor: Monitor,
+}
+
+pub(crate) async fn open(
+    name: &VolumeName,
+    pool: &Pool,
+    options: &MountOptions,
+) -> Result<OpenVolume> {
+    let volume = acquire(name, &options.volume, options.read_only).await?;
+    let caching = CacheOptions::default().with_write_back(options.write_back);
+    let cache = CachedDevice::new(volume.device(), pool, caching);
+    let opening = async {
+        match blockfs::probe(&volume.device()).await? {
+            Probe::Blank | Probe::Unfinished if options.read_only => Err(Error::Blank {
+                volume: name.to_string(),
+            })?,
+            Probe::Blank | Probe::Unfinished => {
+                blockfs::mkfs(&volume.device(), this_user()).await?
+            }
+            Probe::Foreign => Err(Error::Foreign {
+                volume: name.to_string(),
+            })?,
+            _ => {}
+        }
+        let access = if options.read_only {
+            Access::ReadOnly
+        } else {
+            Access::ReadWrite
+        };
+        Ok(Arc::new(
+            FileSystem::open(cache.metadata(), cache.content(), access).await?,
+        ))
+    };
+    let (device, opened) = (cache.content(), opening.await);
+    if opened.is_err() {
+        let _ = device.close().await;
+    }
+    let block_size = options.block_size.unwrap_or(DEFAULT_BLOCK_SIZE);
+    opened.map(|files: Arc<FileSystem>| OpenVolume {
+        id: files.id(),
+        source: Arc::new(VolumeSource {
+            files,
+            device,
+            block_size,
+        }),
+        metadata_cache: cache,
+        monitor: volume.monitor(),
+    })
+}
+
+/// Puts an empty file system on a volume, and returns the volume's size. It creates a missing
+/// `local:` volume. Without `force`, it refuses a volume that is not blank.
+pub async fn mkfs(name: &VolumeName, options: &Options, force: bool) -> Result<u64> {
+    let device = acquire(name, options, false).await?.device();
+    let formatting = async {
+        if !force {
+            match blockfs::probe(&device).await? {
+                Probe::Blank | Probe::Unfinished => {}
+                Probe::Foreign => Err(Error::Foreign {
+                    volume: name.to_string(),
+                })?,
+                _ => Err(Error::Formatted {
+                    volume: name.to_string(),
+                })?,
+            }
+        }
+        blockfs::mkfs(&device, this_user()).await?;
+        Ok(device.size())
+    };
+    closing(&device, formatting.await).await
+}
+
+/// Checks, or repairs, the file system on a volume that nobody has mounted.
+pub async fn fsck(
+    name: &VolumeName,
+    options: &Options,
+    mode: blockfs::FsckMode,
+) -> Result<blockfs::Report> {
+    let device = acquire(name, options, true).await?.device();
+    let report = blockfs::fsck(&device, mode).await;
+    closing(&device, report.map_err(Error::from)).await
+}
+
+/// Takes the writer's lease even to read, since a file system must hold still while it is read.
+async fn acquire(name: &VolumeName, options: &Options, must_exist: bool) -> Result<Volume> {
+    let mut options = options.clone();
+    options.create = (!must_exist).then_some(volume::DEFAULT_SIZE);
+    let deadline = Instant::now() + HANDOVER;
+    loop {
+        match volume::open(name, &options).await {
+            Err(mdadm_client::Error::Busy { .. }) if Instant::now() < deadline => {
+                sleep(HANDOVER / 30).await
+            }
+            // Nobody can write to it through this name.
+            Err(mdadm_client::Error::ReadOnly { .. }) if must_exist && !options.read_only => {
+                options.read_only = true
+            }
+            opened => return Ok(opened?),
+        }
+    }
+}
+
+async fn closing<T>(device: &Device, result: Result<T>) -> Result<T> {
+    let closed = device.close().await;
+    result.and_then(|value| Ok(closed.map(|()| value)?))
+}
+
+fn this_user() -> Owner {
+    Owner {
+        uid: rustix::process::geteuid().as_raw(),
+        gid: rustix::process::getegid().as_raw(),
+    }
+}
