@@ -25,5 +25,11 @@ pub fn assert_same_tree(left: &Path, right: &Path) {
 /// The space that the files under `path` take, holes left out.
 pub fn bytes_on_disk(path: &Path) -> u64 {
     let listing = succeeds(Command::new("du").arg("-sk").arg(path));
-    listing.split_whitespace().next().unwrap().parse::<u64>().unwrap() * 1024
+    listing
+        .split_whitespace()
+        .next()
+        .unwrap()
+        .parse::<u64>()
+        .unwrap()
+        * 1024
 }

@@ -1,0 +1,64 @@
+//! `cachefs` on volumes, through real mounts.
+
+mod commands;
+mod faults;
+mod posix;
+mod stats;
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::Command;
+
+use jbod_tests::{Mount, Server, program, succeeds};
+use rustix::io::Errno;
+use tempfile::TempDir;
+
+/// A `local:` volume that does not exist yet.
+struct Local(TempDir);
+
+impl Local {
+    fn new() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    fn name(&self) -> String {
+        format!("local:{}/volume", self.0.path().display())
+    }
+
+    fn mount(&self) -> Mount {
+        Mount::start(self.name(), &[])
+    }
+}
+
+fn stored_server(data: &Path, disk_size: &str) -> Server {
+    Server::start([
+        "--data",
+        data.to_str().unwrap(),
+        "--disks",
+        "16",
+        "--disk-size",
+        disk_size,
+    ])
+}
+
+fn cachefs(arguments: &[&str]) -> Command {
+    let mut command = program("cachefs");
+    command.args(arguments);
+    command
+}
+
+fn assert_clean(volume: &str) {
+    succeeds(&mut cachefs(&["fsck", volume]));
+}
+
+fn write_durably(path: impl AsRef<Path>, bytes: &[u8]) -> io::Result<()> {
+    let mut file = File::create(path)?;
+    file.write_all(bytes)?;
+    file.sync_all()
+}
+
+#[track_caller]
+fn errno<T: std::fmt::Debug>(result: io::Result<T>) -> Errno {
+    Errno::from_io_error(&result.unwrap_err()).unwrap()
+}
