@@ -11,6 +11,7 @@ use jbod_protocol::listen::Seat;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 
 use crate::listener::Server;
 use crate::{classic, extended};
@@ -25,6 +26,8 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
 pub(crate) enum Fault {
     #[error(transparent)]
     Wire(#[from] WireError),
+    #[error("it did not finish the TLS handshake in time")]
+    SlowHandshake,
     #[error("it did not finish a packet in time")]
     SlowSender,
     #[error("it does not read its replies")]
@@ -45,6 +48,20 @@ pub(crate) struct Link {
     pub(crate) sink: Box<dyn AsyncWrite + Send + Unpin>,
     /// What has been read from `source` and not yet decoded.
     pub(crate) unread: BytesMut,
+}
+
+impl Link {
+    fn new<R, W>((source, sink): (R, W)) -> Self
+    where
+        R: AsyncRead + Send + Unpin + 'static,
+        W: AsyncWrite + Send + Unpin + 'static,
+    {
+        Self {
+            source: Box::new(source),
+            sink: Box::new(sink),
+            unread: BytesMut::new(),
+        }
+    }
 }
 
 /// Who is served, and by what.
@@ -84,11 +101,14 @@ pub(crate) async fn serve(server: Arc<Server>, stream: TcpStream, peer: SocketAd
 async fn converse(client: &Client, stream: TcpStream) -> Result<(), Fault> {
     stream.set_nodelay(true)?;
     SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE)?;
-    let (source, sink) = stream.into_split();
-    let mut link = Link {
-        source: Box::new(source),
-        sink: Box::new(sink),
-        unread: BytesMut::new(),
+    let mut link = match &client.server.key {
+        None => Link::new(stream.into_split()),
+        Some(key) => {
+            let secured = timeout(client.server.deadline, key.accept(stream)).await;
+            Link::new(tokio::io::split(
+                secured.map_err(|_| Fault::SlowHandshake)??,
+            ))
+        }
     };
     match classic::serve(client, &mut link).await? {
         classic::Outcome::Closed => Ok(()),

@@ -7,6 +7,7 @@ use std::time::Duration;
 use jbod_enclosure::Enclosure;
 use jbod_protocol::listen::Roster;
 use jbod_protocol::metrics;
+use jbod_protocol::tls::Key;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
@@ -29,6 +30,8 @@ pub struct Options {
     pub max_connections: usize,
     /// The time to finish a handshake or a packet, or to take some of a reply. Default: 30 s.
     pub deadline: Duration,
+    /// With a key, nothing is answered except over TLS to a client that has it too.
+    pub key: Option<Key>,
     /// Where Prometheus can scrape the server's counters.
     pub metrics: Option<TcpListener>,
 }
@@ -38,6 +41,7 @@ impl Default for Options {
         Self {
             max_connections: 2048,
             deadline: Duration::from_secs(30),
+            key: None,
             metrics: None,
         }
     }
@@ -47,6 +51,7 @@ impl Default for Options {
 pub(crate) struct Server {
     pub(crate) enclosure: Enclosure,
     pub(crate) deadline: Duration,
+    pub(crate) key: Option<Key>,
     pub(crate) counters: Counters,
     pub(crate) roster: Arc<Roster>,
     pub(crate) observer_bytes: Arc<Semaphore>,
@@ -64,6 +69,7 @@ pub async fn run(
     let server = Arc::new(Server {
         enclosure,
         deadline: options.deadline,
+        key: options.key,
         counters: Counters::default(),
         roster: Roster::new(options.max_connections, WRITERS_KEPT),
         observer_bytes: Arc::new(Semaphore::new(OBSERVER_BYTES)),

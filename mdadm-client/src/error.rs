@@ -78,6 +78,14 @@ pub enum Error {
     )]
     ClassicOnly { device: String },
 
+    /// The server needs a key, and none was given.
+    #[error("{device} requires a key; add --key FILE, with the file that the server was given")]
+    KeyRequired { device: String },
+
+    /// The server could not prove that it has the key.
+    #[error("{device} has another key; use the --key file that the server was given")]
+    WrongKey { device: String },
+
     /// The peer broke the protocol, or does not speak it.
     #[error("{device}: {violation}; check the address and the port")]
     Protocol { device: String, violation: String },

@@ -23,6 +23,18 @@ pub enum WireError {
     /// The answer to the opener is not a greeting that this version understands.
     #[error("the server's greeting is not that of a JBOD server")]
     Greeting,
+    /// The peer speaks TLS, and this side was given no key.
+    #[error("it uses a key, and there is no --key on this side")]
+    PeerWantsKey,
+    /// This side has a key, and the peer does not speak TLS.
+    #[error("it sends plain bytes, and this side requires the key; give it --key")]
+    PeerHasNoKey,
+    /// The two sides have different keys.
+    #[error("it has another key; give both sides the same --key file")]
+    PeerHasOtherKey,
+    /// The TLS handshake failed for another reason.
+    #[error("the TLS handshake failed: {0}")]
+    Handshake(String),
     /// The connection broke, or ended inside a packet.
     #[error(transparent)]
     Io(#[from] io::Error),

@@ -31,6 +31,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use async_trait::async_trait;
+pub use jbod_protocol::tls::{Key, KeyError};
 
 pub use self::reconnecting::Reconnecting;
 use crate::{Address, BlockDevice, Connector, Device, Error, Extent, Result};
@@ -62,6 +63,8 @@ pub struct Options {
     pub timeout: Duration,
     /// The size, rounded up to 4 KiB, with which a writer makes a missing local volume.
     pub create: Option<u64>,
+    /// With a key, a server is reached only over TLS, and only if it has the key too.
+    pub key: Option<Key>,
 }
 
 impl Default for Options {
@@ -70,6 +73,7 @@ impl Default for Options {
             role: Role::Writer,
             timeout: DEFAULT_TIMEOUT,
             create: None,
+            key: None,
         }
     }
 }

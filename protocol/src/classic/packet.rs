@@ -9,6 +9,8 @@ use crate::WireError;
 
 const SHORT: usize = 8;
 const LONG: usize = SHORT + BLOCK_SIZE;
+/// How a TLS alert and a TLS handshake begin.
+const TLS_RECORDS: [u16; 2] = [0x1503, 0x1603];
 
 /// A request or a reply: the two have one form.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -75,6 +77,9 @@ impl Decoder for Codec {
             return Ok(None);
         };
         let len = usize::from(claimed);
+        if TLS_RECORDS.contains(&claimed) {
+            return Err(WireError::PeerWantsKey);
+        }
         if len != SHORT && len != LONG {
             return Err(WireError::PacketLength(claimed));
         }

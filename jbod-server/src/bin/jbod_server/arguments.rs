@@ -45,6 +45,10 @@ pub struct Arguments {
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub disk_size: Option<u64>,
 
+    /// Speak only TLS 1.3, and only to clients that have this file from `jbodadm keygen`
+    #[arg(long, value_name = "FILE", conflicts_with = "insecure")]
+    pub key: Option<PathBuf>,
+
     /// Let anyone who can reach the address read and write the disks, unencrypted
     #[arg(long)]
     pub insecure: bool,

@@ -7,6 +7,7 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 use jbod_enclosure::{Enclosure, Geometry, OpenOptions};
+use jbod_protocol::tls::Key;
 use jbod_protocol::{DEFAULT_PORT, listen};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
@@ -69,7 +70,9 @@ async fn serve(arguments: Arguments) -> anyhow::Result<()> {
     anyhow::ensure!(one_port, "--listen and -p name two ports; give one");
     let refusal =
         "add --key FILE (made by `jbodadm keygen FILE`), or --insecure on a trusted network";
-    let listener = listen::bind(address, (!arguments.insecure).then_some(refusal))?;
+    options.key = arguments.key.as_ref().map(Key::load).transpose()?;
+    let allowed = arguments.insecure || options.key.is_some();
+    let listener = listen::bind(address, (!allowed).then_some(refusal))?;
     if let Some(address) = &arguments.metrics {
         let address = listen::resolve(address, DEFAULT_METRICS_PORT)?;
         let refusal = "metrics have no TLS, so keep them on 127.0.0.1 or add --insecure-metrics";

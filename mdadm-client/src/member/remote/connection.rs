@@ -237,6 +237,10 @@ impl Shared {
 
     async fn receive(&self, mut frames: FrameReader<impl AsyncRead + Unpin>) -> Result<()> {
         let broken = |error| match error {
+            // TLS has a long way of saying this.
+            WireError::Io(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => {
+                self.lost(hung_up())
+            }
             WireError::Io(cause) => self.lost(cause),
             other => self.violation(&other.to_string()),
         };

@@ -140,6 +140,11 @@ async fn reach(member: &Member, endpoint: &Endpoint) -> Result<Reached> {
                     endpoint.port
                 )
             }
+            ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset
+                if member.options.key.is_some() =>
+            {
+                "if the server has no --key, give it this one or leave it out here".into()
+            }
             _ => {
                 "check that a jbod_server runs there and that the network lets you reach it".into()
             }
@@ -152,6 +157,17 @@ async fn reach(member: &Member, endpoint: &Endpoint) -> Result<Reached> {
     };
     let attempt = async {
         let mut stream = endpoint.dial().await?;
+        if let Some(key) = &member.options.key {
+            let mut stream = key.connect(stream).await?;
+            let greeting = Greeting::parse(&exchange_opener(&mut stream).await?)?;
+            let greeting = greeting.ok_or(WireError::Greeting)?;
+            let (source, sink) = tokio::io::split(stream);
+            let link = Link {
+                source: Box::new(source),
+                sink: Box::new(sink),
+            };
+            return Ok(Reached::Extended(link, greeting));
+        }
         let Some(greeting) = Greeting::parse(&exchange_opener(&mut stream).await?)? else {
             return Ok(Reached::Classic(stream));
         };
@@ -168,11 +184,14 @@ async fn reach(member: &Member, endpoint: &Endpoint) -> Result<Reached> {
         .options
         .timeout
         .clamp(Duration::from_secs(2), Duration::from_secs(5));
+    let device = member.name.clone();
     match tokio::time::timeout(deadline, attempt).await {
         Ok(Ok(reached)) => Ok(reached),
         Ok(Err(WireError::Io(cause))) => Err(unreachable(cause)),
+        Ok(Err(WireError::PeerWantsKey)) => Err(Error::KeyRequired { device }),
+        Ok(Err(WireError::PeerHasOtherKey)) => Err(Error::WrongKey { device }),
         Ok(Err(_)) => Err(Error::Protocol {
-            device: member.name.clone(),
+            device,
             violation: "what answers there is not a JBOD server".into(),
         }),
         Err(_) => {

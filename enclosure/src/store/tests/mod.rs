@@ -1,0 +1,117 @@
+//! The store on a simulated machine.
+
+mod crashes;
+mod machine;
+
+use fastrand::Rng;
+
+use self::machine::{DATA, Machine, SUMS};
+use super::intent::{MOST_HOT, REGION};
+use super::pages::PAGE;
+use crate::Error;
+use crate::file::File;
+
+const ONES: [u8; PAGE as usize] = [1; PAGE as usize];
+
+#[test]
+fn writes_and_flushes_of_a_hot_region_cost_one_sync_a_flush() {
+    let machine = Machine::new(1 << 30);
+    let store = machine.open().unwrap();
+    store.write(0, &ONES).unwrap();
+    let before = machine.hardware().syncs;
+    for round in 0..10 {
+        (0..20).for_each(|page| store.write((round * 20 + page) * PAGE, &ONES).unwrap());
+        store.flush().unwrap();
+    }
+    assert_eq!(machine.hardware().syncs - before, 10);
+}
+
+#[test]
+fn recovery_reads_only_the_hot_regions_however_many_were_written() {
+    let (machine, regions) = (Machine::new(1 << 40), 2 * MOST_HOT as u64 + 50);
+    let (store, place) = (machine.open().unwrap(), |index: u64| {
+        index * 3 * REGION * PAGE
+    });
+    (0..regions).for_each(|index| store.write(place(index), &ONES).unwrap());
+    machine.cut_power(&mut Rng::with_seed(1));
+    machine.hardware().bytes_read = 0;
+    let store = machine.open().unwrap();
+    assert!(machine.hardware().bytes_read < MOST_HOT as u64 * 2 * PAGE);
+    for index in 0..regions {
+        store.read(&(place(index)..place(index) + PAGE)).unwrap();
+    }
+}
+
+#[test]
+fn damage_in_a_hot_region_is_still_found_after_a_kill() {
+    let machine = Machine::new(1 << 20);
+    let store = machine.open().unwrap();
+    store.write(0, &ONES.repeat(3)).unwrap();
+    machine.hardware().images[DATA]
+        .cached
+        .write(7, &[0])
+        .unwrap();
+    machine.hardware().images[DATA]
+        .cached
+        .punch(PAGE..2 * PAGE)
+        .unwrap();
+    let found = machine.open().unwrap().read(&(0..3 * PAGE));
+    assert!(matches!(found, Err(Error::Damaged(bytes)) if bytes == (0..2 * PAGE)));
+}
+
+#[test]
+fn damage_in_a_cold_region_is_still_found_after_a_power_cut() {
+    let machine = Machine::new(1 << 30);
+    let store = machine.open().unwrap();
+    store.write(0, &ONES).unwrap();
+    let since = store.now();
+    store.write(1 << 29, &ONES).unwrap();
+    store.cool(since).unwrap();
+    machine.cut_power(&mut Rng::with_seed(1));
+    machine.hardware().images[SUMS]
+        .cached
+        .punch(0..PAGE)
+        .unwrap();
+    assert!(matches!(
+        machine.open().unwrap().read(&(0..1)),
+        Err(Error::Damaged(_))
+    ));
+}
+
+#[test]
+fn a_failed_sync_fails_everything_until_the_store_is_reopened() {
+    let machine = Machine::new(1 << 20);
+    let store = machine.open().unwrap();
+    store.write(0, &ONES).unwrap();
+    machine.hardware().fail_next_sync = true;
+    for outcome in [
+        store.flush(),
+        store.flush(),
+        store.write(0, &ONES),
+        store.read(&(0..1)).map(drop),
+    ] {
+        assert!(matches!(outcome, Err(Error::Failed(_))));
+    }
+    assert_eq!(machine.open().unwrap().read(&(0..2)).unwrap(), [0, 0][..]);
+}
+
+#[test]
+fn a_full_disk_fails_the_write_and_still_lets_pages_be_replaced_and_discarded() {
+    let machine = Machine::new(1 << 30);
+    let store = machine.open().unwrap();
+    store.write(0, &ONES).unwrap();
+    machine.hardware().free = Some(1);
+    assert!(matches!(
+        store.write(0, &[2; 4 * PAGE as usize]),
+        Err(Error::NoSpace)
+    ));
+    assert!(matches!(store.write(1 << 29, &ONES), Err(Error::NoSpace)));
+    let expected = [[2; 2 * PAGE as usize], [0; 2 * PAGE as usize]].concat();
+    assert_eq!(store.read(&(0..4 * PAGE)).unwrap(), expected);
+    store
+        .write(0, &ONES)
+        .and_then(|()| store.discard(1..1 << 30))
+        .and_then(|()| store.flush())
+        .unwrap();
+    assert_eq!(store.read(&(0..2)).unwrap(), [1, 0][..]);
+}
