@@ -71,26 +71,7 @@ pub struct Arguments {
 }
 
 fn parse_lease(text: &str) -> Result<Duration, &'static str> {
-    let lease = humantime::parse_duration(text).ok();
+    let lease = jbod_cli::parse_duration(text).ok();
     let lease = lease.filter(|lease| (1..=86_400).contains(&lease.as_secs()));
     lease.ok_or("give a time from 1s to 24h, such as 10s")
-}
-
-impl Arguments {
-    /// Parses the command line, or exits with help, the version or a one-line error.
-    pub fn parse_or_exit() -> Self {
-        Self::try_parse().unwrap_or_else(|error| {
-            if !error.use_stderr() {
-                error.exit();
-            }
-            let text = error.to_string();
-            let cause = text
-                .lines()
-                .next()
-                .unwrap_or_default()
-                .trim_start_matches("error: ");
-            eprintln!("jbod_server: {cause}; see `jbod_server --help`");
-            std::process::exit(2)
-        })
-    }
 }

@@ -2,7 +2,6 @@
 
 mod arguments;
 
-use std::io::Write;
 use std::process::ExitCode;
 
 use anyhow::Context;
@@ -19,7 +18,7 @@ const DEFAULT_METRICS_PORT: u16 = 9333;
 const DISK_THREADS: usize = 64;
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse_or_exit();
+    let arguments: Arguments = jbod_cli::parse();
     start_logging(arguments.verbose);
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime = runtime
@@ -32,7 +31,7 @@ fn main() -> ExitCode {
     {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            let _ = writeln!(std::io::stderr(), "jbod_server: {error:#}");
+            jbod_cli::complain("jbod_server", format_args!("{error:#}"));
             ExitCode::FAILURE
         }
     }
@@ -58,8 +57,7 @@ fn start_logging(verbose: bool) {
 }
 
 async fn serve(arguments: Arguments) -> anyhow::Result<()> {
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
+    let stop = jbod_cli::stop_signal()?;
     // A write past `ulimit -f` then fails, and does not kill the server.
     let _too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
 
@@ -88,12 +86,6 @@ async fn serve(arguments: Arguments) -> anyhow::Result<()> {
         "JBOD server listening on port {}...",
         listener.local_addr()?.port()
     );
-    let stop = async {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    };
     jbod_server::run(listener, enclosure.clone(), options, stop).await;
     enclosure
         .close()
@@ -121,7 +113,7 @@ async fn open(arguments: &Arguments) -> anyhow::Result<Enclosure> {
         tracing::info!(
             "serving {} from {}",
             enclosure.geometry(),
-            directory.display()
+            jbod_cli::one_line(directory.display())
         );
         enclosure
     } else {

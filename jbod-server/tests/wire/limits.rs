@@ -1,0 +1,70 @@
+//! The limits on connections, sizes and time.
+
+use std::time::Duration;
+
+use jbod_protocol::classic::Command::{Mount, ReadBlock, SignBlock};
+use jbod_protocol::extended::Request;
+use jbod_server::Options;
+use tokio::io::AsyncWriteExt;
+
+use crate::{Classic, Extended, scratch, serve, span, write};
+
+fn impatient() -> Options {
+    let mut options = Options::default();
+    options.deadline = Duration::from_millis(200);
+    options
+}
+
+#[tokio::test]
+async fn the_oldest_idle_connection_gives_way_and_the_writer_never_does() {
+    let mut options = Options::default();
+    options.max_connections = 3;
+    let address = serve(scratch(), options).await;
+    let (mut writer, mut others) = (Classic::connect(address).await, Vec::new());
+    assert!(writer.succeeds(Mount).await);
+    for _ in 0..3 {
+        others.push(Classic::connect(address).await);
+        assert!(others.last_mut().unwrap().succeeds(SignBlock).await);
+    }
+    others[0].closed().await;
+    assert!(writer.succeeds(ReadBlock).await && others[1].succeeds(SignBlock).await);
+}
+
+#[tokio::test]
+async fn a_packet_that_is_begun_must_be_finished_but_idleness_is_allowed() {
+    let address = serve(scratch(), impatient()).await;
+    let (mut idle, mut classic) = (
+        Classic::connect(address).await,
+        Classic::connect(address).await,
+    );
+    let mut extended = Extended::connect(address).await;
+    classic.0.write_all(&[1, 8, 0]).await.unwrap();
+    extended.sink.write_all(&[0, 32, 0]).await.unwrap();
+    classic.closed().await;
+    assert!(matches!(extended.frames.header().await, Ok(None)));
+    assert!(idle.succeeds(Mount).await);
+}
+
+#[tokio::test]
+async fn a_client_that_never_reads_is_slowed_and_then_dropped() {
+    let address = serve(scratch(), impatient()).await;
+    let mut client = Extended::writer(address).await;
+    while client
+        .send(1, &Request::Read(span(0, 1 << 20)))
+        .await
+        .is_ok()
+    {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    Extended::writer(address).await;
+}
+
+#[tokio::test]
+async fn a_payload_past_the_limit_ends_the_connection_and_writes_nothing() {
+    let enclosure =
+        jbod_enclosure::Enclosure::scratch(jbod_enclosure::Geometry::new(1, 1 << 30).unwrap());
+    let mut client = Extended::writer(serve(enclosure.clone(), Options::default()).await).await;
+    let _ = client.send(1, &write(0, (1 << 20) + 1)).await;
+    assert!(!matches!(client.frames.header().await, Ok(Some(_))));
+    assert_eq!(enclosure.next_data(0, 1 << 30).await.unwrap(), None);
+}
