@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::Extent;
 use crate::array::ArrayError;
+use crate::member::KeyError;
 
 /// The result of a call on a volume.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -86,6 +87,10 @@ pub enum Error {
     #[error("{device} has another key; use the --key file that the server was given")]
     WrongKey { device: String },
 
+    /// A key file could not be made or read.
+    #[error(transparent)]
+    Key(Arc<KeyError>),
+
     /// The peer broke the protocol, or does not speak it.
     #[error("{device}: {violation}; check the address and the port")]
     Protocol { device: String, violation: String },
@@ -100,4 +105,10 @@ pub enum Error {
     /// The members do not form the array that was asked for.
     #[error(transparent)]
     Array(#[from] ArrayError),
+}
+
+impl From<KeyError> for Error {
+    fn from(error: KeyError) -> Self {
+        Self::Key(Arc::new(error))
+    }
 }

@@ -1,9 +1,10 @@
 //! How a volume is to be opened, and the flags through which every program asks for that.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::Result;
-use crate::member::{self, DEFAULT_TIMEOUT, Role};
+use crate::member::{self, DEFAULT_TIMEOUT, Key, Role};
 
 /// How to open a volume.
 #[derive(Debug, Clone)]
@@ -17,6 +18,8 @@ pub struct Options {
     pub read_only: bool,
     /// Create a plain `local:` volume of this size if there is none.
     pub create: Option<u64>,
+    /// Reach `jbod://` members over TLS, with this key.
+    pub key: Option<Key>,
 }
 
 impl Default for Options {
@@ -26,6 +29,7 @@ impl Default for Options {
             degraded: false,
             read_only: false,
             create: None,
+            key: None,
         }
     }
 }
@@ -36,6 +40,7 @@ impl Options {
             role,
             timeout: self.timeout,
             create,
+            key: self.key.clone(),
         }
     }
 }
@@ -52,6 +57,10 @@ pub struct Flags {
     /// Start a mirror without members that may hold newer data than the rest
     #[arg(long)]
     degraded: bool,
+
+    /// Reach jbod:// servers over TLS, with the key file that they were given
+    #[arg(long, value_name = "FILE")]
+    key: Option<PathBuf>,
 }
 
 impl Flags {
@@ -60,6 +69,7 @@ impl Flags {
         Ok(Options {
             timeout: self.timeout,
             degraded: self.degraded,
+            key: self.key.as_ref().map(Key::load).transpose()?,
             ..Options::default()
         })
     }
