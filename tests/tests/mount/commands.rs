@@ -251,13 +251,14 @@ fn a_failure_of_one_source_unmounts_the_others() {
     let [first, second] = points
         .each_ref()
         .map(|point| point.path().to_str().unwrap());
-    refusal(&[
+    let log = fails(&mut cachefs(&[
         "mount",
         &volume.name(),
         first,
         "local:/dev/null/volume",
         second,
-    ]);
+    ]));
+    assert!(log.contains("cachefs: local:/dev/null/volume"), "{log}");
     assert!(!points[0].is_mounted());
 }
 
