@@ -78,14 +78,15 @@ unmount() {
     wait "${MOUNTER[$1]}"
 }
 
-# check_pjdfstest DIRECTORY: requires all 369 cases that pass on ext4.
+# check_pjdfstest DIRECTORY: requires every case that passes on ext4, but for link_count_max, which
+# skips itself on any FUSE mount because the C library knows no link limit for those.
 check_pjdfstest() {
     local -r report=$WORK/pjdfstest.txt
-    # It exits with a failure everywhere: its enametoolong_path cases fail inside the suite itself.
     (cd "$1" && pjdfstest -c "${JBOD_REFERENCE_DIR:?}/pjdfstest.toml" -p "$1") >"$report" 2>&1 || true
     tail -n 1 "$report"
-    if ! grep -q ' 369 passed' "$report"; then
-        grep -A2 FAILED "$report" | grep -v '^--' | head -n 150
+    # The 14 enametoolong_path cases fail inside some builds of the suite, on ext4 too.
+    if (($(grep -v enametoolong_path "$report" | grep -c ' ok$') != 368)); then
+        grep -A2 FAILED "$report" | head -n 150 || true
         fail "pjdfstest on $1"
     fi
 }
