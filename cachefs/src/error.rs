@@ -79,6 +79,14 @@ pub enum Error {
     #[error(transparent)]
     FileSystem(#[from] blockfs::Error),
 
+    /// A directory cannot be a source.
+    #[error(transparent)]
+    Directory(#[from] crate::DirectoryError),
+
+    /// The disk cache cannot be opened.
+    #[error(transparent)]
+    DiskCache(#[from] crate::DiskCacheError),
+
     /// The volume failed.
     #[error(transparent)]
     Volume(#[from] mdadm_client::Error),

@@ -5,14 +5,18 @@ use std::path::{self, Path};
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
-use buffer_cache::{Budget, Pool};
+use buffer_cache::{Budget, Policy, Pool};
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
+use tokio::sync::OnceCell;
+use tokio::task::spawn_blocking;
 
+use crate::disk_cache::{DiskCache, DiskCacheOptions, check_block_size};
 use crate::file_cache::FileCache;
 use crate::fuse::Tree;
 use crate::mount::{Access, MountEntry};
 use crate::source::Source;
+use crate::source::directory::{self, DirectoryOptions, DirectorySource};
 use crate::stats::{self, MemoryStats, SourceStats, Stats, TierStats};
 use crate::{Error, Mount, MountOptions, MountPoint, Result, SourceName, volume};
 
@@ -33,6 +37,7 @@ pub struct Mounter(Arc<Shared>);
 struct Shared {
     options: MountOptions,
     pool: Pool,
+    disk: OnceCell<DiskCache>,
     started: Instant,
     mounts: Mutex<Vec<Weak<Report>>>,
 }
@@ -43,6 +48,8 @@ type Report = dyn Fn() -> SourceStats + Send + Sync;
 /// A source, open.
 struct Opened {
     source: Arc<dyn Source>,
+    /// Names its storage in the disk cache, from one mount to the next.
+    id: Vec<u8>,
     /// Adds what only this kind of source knows.
     report: Box<dyn Fn(&mut SourceStats) + Send + Sync>,
 }
@@ -57,6 +64,7 @@ impl Mounter {
         Self(Arc::new(Shared {
             options,
             pool,
+            disk: OnceCell::new(),
             started: Instant::now(),
             mounts: Mutex::default(),
         }))
@@ -66,10 +74,21 @@ impl Mounter {
     /// volume, and formats a blank volume.
     pub async fn mount(&self, name: &SourceName, point: &Path) -> Result<Mount> {
         let Shared { options, pool, .. } = &*self.0;
+        if let Some(size) = options.block_size {
+            check_block_size(size as u64)?;
+        }
+        if let SourceName::Directory(path) = name {
+            // Before anything is created there.
+            let directory = self.open_directory(path).await?;
+            let mut ours = options.cache_dir.as_deref().into_iter().chain([point]);
+            ours.try_for_each(|path| directory.refuse_inside(path))?;
+        }
+        let disk = self.disk().await?;
         let point = MountPoint::prepare(point)?;
         refuse_hiding(name, &point)?;
-        let Opened { source, report } = self.open(name).await?;
-        let cache = FileCache::new(pool, source.behaviour());
+        let Opened { source, id, report } = self.open(name).await?;
+        let shelf = disk.map(|disk| disk.shelf(&id));
+        let cache = FileCache::with_disk(pool, source.behaviour(), shelf);
         let tree = Arc::new(Tree::new(source, cache));
         let (name, path) = (name.to_string(), point.path().to_owned());
         let access = Access {
@@ -83,8 +102,8 @@ impl Mounter {
             let mut stats = SourceStats {
                 source: name.clone(),
                 mount_point: mount_point.clone(),
-                tiers: Vec::new(),
-                operations: tree.operations(),
+                tiers: tree.cache.tiers(),
+                operations: [tree.operations(), tree.cache.operations()].concat(),
                 volume: None,
             };
             report(&mut stats);
@@ -110,6 +129,7 @@ impl Mounter {
             pool,
             started,
             mounts,
+            ..
         } = &*self.0;
         let mut mounts = mounts.lock();
         mounts.retain(|report| report.strong_count() > 0);
@@ -133,6 +153,36 @@ impl Mounter {
         jbod_protocol::metrics::serve(listener, move || self.stats().to_page()).await
     }
 
+    /// Call it once its mounts have ended: it waits until the disk cache has all that was read.
+    pub async fn close(&self) {
+        if let Some(disk) = self.0.disk.get().cloned() {
+            blocking(move || disk.close()).await;
+        }
+    }
+
+    async fn disk(&self) -> Result<Option<&DiskCache>> {
+        let Shared { options, disk, .. } = &*self.0;
+        let Some(path) = options.cache_dir.clone() else {
+            return Ok(None);
+        };
+        let options = DiskCacheOptions {
+            size: options.cache_dir_size,
+            block_size: options.block_size.unwrap_or(directory::DEFAULT_BLOCK_SIZE),
+            policy: options.policy.unwrap_or(Policy::Lru),
+        };
+        let open = || blocking(move || DiskCache::open(&path, options));
+        Ok(Some(disk.get_or_try_init(open).await?))
+    }
+
+    async fn open_directory(&self, path: &Path) -> Result<DirectorySource> {
+        let (path, options) = (path.to_owned(), &self.0.options);
+        let options = DirectoryOptions {
+            attribute_ttl: options.attribute_ttl,
+            block_size: options.block_size.unwrap_or(directory::DEFAULT_BLOCK_SIZE),
+        };
+        Ok(blocking(move || DirectorySource::open(&path, options)).await?)
+    }
+
     async fn open(&self, name: &SourceName) -> Result<Opened> {
         let Shared { options, pool, .. } = &*self.0;
         match name {
@@ -147,16 +197,32 @@ impl Mounter {
                 });
                 Ok(Opened {
                     source: volume.source,
+                    id: volume.id.into(),
                     report,
+                })
+            }
+            SourceName::Directory(path) => {
+                let source = self.open_directory(path).await?;
+                Ok(Opened {
+                    id: source.storage_id().into(),
+                    source: Arc::new(source),
+                    report: Box::new(|_| ()),
                 })
             }
         }
     }
 }
 
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    let ended = spawn_blocking(work).await;
+    ended.unwrap_or_else(|failure| std::panic::resume_unwind(failure.into_panic()))
+}
+
 /// A mount over its own storage would have to go through itself to reach it.
 fn refuse_hiding(name: &SourceName, point: &MountPoint) -> Result<()> {
-    let SourceName::Volume(name) = name;
+    let SourceName::Volume(name) = name else {
+        return Ok(());
+    };
     for path in name.local_paths() {
         let absolute = path::absolute(path).unwrap_or_else(|_| path.to_owned());
         let existing = absolute

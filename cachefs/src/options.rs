@@ -1,12 +1,17 @@
 //! What to mount, and how.
 
 use std::fmt;
+use std::path::{self, PathBuf};
 use std::str::FromStr;
+use std::time::Duration;
 
 use buffer_cache::Policy;
 use mdadm_client::volume::{self, VolumeName};
 
 use crate::{Error, Result};
+
+/// A directory whose name starts with one of these and a colon is written `./NAME`.
+const SCHEMES: [&str; 5] = ["jbod", "linear", "local", "mirror", "nbd"];
 
 /// Something that can be mounted.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -14,12 +19,21 @@ use crate::{Error, Result};
 pub enum SourceName {
     /// The file system on a volume.
     Volume(VolumeName),
+    /// A directory of another file system, to be cached.
+    Directory(PathBuf),
 }
 
 impl FromStr for SourceName {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
+        let has_scheme = text.split_once(':').is_some_and(|(scheme, rest)| {
+            let is_ours = |known: &&str| scheme.trim().eq_ignore_ascii_case(known);
+            SCHEMES.iter().any(is_ours) || (rest.starts_with("//") && !scheme.contains('/'))
+        });
+        if !has_scheme {
+            return Ok(Self::Directory(path::absolute(text).unwrap_or(text.into())));
+        }
         Ok(Self::Volume(text.parse::<VolumeName>()?.absolute()))
     }
 }
@@ -28,6 +42,7 @@ impl fmt::Display for SourceName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Volume(name) => name.fmt(f),
+            Self::Directory(path) => path.display().fmt(f),
         }
     }
 }
@@ -40,8 +55,15 @@ pub struct MountOptions {
     pub cache_size: u64,
     /// Which content leaves a full cache. `None` is FBR in memory and LRU on disk.
     pub policy: Option<Policy>,
-    /// The unit in which content is fetched and cached. `None` lets each source choose.
+    /// The unit in which content is fetched and cached: a power of two from 4 KiB to 4 MiB. `None`
+    /// lets each source choose.
     pub block_size: Option<usize>,
+    /// A directory on a local disk that keeps content from one mount to the next.
+    pub cache_dir: Option<PathBuf>,
+    /// The most bytes that the cache in that directory may take.
+    pub cache_dir_size: u64,
+    /// How long the attributes and listings of a source that others can change are trusted.
+    pub attribute_ttl: Duration,
     /// Writes to a volume return before they have reached it. `fsync` still waits for them.
     pub write_back: bool,
     /// Every change is refused.
@@ -58,6 +80,9 @@ impl Default for MountOptions {
             cache_size: 256 << 20,
             policy: None,
             block_size: None,
+            cache_dir: None,
+            cache_dir_size: 10 << 30,
+            attribute_ttl: Duration::from_secs(1),
             write_back: false,
             read_only: false,
             allow_other: false,

@@ -1,15 +1,17 @@
-//! The cache of file content between the kernel and any source.
+//! The cache of file content between the kernel and any source: in memory, and under that on disk.
 //!
 //! Blocks are keyed by file, not by path, so a rename keeps them. All the cached blocks of a file
 //! belong to one version of it: a change of ours drops the blocks it touches, and a change by
 //! anyone else drops them all as soon as the source shows it.
 
+mod blocks;
 mod file;
 mod read_ahead;
 mod record;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use buffer_cache::{Budget, Buffers, Class, Pool};
 pub(crate) use file::CachedFile;
@@ -17,11 +19,16 @@ use parking_lot::Mutex;
 use read_ahead::Background;
 use record::Record;
 use rustc_hash::FxHashMap;
+use tokio::sync::Semaphore;
 
+use crate::disk_cache::{Names, Shelf};
 use crate::source::{Attributes, Behaviour, Changed, Content, File, FileId, Result};
+use crate::stats::{Meter, OperationStats, TierStats};
 
 /// The most that one call asks of a source, unless a block is larger.
 const LARGEST_FETCH: u64 = 1 << 20;
+/// Bytes on their way to the readers of one source who wait for them.
+const FOREGROUND_BYTES: usize = 24 << 20;
 const FEWEST_RECORDS_TO_SWEEP: usize = 1024;
 
 /// A point in the order of this cache's events. No two are equal.
@@ -31,12 +38,19 @@ pub(crate) struct Moment(u64);
 /// The cached content of one source.
 pub(crate) struct FileCache {
     buffers: Buffers,
+    shelf: Option<Shelf>,
+    /// Without any cache, a read fetches just its own bytes.
+    keeps_blocks: bool,
     block_size: u64,
     blocks_per_fetch: u64,
     exclusive: bool,
+    /// How long an open file is read from the cache before the source is asked about it.
+    ttl: Duration,
     records: Mutex<Records>,
     clock: AtomicU64,
+    fetching: Semaphore,
     background: Background,
+    fetches: Meter,
 }
 
 /// One record for each file that is open or has blocks cached, and some not yet swept away.
@@ -47,25 +61,54 @@ struct Records {
 
 impl FileCache {
     pub fn new(pool: &Pool, behaviour: Behaviour) -> Arc<Self> {
+        Self::with_disk(pool, behaviour, None)
+    }
+
+    /// With a `shelf`, blocks must be a multiple of 4 KiB, and the source's identities and
+    /// versions must mean the same in every mount.
+    pub fn with_disk(pool: &Pool, behaviour: Behaviour, shelf: Option<Shelf>) -> Arc<Self> {
         let block_size = behaviour.block_size as u64;
-        let (blocks_per_fetch, memory) = match pool.budget() {
+        let on_disk = shelf.as_ref().map_or(0, Shelf::capacity);
+        let (blocks_per_fetch, size) = match pool.budget() {
             Budget::Bytes(bytes) if !behaviour.literal => {
-                ((LARGEST_FETCH / block_size).max(1), bytes)
+                ((LARGEST_FETCH / block_size).max(1), bytes.max(on_disk))
             }
             _ => (1, 0),
         };
         Arc::new(Self {
             buffers: pool.attach(Class::Content),
+            keeps_blocks: shelf.is_some() || pool.budget() != Budget::Bytes(0),
+            shelf,
             block_size,
             blocks_per_fetch,
             exclusive: behaviour.exclusive,
+            ttl: behaviour.attribute_ttl,
             records: Mutex::new(Records {
                 by_file: FxHashMap::default(),
                 sweep_at: FEWEST_RECORDS_TO_SWEEP,
             }),
             clock: AtomicU64::new(0),
-            background: Background::new(memory, block_size),
+            fetching: Semaphore::new(FOREGROUND_BYTES),
+            background: Background::new(size, block_size),
+            fetches: Meter::default(),
         })
+    }
+
+    pub fn tiers(&self) -> Vec<TierStats> {
+        let memory = TierStats::new("memory", self.buffers.counters());
+        let disk = self.shelf.as_ref().map(Shelf::tier);
+        [memory].into_iter().chain(disk).collect()
+    }
+
+    pub fn operations(&self) -> Vec<OperationStats> {
+        let disk = self.shelf.as_ref().map(Shelf::reads);
+        let fetches = self.fetches.stats("fetch");
+        [fetches].into_iter().chain(disk).collect()
+    }
+
+    /// Where a source can keep the identities of its files, if there is a disk cache.
+    pub fn names(&self) -> Option<Names> {
+        self.shelf.as_ref().map(Shelf::names)
     }
 
     /// Take this before asking the source about a file, and hand it in with the answer.
@@ -75,8 +118,7 @@ impl FileCache {
 
     /// Takes note of what the source said of a file when it was `asked`.
     pub fn observe(&self, content: Content, asked: Moment) {
-        let record = self.records.lock().by_file.get(&content.file).cloned();
-        if let Some(record) = record {
+        if let Some(record) = self.existing(content.file) {
             record.observe(self, content, asked);
         }
     }
@@ -101,7 +143,7 @@ impl FileCache {
         resize: impl Future<Output = Result<Attributes>>,
     ) -> Result<Attributes> {
         let record = self.record(before, self.now());
-        let change = record.change(self, size..u64::MAX, size);
+        let change = record.change(self, size..u64::MAX, size).await;
         let attributes = resize.await?;
         change.done(Changed {
             before: None,
@@ -110,8 +152,27 @@ impl FileCache {
         Ok(attributes)
     }
 
-    /// Frees the blocks of a file that nobody can open again.
+    /// Whether anything of the file may be cached.
+    pub fn knows(&self, file: FileId) -> bool {
+        let is_stored = |shelf: &Shelf| shelf.file(file).exists();
+        self.existing(file).is_some() || self.shelf.as_ref().is_some_and(is_stored)
+    }
+
+    /// Takes note that we gave a file a new version and left its bytes alone.
+    pub fn relabel(&self, before: Content, after: Content) {
+        // Without a record, only the disk has blocks, and it checks their label itself.
+        match (self.existing(before.file), &self.shelf) {
+            (Some(record), _) => record.relabel(self, before, after),
+            (None, Some(shelf)) => shelf.file(before.file).relabel(before.into(), after.into()),
+            (None, None) => {}
+        }
+    }
+
+    /// Frees the blocks of a file that nobody can open again. Whoever has it open keeps those in memory.
     pub fn discard(&self, file: FileId) {
+        if let Some(shelf) = &self.shelf {
+            shelf.file(file).discard();
+        }
         let mut records = self.records.lock();
         if let Some(record) = records.by_file.get(&file).filter(|record| !in_use(record)) {
             self.buffers.remove_blocks(record.object, ..);
@@ -119,28 +180,44 @@ impl FileCache {
         }
     }
 
+    /// Drops the blocks of a file, even if it is open.
+    pub fn drop_blocks(&self, file: FileId) {
+        if let Some(record) = self.existing(file) {
+            record.drop_blocks(self);
+        }
+    }
+
+    /// The file, number and count of each block in memory, the least recent first.
+    pub fn dump(&self) -> Vec<(FileId, u64, u32)> {
+        let records = self.records.lock();
+        let files = records.by_file.iter().map(|(&file, it)| (it.object, file));
+        let files = FxHashMap::from_iter(files);
+        let blocks = self.buffers.dump().into_iter();
+        let named =
+            blocks.filter_map(|(key, count)| Some((*files.get(&key.object)?, key.block, count)));
+        named.collect()
+    }
+
     /// Ends all work in the background.
     pub async fn close(&self) {
         self.background.stop().await;
     }
 
+    fn existing(&self, file: FileId) -> Option<Arc<Record>> {
+        self.records.lock().by_file.get(&file).cloned()
+    }
+
     fn record(&self, content: Content, asked: Moment) -> Arc<Record> {
         let mut records = self.records.lock();
         if records.by_file.len() >= records.sweep_at {
-            let cached: rustc_hash::FxHashSet<u64> = self
-                .buffers
-                .dump()
-                .iter()
-                .map(|(key, _)| key.object)
-                .collect();
             records
                 .by_file
-                .retain(|_, record| in_use(record) || cached.contains(&record.object));
+                .retain(|_, record| in_use(record) || self.buffers.holds(record.object));
             records.sweep_at = FEWEST_RECORDS_TO_SWEEP.max(records.by_file.len() * 3 / 2);
         }
         let entry = records.by_file.entry(content.file);
         let record = entry
-            .or_insert_with(|| Arc::new(Record::new(self.now().0, content, asked)))
+            .or_insert_with(|| Arc::new(Record::new(self, content)))
             .clone();
         drop(records);
         record.observe(self, content, asked);

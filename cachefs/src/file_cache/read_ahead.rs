@@ -48,11 +48,20 @@ impl Stream {
         let step = (window / 2).clamp(1, LARGEST_FETCH);
         let start = self.ahead.max(self.position);
         let end = (self.position + window) / step * step;
-        if self.streak < SHORTEST_STREAM || end <= start {
+        if !self.is_sequential() || end <= start {
             return 0..0;
         }
         self.ahead = end;
         start..end
+    }
+
+    /// Takes note that what was to be fetched from `offset` on was not.
+    pub fn fall_back(&mut self, offset: u64) {
+        self.ahead = offset;
+    }
+
+    pub fn is_sequential(&self) -> bool {
+        self.streak >= SHORTEST_STREAM
     }
 }
 
@@ -65,10 +74,10 @@ pub(super) struct Background {
 }
 
 impl Background {
-    /// A window is a small part of `memory`, so that its blocks stay until they are read.
-    pub fn new(memory: u64, block_size: u64) -> Self {
+    /// A window is a small part of the largest cache's `size`, so that its blocks stay until they are read.
+    pub fn new(size: u64, block_size: u64) -> Self {
         Self {
-            window: LARGEST_WINDOW.min(memory / 8) / block_size * block_size,
+            window: LARGEST_WINDOW.min(size / 8) / block_size * block_size,
             room: Arc::new(Semaphore::new(IN_FLIGHT)),
             tasks: TaskTracker::new(),
             stopped: CancellationToken::new(),

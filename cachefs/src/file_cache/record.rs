@@ -1,18 +1,27 @@
 //! What the cache believes of one file, and how answers and changes revise that.
 //!
 //! Answers about a file arrive out of order. One that was asked for before our own last change
-//! ended, or before the last change of version was seen, is older than what is known.
+//! ended, or before the last change of version was seen, may be older than what is known. If it
+//! disagrees it cannot be taken in, and the record is in doubt until a later answer settles it.
 
 use std::ops::Range;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::{FileCache, Moment};
+use super::{FOREGROUND_BYTES, FileCache, Moment};
+use crate::disk_cache::{Label, StoredFile};
 use crate::source::{Changed, Content, Version};
 
 pub(super) struct Record {
     /// The file's number in the pool.
     pub object: u64,
+    pub stored: Option<StoredFile>,
+    /// Its share of the bytes in flight, so that a file that hangs leaves room for the others.
+    pub fetching: Semaphore,
+    /// Held through a change, where the order of versions matters.
+    turn: Semaphore,
     state: Mutex<State>,
 }
 
@@ -22,7 +31,10 @@ struct State {
     /// Never less than the file's size in that version.
     size: u64,
     known_since: Moment,
+    confirmed_at: Instant,
+    doubted_since: Option<Moment>,
     changes_running: u32,
+    changes_ended: u64,
     /// How often all the blocks have been dropped.
     resets: u64,
     /// The value of `resets` at the last open.
@@ -32,28 +44,47 @@ struct State {
 /// What a read works from. Blocks gathered under one `resets` are of one version.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct View {
+    pub label: Option<Label>,
     pub size: u64,
     pub resets: u64,
+    pub doubted: bool,
+    changes_ended: u64,
 }
 
 impl State {
+    fn label(&self) -> Option<Label> {
+        let size = self.size;
+        self.version.map(|version| Label { version, size })
+    }
+
     fn is(&self, content: Content) -> bool {
-        self.version == Some(content.version) && self.size == content.size
+        self.label() == Some(content.into())
+    }
+
+    fn doubt(&mut self, cache: &FileCache) {
+        self.doubted_since = (!cache.exclusive).then(|| cache.now());
     }
 }
 
 impl Record {
-    pub fn new(object: u64, content: Content, asked: Moment) -> Self {
+    pub fn new(cache: &FileCache, content: Content) -> Self {
+        let now = cache.now();
         let state = State {
             version: Some(content.version),
             size: content.size,
-            known_since: asked,
+            known_since: now,
+            confirmed_at: Instant::now(),
+            doubted_since: None,
             changes_running: 0,
+            changes_ended: 0,
             resets: 0,
             resets_when_opened: None,
         };
         Self {
-            object,
+            object: now.0,
+            stored: cache.shelf.as_ref().map(|shelf| shelf.file(content.file)),
+            fetching: Semaphore::new(FOREGROUND_BYTES / 3),
+            turn: Semaphore::new(1),
             state: Mutex::new(state),
         }
     }
@@ -61,45 +92,101 @@ impl Record {
     pub fn view(&self) -> View {
         let state = self.state.lock();
         View {
+            label: state.label(),
             size: state.size,
             resets: state.resets,
+            doubted: state.doubted_since.is_some(),
+            changes_ended: state.changes_ended,
         }
+    }
+
+    /// Whether the source must be asked before the cached blocks are used again.
+    pub fn is_due(&self, ttl: Duration) -> bool {
+        let state = self.state.lock();
+        state.doubted_since.is_some() || state.confirmed_at.elapsed() >= ttl
     }
 
     /// Tells whether only we have changed the file since it was last opened.
     pub fn opened(&self) -> bool {
+        self.stored.iter().for_each(StoredFile::opened);
         let state = &mut *self.state.lock();
         state.resets_when_opened.replace(state.resets) == Some(state.resets)
+            && state.doubted_since.is_none()
     }
 
     /// Tells whether `content` is the state that the cached blocks belong to.
     pub fn observe(&self, cache: &FileCache, content: Content, asked: Moment) -> bool {
         let mut state = self.state.lock();
-        if state.is(content) {
-            return true;
-        }
-        if state.changes_running == 0 && asked > state.known_since {
+        let current = state.is(content);
+        if !current {
+            if state.changes_running > 0 || asked < state.known_since {
+                state.doubt(cache);
+                return false;
+            }
             self.reset(cache, &mut state);
-            (state.version, state.size, state.known_since) =
-                (Some(content.version), content.size, asked);
+            (state.version, state.size) = (Some(content.version), content.size);
+            state.known_since = cache.now();
         }
-        false
+        state.doubted_since.take_if(|since| *since < asked);
+        state.confirmed_at = Instant::now();
+        current
+    }
+
+    /// Runs `store` with the file's label, if nothing has changed the file since `view`.
+    pub fn if_unchanged(&self, view: View, store: impl FnOnce(Label)) {
+        let state = self.state.lock();
+        if (state.resets, state.changes_ended) == (view.resets, view.changes_ended)
+            && state.changes_running == 0
+            && let Some(label) = state.label()
+        {
+            store(label);
+        }
+    }
+
+    /// Takes note that the file has a new version for the same bytes.
+    pub fn relabel(&self, cache: &FileCache, before: Content, after: Content) {
+        let mut state = self.state.lock();
+        if state.is(before) && state.changes_running == 0 {
+            (state.version, state.known_since) = (Some(after.version), cache.now());
+            if let Some(stored) = &self.stored {
+                stored.relabel(before.into(), after.into());
+            }
+        }
     }
 
     /// Begins a change of ours to `bytes`, which leaves the file no longer than it was or `end`.
-    pub fn change<'a>(&'a self, cache: &'a FileCache, bytes: Range<u64>, end: u64) -> Change<'a> {
+    pub async fn change<'a>(
+        &'a self,
+        cache: &'a FileCache,
+        bytes: Range<u64>,
+        end: u64,
+    ) -> Change<'a> {
+        let mut turn = None;
+        if !cache.exclusive || self.stored.is_some() {
+            turn = self.turn.acquire().await.ok();
+        }
         self.state.lock().changes_running += 1;
-        Change {
+        let change = Change {
             record: self,
             cache,
             bytes,
             end,
             outcome: None,
+            turn,
+        };
+        if let Some(stored) = &self.stored {
+            stored.withdraw(change.bytes.clone()).await;
         }
+        change
+    }
+
+    pub fn drop_blocks(&self, cache: &FileCache) {
+        self.reset(cache, &mut self.state.lock());
     }
 
     fn reset(&self, cache: &FileCache, state: &mut State) {
         cache.buffers.remove_blocks(self.object, ..);
+        self.stored.iter().for_each(StoredFile::discard);
         state.resets += 1;
     }
 }
@@ -111,6 +198,7 @@ pub(super) struct Change<'a> {
     bytes: Range<u64>,
     end: u64,
     outcome: Option<Changed>,
+    turn: Option<SemaphorePermit<'a>>,
 }
 
 impl Change<'_> {
@@ -124,23 +212,31 @@ impl Drop for Change<'_> {
         let (record, cache) = (self.record, self.cache);
         let mut state = record.state.lock();
         state.changes_running -= 1;
+        state.changes_ended += 1;
         state.known_since = cache.now();
         let Some(Changed { before, after }) = self.outcome else {
             record.reset(cache, &mut state);
             (state.version, state.size) = (None, state.size.max(self.end));
-            return;
+            return state.doubt(cache);
         };
-        if before.is_some_and(|before| !state.is(before)) {
+        // The kernel lets a truncation run only alone.
+        let truncation = self.bytes.end == u64::MAX;
+        let grew_too_much = !cache.exclusive && after.size > state.size.max(self.end);
+        if grew_too_much || before.is_some_and(|before| !state.is(before)) {
             record.reset(cache, &mut state);
         } else {
             let blocks =
                 self.bytes.start / cache.block_size..self.bytes.end.div_ceil(cache.block_size);
             cache.buffers.remove_blocks(record.object, blocks);
+            match (&record.stored, state.label()) {
+                (Some(stored), Some(label)) => stored.relabel(label, after.into()),
+                (Some(stored), None) => stored.discard(),
+                (None, _) => {}
+            }
         }
         state.version = Some(after.version);
-        // Writes may finish in any order, but the kernel lets a truncation run only alone.
-        let truncation = self.bytes.end == u64::MAX;
-        state.size = if truncation {
+        // Writes that do not take turns may finish in any order.
+        state.size = if truncation || self.turn.is_some() {
             after.size
         } else {
             state.size.max(after.size)

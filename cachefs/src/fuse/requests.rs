@@ -7,6 +7,7 @@ use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -114,7 +115,13 @@ impl fuser::Filesystem for Adapter {
         wanted.set(InitFlags::FUSE_CACHE_SYMLINKS, behaviour.exclusive);
         wanted.set(InitFlags::FUSE_HAS_IOCTL_DIR, behaviour.literal);
         wanted.set(InitFlags::FUSE_AUTO_INVAL_DATA, !behaviour.exclusive && !behaviour.literal);
-        // A kernel that refuses any of these is only slower.
+        wanted.set(InitFlags::FUSE_POSIX_ACL, self.tree.source.has_acls());
+        // Before Linux 6.6, a file that skips the page cache cannot be mapped shared.
+        let mappable = InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        let direct = self.tree.source.bypasses_page_cache() && config.capabilities().contains(mappable);
+        wanted.set(mappable, direct);
+        self.tree.direct.store(direct || behaviour.literal, Ordering::Relaxed);
+        // The mount works without any of these.
         let _ = config.add_capabilities(wanted & config.capabilities());
         let _ = config.set_max_write(LARGEST_WRITE);
         let _ = config.set_max_background(BACKGROUND_REQUESTS);
@@ -256,11 +263,12 @@ impl fuser::Filesystem for Adapter {
 
     fn write(
         &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, data: &[u8],
-        _: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+        origin: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
+        let appending = open_flags(flags.0).contains(OFlags::APPEND) && !origin.contains(WriteFlags::FUSE_WRITE_CACHE);
         let data = Bytes::copy_from_slice(data);
         self.serve(Call::Other, request, reply, |tree, _| async move {
-            tree.write(handle, offset, data).await
+            tree.write(handle, offset, data, appending).await
         });
     }
 

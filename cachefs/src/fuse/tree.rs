@@ -2,6 +2,7 @@
 //! file's content goes through here, so that the cache learns of it.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use fuser::{FileHandle, FopenFlags};
@@ -10,8 +11,8 @@ use super::handles::Handles;
 use super::replies::Handle;
 use crate::file_cache::{CachedFile, FileCache, Moment};
 use crate::source::{
-    AttributeChanges, Attributes, Behaviour, Caller, Directory, Errno, FileId, NodeId, OFlags,
-    Opened, Place, Result, Source,
+    AttributeChanges, Attributes, Behaviour, Caller, Directory, Errno, FileId, Listing, NodeId,
+    OFlags, Opened, Place, Result, Source,
 };
 use crate::stats::{Meter, OperationStats};
 
@@ -19,6 +20,8 @@ pub(crate) struct Tree {
     pub(crate) source: Arc<dyn Source>,
     pub(crate) cache: Arc<FileCache>,
     pub(super) behaviour: Behaviour,
+    /// Whether files are opened past the page cache; the kernel's handshake decides.
+    pub(super) direct: AtomicBool,
     pub(super) files: Handles<CachedFile>,
     pub(super) directories: Handles<dyn Directory>,
     reads: Meter,
@@ -29,7 +32,9 @@ pub(crate) struct Tree {
 impl Tree {
     pub(crate) fn new(source: Arc<dyn Source>, cache: Arc<FileCache>) -> Self {
         let behaviour = source.behaviour();
+        source.connect(&cache);
         Self {
+            direct: AtomicBool::new(false),
             source,
             cache,
             behaviour,
@@ -78,7 +83,7 @@ impl Tree {
 
     pub(super) async fn open(&self, caller: Caller, node: NodeId, flags: OFlags) -> Result<Handle> {
         let asked = self.cache.now();
-        Ok(self.register(self.source.open(caller, node, flags).await?, asked))
+        Ok(self.register(self.source.open(caller, node, flags).await?, flags, asked))
     }
 
     pub(super) async fn create_and_open(
@@ -93,18 +98,26 @@ impl Tree {
             .source
             .create_and_open(caller, at, permissions, flags)
             .await?;
-        Ok((opened.attributes, self.register(opened, asked)))
+        Ok((opened.attributes, self.register(opened, flags, asked)))
     }
 
-    fn register(&self, opened: Opened, asked: Moment) -> Handle {
+    fn register(&self, opened: Opened, mode: OFlags, asked: Moment) -> Handle {
         let (file, unchanged) = self
             .cache
             .open(opened.file, opened.attributes.content, asked);
         let mut flags = FopenFlags::empty();
-        flags.set(FopenFlags::FOPEN_DIRECT_IO, self.behaviour.literal);
+        flags.set(
+            FopenFlags::FOPEN_DIRECT_IO,
+            self.direct.load(Ordering::Relaxed),
+        );
         flags.set(
             FopenFlags::FOPEN_KEEP_CACHE,
             unchanged && !self.behaviour.literal,
+        );
+        let only_reads = !mode.intersects(OFlags::RWMODE);
+        flags.set(
+            FopenFlags::FOPEN_NOFLUSH,
+            only_reads && !self.behaviour.literal,
         );
         (self.files.insert(Arc::new(file)), flags)
     }
@@ -119,11 +132,16 @@ impl Tree {
         handle: FileHandle,
         offset: u64,
         data: Bytes,
+        appending: bool,
     ) -> Result<usize> {
         let file = self.files.get(handle)?;
-        self.writes
-            .measure(file.write(offset, data), |&len| len)
-            .await
+        let write = async {
+            match appending {
+                true => file.append(offset, data).await,
+                false => file.write(offset, data).await,
+            }
+        };
+        self.writes.measure(write, |&len| len).await
     }
 
     pub(super) async fn sync(&self, handle: FileHandle, data_only: bool) -> Result<()> {
@@ -143,7 +161,12 @@ impl Tree {
 
     pub(super) async fn open_directory(&self, caller: Caller, node: NodeId) -> Result<Handle> {
         let directory = self.source.open_directory(caller, node).await?;
-        Ok((self.directories.insert(directory), FopenFlags::empty()))
+        let flags = match directory.listing() {
+            Listing::Uncached => FopenFlags::empty(),
+            Listing::Renewed => FopenFlags::FOPEN_CACHE_DIR,
+            Listing::Kept => FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE,
+        };
+        Ok((self.directories.insert(directory), flags))
     }
 
     /// Frees the cached blocks of a file that has lost its last name.

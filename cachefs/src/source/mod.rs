@@ -3,6 +3,9 @@
 //! A source keeps no file content of its own: the file cache stands between it and the kernel.
 //! Its calls must not block, because they start on the thread that reads the kernel's requests.
 
+pub mod classic;
+pub(crate) mod directory;
+mod ids;
 mod node;
 
 use std::ffi::{OsStr, OsString};
@@ -12,9 +15,12 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+pub(crate) use ids::{fingerprint, random_id};
 pub(crate) use node::*;
 pub(crate) use rustix::fs::{FallocateFlags, OFlags, RenameFlags, XattrFlags};
 pub(crate) use rustix::io::Errno;
+
+use crate::file_cache::FileCache;
 
 /// The errno is what the application will see.
 pub(crate) type Result<T> = std::result::Result<T, Errno>;
@@ -63,6 +69,21 @@ pub(crate) enum Call {
 #[async_trait]
 pub(crate) trait Source: Send + Sync + 'static {
     fn behaviour(&self) -> Behaviour;
+
+    /// Whether reads and writes should skip the kernel's page cache, where it can still map such
+    /// files. Otherwise one `read` can join pages from before and after another writer's change.
+    fn bypasses_page_cache(&self) -> bool {
+        false
+    }
+
+    /// Whether the kernel should enforce the POSIX ACLs among the extended attributes. The source
+    /// itself keeps them in step with the mode, and hands them down to new files.
+    fn has_acls(&self) -> bool {
+        false
+    }
+
+    /// Told of the cache above it, once, before any request.
+    fn connect(&self, _cache: &Arc<FileCache>) {}
 
     /// Told of every request before it is served, whether or not it reaches the source.
     fn called(&self, _call: Call) {}
@@ -196,8 +217,13 @@ pub(crate) trait File: std::any::Any + Send + Sync {
     /// Returns fewer than `len` bytes only at the end of the file. A `len` of 0 asks for its state.
     async fn read(&self, offset: u64, len: usize) -> Result<Fetched>;
 
-    /// Writes at `offset` even if opened with `O_APPEND`, since the kernel has chosen the offset.
+    /// Writes at `offset`, even if opened with `O_APPEND`.
     async fn write(&self, offset: u64, data: Bytes) -> Result<Written>;
+
+    /// Writes at the end of the file. That is `offset`, unless another writer has moved it.
+    async fn append(&self, offset: u64, data: Bytes) -> Result<Written> {
+        self.write(offset, data).await
+    }
 
     async fn allocate(&self, range: Range<u64>, mode: FallocateFlags) -> Result<Changed>;
 
@@ -210,6 +236,12 @@ pub(crate) trait File: std::any::Any + Send + Sync {
     }
 
     async fn sync(&self, data_only: bool) -> Result<()>;
+
+    /// Whether the state that a read reports is always that of the bytes read. On sshfs it is that
+    /// of whichever file has the name now. After another writer's change, such a file skips the cache.
+    fn is_anchored(&self) -> bool {
+        true
+    }
 }
 
 /// The outcome of a write.
@@ -242,4 +274,18 @@ pub(crate) trait Directory: Send + Sync {
     async fn read(&self, cookie: u64, limit: usize) -> Result<Vec<Entry>>;
 
     async fn sync(&self) -> Result<()>;
+
+    fn listing(&self) -> Listing {
+        Listing::Uncached
+    }
+}
+
+/// What the kernel is to do with the entries of a directory just opened.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Listing {
+    Uncached,
+    /// Drop those that it has, and keep the new ones.
+    Renewed,
+    /// Use those that it has.
+    Kept,
 }

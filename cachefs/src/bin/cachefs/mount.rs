@@ -3,8 +3,9 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
-use anyhow::{anyhow, bail};
+use anyhow::bail;
 use buffer_cache::Policy;
 use cachefs::program::{self, Daemon, Role};
 use cachefs::{MountOptions, Mounter, SourceName};
@@ -28,6 +29,7 @@ A SOURCE is one of:
 Examples:
   cachefs mount local:./volume ./mnt
   cachefs mount mirror:jbod://one,jbod://two ./mnt --key jbod.key --daemon
+  cachefs mount /mnt/sshfs ./fast --cache-dir ~/.cache/cachefs --cache-dir-size 50G
   cachefs mount /mnt/nfs ./nfs s3://photos ./photos --cache-size 1G";
 
 #[derive(clap::Args)]
@@ -43,6 +45,18 @@ pub struct Arguments {
     /// lru, fifo, s3-fifo, fbr or fbr:OLD:NEW [default: fbr in memory, lru on disk]
     #[arg(long)]
     policy: Option<Policy>,
+    /// Also keep content in this local directory, from one mount to the next
+    #[arg(long, value_name = "DIR")]
+    cache_dir: Option<PathBuf>,
+    /// The most that the cache in --cache-dir may take [default: 10G]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, requires = "cache_dir")]
+    cache_dir_size: Option<u64>,
+    /// The unit that is fetched and cached, a power of two from 4K to 4M [default: by source]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    block_size: Option<u64>,
+    /// How long attributes and listings of a directory or bucket are trusted [default: 1s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_ttl)]
+    attr_ttl: Option<Duration>,
     /// Let writes to a volume return before they have reached it; fsync still waits
     #[arg(long)]
     write_back: bool,
@@ -65,6 +79,15 @@ pub struct Arguments {
     flags: Flags,
 }
 
+/// Unlike a timeout, it may be 0.
+fn parse_ttl(text: &str) -> Result<Duration, &'static str> {
+    let number = text.trim_end_matches(char::is_alphabetic);
+    match number.trim().parse::<f64>() {
+        Ok(0.0) => Ok(Duration::ZERO),
+        _ => jbod_cli::parse_duration(text),
+    }
+}
+
 impl Arguments {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let pairs = self.pairs()?;
@@ -82,10 +105,9 @@ impl Arguments {
             bail!("{source:?} has no mount point; write `cachefs mount SOURCE MOUNTPOINT`");
         }
         let parse = |[source, point]: &[OsString; 2]| {
-            let source = source
-                .to_str()
-                .ok_or_else(|| anyhow!("{source:?} is not UTF-8"))?;
-            Ok((source.parse()?, point.into()))
+            let directory = || Ok(SourceName::Directory(source.into()));
+            let source = source.to_str().map_or_else(directory, str::parse)?;
+            Ok((source, point.into()))
         };
         pairs.iter().map(parse).collect()
     }
@@ -94,6 +116,10 @@ impl Arguments {
         let mut options = MountOptions::default();
         options.cache_size = self.cache_size;
         options.policy = self.policy;
+        options.cache_dir = self.cache_dir.clone();
+        options.cache_dir_size = self.cache_dir_size.unwrap_or(options.cache_dir_size);
+        options.block_size = self.block_size.map(usize::try_from).transpose()?;
+        options.attribute_ttl = self.attr_ttl.unwrap_or(options.attribute_ttl);
         options.write_back = self.write_back;
         options.read_only = self.read_only;
         options.allow_other = self.allow_other;
@@ -150,6 +176,7 @@ impl Arguments {
                 failed(error.into());
             }
         }
+        mounter.close().await;
         Ok(code)
     }
 }

@@ -1,0 +1,212 @@
+//! The tier under the memory cache: file content on a local disk, kept across mounts.
+//!
+//! It returns bytes only for the version of a file that they were stored under, and only if their
+//! checksums hold. Whatever goes wrong with its disk is a miss. `docs/formats/disk-cache.md` gives
+//! the layout, and the order of writes that makes a crash harmless.
+
+mod error;
+mod index;
+mod layout;
+mod map;
+mod names;
+mod queue;
+mod reader;
+mod shelf;
+mod writer;
+
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use buffer_cache::Policy;
+pub use error::DiskCacheError;
+use index::Index;
+use layout::Layout;
+use map::Map;
+pub(crate) use names::Names;
+use parking_lot::{Condvar, Mutex};
+use queue::Queue;
+use rustix::fs::{Mode, OFlags};
+pub(crate) use shelf::{Label, Shelf, StoredFile};
+use tokio::sync::Semaphore;
+
+const INDEX_FILE: &str = "cachefs.index";
+const IMAGE_FILE: &str = "cachefs.image";
+/// `umount` returns before the program behind the mount has let go of its cache.
+const LOCK_PATIENCE: Duration = Duration::from_secs(3);
+/// Bytes that may wait for the disk. Past that, fetches wait too.
+const QUEUED_BYTES: usize = 16 << 20;
+
+/// The settings of a disk cache.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct DiskCacheOptions {
+    /// The most that its two files may take together.
+    pub size: u64,
+    /// The unit of replacement, unless the cache is so large that it needs a larger one.
+    pub block_size: usize,
+    pub policy: Policy,
+}
+
+/// A cache directory, locked for this process. Clones are the same cache.
+#[derive(Clone)]
+pub(crate) struct DiskCache(Arc<Owner>);
+
+struct Owner {
+    shared: Arc<Shared>,
+    writer: Mutex<Option<JoinHandle<()>>>,
+}
+
+struct Shared {
+    path: PathBuf,
+    layout: Layout,
+    image: File,
+    /// Where both are held, the index's lock is taken before `state`.
+    index: Index,
+    /// Never held during I/O.
+    state: Mutex<State>,
+    /// Wakes the writer.
+    work: Condvar,
+    queue_room: Arc<Semaphore>,
+    warned: AtomicBool,
+}
+
+struct State {
+    map: Map,
+    queue: Queue,
+    closing: bool,
+}
+
+/// Returns `size` if blocks may have it.
+pub(crate) fn check_block_size(size: u64) -> Result<usize, DiskCacheError> {
+    let allowed = size.is_power_of_two() && (layout::PAGE..=4 << 20).contains(&size);
+    allowed
+        .then_some(size as usize)
+        .ok_or(DiskCacheError::BlockSize { size })
+}
+
+impl DiskCache {
+    /// Opens the cache in `path`, or creates it. This blocks, and starts a thread.
+    pub fn open(path: &Path, options: DiskCacheOptions) -> Result<Self, DiskCacheError> {
+        let block_size = check_block_size(options.block_size as u64)? as u64;
+        let layout = Layout::fit(options.size, block_size).ok_or(DiskCacheError::TooSmall {
+            size: options.size,
+            least: Layout::least_size(block_size),
+        })?;
+        let unusable = |cause| DiskCacheError::Unusable {
+            path: path.to_owned(),
+            cause,
+        };
+        let mut directory = fs::DirBuilder::new();
+        directory.recursive(true).mode(0o700);
+        directory.create(path).map_err(unusable)?;
+        let index_path = std::path::absolute(path.join(INDEX_FILE)).map_err(unusable)?;
+        let index = open_private(&index_path).map_err(unusable)?;
+        if !lock(&index).map_err(unusable)? {
+            let path = path.to_owned();
+            return Err(DiskCacheError::InUse { path });
+        }
+        let image = open_private(&path.join(IMAGE_FILE)).map_err(unusable)?;
+        let index = Index::new(index, index_path, layout);
+        let map = index.load(&image, options.policy)?;
+        let shared = Arc::new(Shared {
+            path: path.to_owned(),
+            layout,
+            image,
+            index,
+            state: Mutex::new(State {
+                map,
+                queue: Queue::default(),
+                closing: false,
+            }),
+            work: Condvar::new(),
+            queue_room: Arc::new(Semaphore::new(QUEUED_BYTES)),
+            warned: AtomicBool::new(false),
+        });
+        let for_writer = shared.clone();
+        let writer = thread::Builder::new()
+            .name("disk-cache".into())
+            .spawn(move || writer::run(&for_writer))
+            .map_err(unusable)?;
+        let writer = Mutex::new(Some(writer));
+        Ok(Self(Arc::new(Owner { shared, writer })))
+    }
+
+    /// The part of the cache for the storage that `id` names, now and in later mounts.
+    pub fn shelf(&self, id: &[u8]) -> Shelf {
+        Shelf::new(self.clone(), id)
+    }
+
+    /// Writes what is queued and saves the order of replacement. This blocks.
+    pub fn close(&self) {
+        self.0.close();
+    }
+
+    fn shared(&self) -> &Arc<Shared> {
+        &self.0.shared
+    }
+}
+
+impl Owner {
+    fn close(&self) {
+        let mut writer = self.writer.lock();
+        self.shared.state.lock().closing = true;
+        self.shared.work.notify_one();
+        if let Some(writer) = writer.take() {
+            // A writer that panicked has left the cache as a crash would.
+            let _ = writer.join();
+        }
+    }
+}
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl Shared {
+    /// Logs a fault of the disk. Only the first is a warning: a bad disk has many.
+    fn fault(&self, cause: &io::Error) {
+        if self.warned.swap(true, Ordering::Relaxed) {
+            tracing::debug!("the cache in {:?}: {cause}", self.path);
+        } else {
+            tracing::warn!(
+                "the cache in {:?}: {cause}; reads go to the source where needed; check that disk",
+                self.path
+            );
+        }
+    }
+}
+
+/// Opens a file that only this user can read, and that no other user can have put there.
+fn open_private(path: &Path) -> io::Result<File> {
+    let flags = OFlags::RDWR | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let file = File::from(rustix::fs::open(path, flags, Mode::RUSR | Mode::WUSR)?);
+    let found = file.metadata()?;
+    if !found.is_file() || found.uid() != rustix::process::geteuid().as_raw() {
+        let name = path.file_name().unwrap_or_default();
+        return Err(io::Error::other(format!("{name:?} is not a file of yours")));
+    }
+    if found.mode() & 0o077 != 0 {
+        file.set_permissions(fs::Permissions::from_mode(0o600))?;
+    }
+    Ok(file)
+}
+
+/// Tells whether the lock was free, or became so in time.
+fn lock(file: &File) -> io::Result<bool> {
+    let start = Instant::now();
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(true),
+            Err(TryLockError::Error(cause)) => return Err(cause),
+            Err(_) if start.elapsed() > LOCK_PATIENCE => return Ok(false),
+            Err(_) => thread::sleep(Duration::from_millis(20)),
+        }
+    }
+}

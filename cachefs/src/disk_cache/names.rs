@@ -1,0 +1,65 @@
+//! Remembers which file a name stood for, for sources whose files have no lasting number.
+//!
+//! The table is a cache itself: a full bucket drops its least recent name, whose file then counts
+//! as new. Every call here blocks.
+
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use super::Shared;
+use super::index::Pen;
+use super::layout::{self, BUCKET_LEN, NAME_LEN, NAMES_IN_BUCKET};
+
+/// A map from the hash of a name to the identity of a file.
+pub(crate) struct Names(Arc<Shared>);
+
+/// The most recent first.
+type Bucket = Vec<(u128, u128)>;
+
+impl Names {
+    pub(super) fn new(shared: Arc<Shared>) -> Self {
+        Self(shared)
+    }
+
+    pub fn get(&self, name: u128) -> Option<u128> {
+        let mut bucket = self.read(&self.0.index.pen(), name).into_iter();
+        bucket.find_map(|(found, id)| (found == name).then_some(id))
+    }
+
+    pub fn insert(&self, name: u128, id: u128) {
+        let pen = self.0.index.pen();
+        let mut bucket = self.read(&pen, name);
+        if bucket.first() != Some(&(name, id)) {
+            bucket.retain(|&(found, _)| found != name);
+            bucket.insert(0, (name, id));
+            self.write(&pen, name, &bucket);
+        }
+    }
+
+    /// Once this returns, the name is unknown, also to a later mount.
+    pub fn remove(&self, name: u128) {
+        let mut pen = self.0.index.pen();
+        pen.unsettle();
+        let mut bucket = self.read(&pen, name);
+        if let Some(place) = bucket.iter().position(|&(found, _)| found == name) {
+            bucket.remove(place);
+            self.write(&pen, name, &bucket);
+        }
+    }
+
+    fn read(&self, _: &Pen<'_>, name: u128) -> Bucket {
+        let Shared { index, layout, .. } = &*self.0;
+        let mut records = [[0; NAME_LEN]; NAMES_IN_BUCKET];
+        let offset = layout.bucket_at(name);
+        index.attempt(|| index.file.read_exact_at(records.as_flattened_mut(), offset));
+        records.iter().filter_map(layout::decode_name).collect()
+    }
+
+    fn write(&self, pen: &Pen<'_>, name: u128, bucket: &Bucket) {
+        let records = bucket.iter();
+        let mut bytes =
+            Vec::from_iter(records.flat_map(|&(name, id)| layout::encode_name(name, id)));
+        bytes.resize(BUCKET_LEN, 0);
+        pen.write(self.0.layout.bucket_at(name), &bytes);
+    }
+}

@@ -1,0 +1,111 @@
+//! Bytes on their way to the image. They can be read and withdrawn like those that have arrived.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::Label;
+use super::layout::{self, PAGE};
+
+/// Whole pages of a file, of which the file's last may be short.
+#[derive(Clone)]
+pub struct Fill {
+    pub key: u128,
+    pub label: Label,
+    pub offset: u64,
+    pub bytes: Bytes,
+    pub _room: Arc<OwnedSemaphorePermit>,
+}
+
+/// Names a fill for as long as nothing of it is withdrawn.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Ticket(u64);
+
+/// The fill that is being written stays at the front.
+#[derive(Default)]
+pub struct Queue {
+    fills: VecDeque<(Ticket, Fill)>,
+    issued: u64,
+}
+
+impl Fill {
+    pub fn pages(&self) -> Range<u64> {
+        layout::pages(&(self.offset..self.offset + self.bytes.len() as u64))
+    }
+
+    /// As much of `pages` as it has.
+    pub fn part(&self, pages: Range<u64>) -> Self {
+        let within = |page: u64| {
+            let offset = page.saturating_mul(PAGE).saturating_sub(self.offset);
+            offset.min(self.bytes.len() as u64) as usize
+        };
+        Self {
+            offset: self.offset + within(pages.start) as u64,
+            bytes: self.bytes.slice(within(pages.start)..within(pages.end)),
+            ..self.clone()
+        }
+    }
+}
+
+impl Queue {
+    pub fn push(&mut self, fill: Fill) {
+        if !fill.bytes.is_empty() {
+            self.issued += 1;
+            self.fills.push_back((Ticket(self.issued), fill));
+        }
+    }
+
+    pub fn front(&self) -> Option<(Ticket, Fill)> {
+        self.fills.front().cloned()
+    }
+
+    /// The label that the front fill has now, if it still is the one with `ticket`.
+    pub fn label_of(&self, ticket: Ticket) -> Option<Label> {
+        let (front, fill) = self.fills.front()?;
+        (*front == ticket).then_some(fill.label)
+    }
+
+    pub fn finish(&mut self, ticket: Ticket) {
+        self.fills.pop_front_if(|(front, _)| *front == ticket);
+    }
+
+    pub fn has(&self, key: u128) -> bool {
+        self.fills.iter().any(|(_, fill)| fill.key == key)
+    }
+
+    /// The start of `wanted`, as far as one fill has it.
+    pub fn find(&self, key: u128, label: Label, wanted: &Range<u64>) -> Option<Bytes> {
+        self.fills.iter().find_map(|(_, fill)| {
+            let end = fill.offset + fill.bytes.len() as u64;
+            let found = fill.key == key && fill.label == label;
+            (found && (fill.offset..end).contains(&wanted.start)).then(|| {
+                let within = |offset: u64| (offset.min(end) - fill.offset) as usize;
+                fill.bytes.slice(within(wanted.start)..within(wanted.end))
+            })
+        })
+    }
+
+    pub fn withdraw(&mut self, key: u128, pages: &Range<u64>) {
+        let mut rests = Vec::new();
+        self.fills.retain(|(_, fill)| {
+            let held = fill.pages();
+            let overlaps = fill.key == key && held.start < pages.end && pages.start < held.end;
+            if overlaps {
+                rests.extend([fill.part(0..pages.start), fill.part(pages.end..u64::MAX)]);
+            }
+            !overlaps
+        });
+        rests.into_iter().for_each(|rest| self.push(rest));
+    }
+
+    pub fn relabel(&mut self, key: u128, from: Label, to: Label) {
+        self.fills
+            .retain(|(_, fill)| fill.key != key || fill.label == from);
+        for (_, fill) in self.fills.iter_mut().filter(|(_, fill)| fill.key == key) {
+            fill.label = to;
+        }
+    }
+}

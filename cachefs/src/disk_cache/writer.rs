@@ -1,0 +1,121 @@
+//! The one thread that gives out slots and writes to the image, so that no reader waits for that.
+//!
+//! A page's checksum is written after its data, and after the row of its file.
+
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
+
+use super::Shared;
+use super::index::SETTLING_TIME;
+use super::layout::{self, PAGE, Slot};
+use super::queue::{Fill, Ticket};
+
+/// The longest that a new label or a removal stays in memory alone.
+const TICK: Duration = Duration::from_secs(1);
+
+/// Returns once the cache is closing and the queue is empty.
+pub fn run(shared: &Shared) {
+    let mut last_filled = None;
+    loop {
+        let mut state = shared.state.lock();
+        if state.queue.front().is_none() && !state.closing {
+            shared.work.wait_for(&mut state, TICK);
+        }
+        let (front, closing) = (state.queue.front(), state.closing);
+        drop(state);
+        if let Some((ticket, fill)) = &front {
+            for extent in shared.layout.extents(&fill.pages()) {
+                let again = last_filled.replace((fill.key, extent)) == Some((fill.key, extent));
+                let part = fill.part(shared.layout.pages_within(extent, &fill.pages()));
+                store(shared, *ticket, &part, extent, again);
+            }
+            shared.state.lock().queue.finish(*ticket);
+        }
+        let mut pen = shared.index.pen();
+        pen.write_files(shared.state.lock());
+        if closing && front.is_none() {
+            pen.write_order(shared.state.lock());
+            return pen.settle(Duration::ZERO);
+        }
+        pen.settle(SETTLING_TIME);
+    }
+}
+
+/// Stores a part of a fill that lies in one extent. With `again` it is no new reference to that.
+fn store(shared: &Shared, ticket: Ticket, part: &Fill, extent: u64, again: bool) {
+    let Some((slot, serial)) = place(shared, ticket, part.key, extent, again) else {
+        return;
+    };
+    let written = write_pages(shared, slot, serial, part);
+    let pen = shared.index.pen();
+    let mut state = shared.state.lock();
+    let file = state.map.file(part.key);
+    let Some((row, _)) = file.filter(|(_, file)| file.serial == serial) else {
+        return;
+    };
+    if state.queue.label_of(ticket).is_none() || state.map.slot(row, extent) != Some(slot) {
+        return;
+    }
+    match written {
+        Ok(sums) => {
+            pen.write_files(state);
+            pen.write(shared.layout.sum_at(slot, part.pages().start), &sums);
+        }
+        Err(cause) => {
+            state.map.remove(row, extent);
+            // A slot that has been used has its room on the disk, so the next fill gets one.
+            let full = [ErrorKind::StorageFull, ErrorKind::QuotaExceeded].contains(&cause.kind());
+            let victim = full.then(|| state.map.evict()).flatten();
+            drop(state);
+            for freed in victim.into_iter().chain([slot]) {
+                pen.write_slot(freed, None);
+            }
+            shared.fault(&cause);
+        }
+    }
+}
+
+/// Finds the slot of an extent or gives it one, and returns it with the serial of its file.
+fn place(
+    shared: &Shared,
+    ticket: Ticket,
+    key: u128,
+    extent: u64,
+    again: bool,
+) -> Option<(Slot, u64)> {
+    let pen = shared.index.pen();
+    let mut state = shared.state.lock();
+    let label = state.queue.label_of(ticket);
+    let label = label.filter(|_| !shared.index.is_abandoned())?;
+    state.map.relabel(key, label, label);
+    if let Some((row, file)) = state.map.file(key)
+        && let Some(slot) = state.map.slot(row, extent)
+    {
+        if !again {
+            state.map.touch(row, extent);
+        }
+        return Some((slot, file.serial));
+    }
+    let (slot, head) = state.map.add(key, label, extent)?;
+    pen.write_files(state);
+    pen.write_slot(slot, Some(head));
+    Some((slot, head.serial))
+}
+
+/// Returns the checksums. A short last page is padded with zeros, as the file is if it grows.
+fn write_pages(shared: &Shared, slot: Slot, serial: u64, part: &Fill) -> io::Result<Vec<u8>> {
+    let (whole, rest) = part.bytes.as_chunks::<{ PAGE as usize }>();
+    let mut padded = rest.to_vec();
+    padded.resize(rest.len().next_multiple_of(PAGE as usize), 0);
+    let start = shared.layout.data_at(slot, part.pages().start);
+    let whole = whole.as_flattened();
+    shared.image.write_all_at(whole, start)?;
+    shared
+        .image
+        .write_all_at(&padded, start + whole.len() as u64)?;
+    let pages = whole.chunks(PAGE as usize).chain([&padded[..]]);
+    let sums = pages.zip(part.pages());
+    let sums = sums.flat_map(|(data, page)| layout::page_sum(serial, page, data).to_le_bytes());
+    Ok(sums.collect())
+}

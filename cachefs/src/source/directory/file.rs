@@ -1,0 +1,229 @@
+//! An open file of the directory. Every read and change comes with the file's state around it.
+
+use std::io::{self, IoSlice};
+use std::ops::Range;
+use std::os::fd::{IntoRawFd, OwnedFd};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use rustix::buffer::spare_capacity;
+use rustix::fs::SeekFrom;
+use rustix::io::{ReadWriteFlags, retry_on_intr};
+
+use super::Shared;
+use super::status::{Freshness, Status};
+use super::workers::Rights;
+use crate::source::{
+    Attributes, Changed, Errno, FallocateFlags, Fetched, File, FileId, NodeId, OFlags, Result,
+    Seek, Written,
+};
+
+/// What `O_DIRECT` asks of a buffer's address, on any device.
+const ALIGNMENT: usize = 4096;
+
+pub struct OpenFile {
+    /// `None` only while it is dropped.
+    open: Option<Arc<Open>>,
+    writable: bool,
+    numbered: bool,
+}
+
+struct Open {
+    shared: Arc<Shared>,
+    file: Arc<OwnedFd>,
+    /// Those of whoever opened it, so that quotas and set-id bits treat a write as that user's.
+    rights: Rights,
+    node: NodeId,
+    id: FileId,
+}
+
+impl OpenFile {
+    pub(super) fn new(
+        shared: Arc<Shared>,
+        file: Arc<OwnedFd>,
+        rights: Rights,
+        attributes: &Attributes,
+        flags: OFlags,
+    ) -> Self {
+        let (node, id) = (attributes.node, attributes.content.file);
+        Self {
+            writable: flags.intersects(OFlags::RWMODE),
+            numbered: shared.nodes.known(node).is_ok_and(|known| known.numbered),
+            open: Some(Arc::new(Open {
+                shared,
+                file,
+                rights,
+                node,
+                id,
+            })),
+        }
+    }
+
+    pub fn writable_descriptor(&self) -> Option<Arc<OwnedFd>> {
+        let open = self.open.as_ref().filter(|_| self.writable);
+        open.map(|open| open.file.clone())
+    }
+
+    async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Open) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let open = self.open.as_ref().ok_or(Errno::BADF)?;
+        let moved = open.clone();
+        open.shared.workers.run(move || work(&moved)).await
+    }
+
+    async fn put(&self, offset: u64, data: Bytes, flags: ReadWriteFlags) -> Result<Written> {
+        self.run(move |open| {
+            let (len, changed) = open.change(|file| {
+                let mut done = 0;
+                while done < data.len() {
+                    let (rest, at) = ([IoSlice::new(&data[done..])], offset + done as u64);
+                    match retry_on_intr(|| rustix::io::pwritev2(file, &rest, at, flags)) {
+                        Ok(len @ 1..) => done += len,
+                        Err(errno) if done == 0 => return Err(errno),
+                        _ => break,
+                    }
+                }
+                Ok(done)
+            })?;
+            Ok(Written { len, changed })
+        })
+        .await
+    }
+}
+
+impl Drop for OpenFile {
+    fn drop(&mut self) {
+        // Closing may mean a round trip, or an upload.
+        if let Some(open) = self.open.take() {
+            let shared = open.shared.clone();
+            drop(shared.workers.run(move || {
+                drop(open);
+                Ok(())
+            }));
+        }
+    }
+}
+
+impl Open {
+    fn change<T>(&self, change: impl FnOnce(&OwnedFd) -> Result<T>) -> Result<(T, Changed)> {
+        let before = Status::of(&self.file, Freshness::Now)?;
+        let acting = self.shared.workers.act(&self.rights)?;
+        let outcome = change(&self.file)?;
+        drop(acting);
+        let after = Status::of(&self.file, Freshness::Usual)?;
+        // The kernel knows of its own writes, so the next open need not make it look again.
+        let _ = self.shared.nodes.with(self.node, |node| {
+            if node.known.id == self.id && !node.known.status.differs(&before) {
+                node.known.status = after;
+            }
+        });
+        let changed = Changed {
+            before: Some(before.content(self.id)),
+            after: after.content(self.id),
+        };
+        Ok((outcome, changed))
+    }
+
+    fn read(&self, offset: u64, mut buffer: Vec<u8>) -> Result<Bytes> {
+        while buffer.len() < buffer.capacity() {
+            let at = offset + buffer.len() as u64;
+            let read = || rustix::io::pread(&self.file, spare_capacity(&mut buffer), at);
+            if retry_on_intr(read)? == 0 {
+                break;
+            }
+        }
+        Ok(buffer.into())
+    }
+
+    /// One call, since a second would start at an offset that `O_DIRECT` refuses.
+    fn read_aligned(&self, offset: u64, len: usize) -> Result<Bytes> {
+        let skipped = offset as usize % self.shared.options.block_size;
+        let whole = (skipped + len).next_multiple_of(self.shared.options.block_size);
+        let mut buffer = vec![0; whole + ALIGNMENT];
+        let start = buffer.as_ptr().addr().wrapping_neg() % ALIGNMENT;
+        let (into, at) = (&mut buffer[start..start + whole], offset - skipped as u64);
+        let read = retry_on_intr(|| rustix::io::pread(&self.file, &mut *into, at))?;
+        let part = start + read.min(skipped)..start + read.min(skipped + len);
+        Ok(Bytes::from(buffer).slice(part))
+    }
+}
+
+#[async_trait]
+impl File for OpenFile {
+    async fn read(&self, offset: u64, len: usize) -> Result<Fetched> {
+        // Taken here, it does not swell the heap of each of the many workers.
+        let buffer = Vec::with_capacity(len);
+        self.run(move |open| {
+            let bytes = if open.shared.unbuffered && len > 0 {
+                open.read_aligned(offset, len)?
+            } else {
+                open.read(offset, buffer)?
+            };
+            // A writer sets the times before the bytes, so old times mean old bytes.
+            let content = match Status::of(&open.file, Freshness::Now) {
+                // sshfs asks by name. A file without one still reads, and can change no more.
+                Err(Errno::NOENT | Errno::STALE) => None,
+                status => Some(status?.content(open.id)),
+            };
+            Ok(Fetched { bytes, content })
+        })
+        .await
+    }
+
+    async fn write(&self, offset: u64, data: Bytes) -> Result<Written> {
+        self.put(offset, data, ReadWriteFlags::empty()).await
+    }
+
+    async fn append(&self, offset: u64, data: Bytes) -> Result<Written> {
+        self.put(offset, data, ReadWriteFlags::APPEND).await
+    }
+
+    async fn allocate(&self, range: Range<u64>, mode: FallocateFlags) -> Result<Changed> {
+        let len = range.end - range.start;
+        self.run(move |open| {
+            let allocate = |file: &OwnedFd| rustix::fs::fallocate(file, mode, range.start, len);
+            Ok(open.change(allocate)?.1)
+        })
+        .await
+    }
+
+    async fn seek(&self, offset: u64, to: Seek) -> Result<u64> {
+        let to = match to {
+            Seek::Data => SeekFrom::Data(offset),
+            Seek::Hole => SeekFrom::Hole(offset),
+        };
+        self.run(move |open| rustix::fs::seek(&open.file, to)).await
+    }
+
+    /// NFS, sshfs and s3fs report a failed write when any descriptor of the file is closed.
+    async fn flush(&self) -> Result<()> {
+        if !self.writable {
+            return Ok(());
+        }
+        self.run(|open| {
+            let _acting = open.shared.workers.act(&open.rights)?;
+            let copy = rustix::io::fcntl_dupfd_cloexec(&open.file, 0)?;
+            // SAFETY: the descriptor was ours alone, and has just been given up.
+            match unsafe { libc::close(copy.into_raw_fd()) } {
+                0 => Ok(()),
+                _ => Err(Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO)),
+            }
+        })
+        .await
+    }
+
+    async fn sync(&self, data_only: bool) -> Result<()> {
+        self.run(move |open| match data_only {
+            true => rustix::fs::fdatasync(&open.file),
+            false => rustix::fs::fsync(&open.file),
+        })
+        .await
+    }
+
+    fn is_anchored(&self) -> bool {
+        self.numbered
+    }
+}

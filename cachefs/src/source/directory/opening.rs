@@ -1,0 +1,157 @@
+//! Opens files afresh, and has the kernel catch up with what others did to them.
+//!
+//! The kernel opens the node that a name had when it last looked, with the size that it had then.
+//! If either is out of date the open fails with `ESTALE`, on which the kernel looks the whole path
+//! up again and tries once more. The application sees only that second try.
+
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+use rustix::fs::Mode;
+
+use super::Shared;
+use super::file::OpenFile;
+use super::nodes::Name;
+use super::status::{Freshness, Status};
+use super::walk::{Found, reopen};
+use super::workers::Rights;
+use crate::source::{Attributes, Caller, Errno, Kind, NodeId, OFlags, Opened, Result};
+
+/// A second try that has not come by then has ended before it reached us.
+const RETRY_PATIENCE: Duration = Duration::from_secs(30);
+
+/// For each thread that is to try again, the node that its path has led to so far.
+#[derive(Default)]
+pub struct Retries(Mutex<FxHashMap<u32, (NodeId, Instant)>>);
+
+impl Retries {
+    fn ask(&self, caller: Caller, node: NodeId) -> Errno {
+        let mut asked = self.0.lock();
+        asked.retain(|_, (_, since)| since.elapsed() < RETRY_PATIENCE);
+        asked.insert(caller.pid, (node, Instant::now()));
+        Errno::STALE
+    }
+
+    pub fn looked_up(&self, caller: Caller, node: NodeId) {
+        if let Some(retry) = self.0.lock().get_mut(&caller.pid) {
+            retry.0 = node;
+        }
+    }
+
+    fn is_second_try(&self, caller: Caller, node: NodeId) -> bool {
+        let asked = self.0.lock().remove(&caller.pid);
+        asked.is_some_and(|(expected, _)| expected == node)
+    }
+}
+
+/// `O_APPEND` is left to each write, since mapped pages are written through the same descriptor.
+fn passed_on(flags: OFlags) -> OFlags {
+    flags & (OFlags::RWMODE | OFlags::SYNC | OFlags::NOATIME)
+}
+
+impl Shared {
+    pub(super) fn open(
+        self: &Arc<Self>,
+        caller: Caller,
+        rights: Rights,
+        node: NodeId,
+        flags: OFlags,
+    ) -> Result<Opened> {
+        let flags = passed_on(flags);
+        if flags.intersects(OFlags::RWMODE) {
+            rights.may_change()?;
+        }
+        let first_try = !self.retries.is_second_try(caller, node);
+        let (told, held) = self
+            .nodes
+            .with(node, |node| (node.known.status, node.descriptor()))?;
+        let kernel_remembers = !self.options.attribute_ttl.is_zero();
+        let (file, status) = match (self.find_for_opening(node, flags)?, held) {
+            (Found::Same(file, status), _)
+                if !(first_try && kernel_remembers && status.differs(&told)) =>
+            {
+                (file, status)
+            }
+            _ if first_try => return Err(self.retries.ask(caller, node)),
+            // It has no name, and was reached through `/proc`, or lost it this very moment.
+            (_, Some(held)) => {
+                let file = reopen(held, flags)?;
+                let status = Status::of(&file, Freshness::Now)?;
+                (file, status)
+            }
+            (Found::Other(file, status), None) if status.kind == Kind::RegularFile => {
+                // The kernel has checked a guest's right to the file that was here before.
+                rights.may_change()?;
+                let id = self.number(&file, &status)?.ok_or(Errno::STALE)?;
+                let attributes = self.attributes(node, id, &status);
+                return Ok(self.opened(Arc::new(file), rights, attributes, flags));
+            }
+            _ => return Err(Errno::NOENT),
+        };
+        let attributes = self.attributes(node, self.nodes.known(node)?.id, &status);
+        self.attach(file, rights, attributes, flags)
+    }
+
+    fn find_for_opening(&self, node: NodeId, flags: OFlags) -> Result<Found> {
+        let find = |more| self.find(node, flags | more, Freshness::Now);
+        if !self.unbuffered {
+            return find(OFlags::empty());
+        }
+        match find(OFlags::SYNC | OFlags::DIRECT) {
+            Err(Errno::INVAL) => find(OFlags::SYNC),
+            found => found,
+        }
+    }
+
+    pub(super) fn create_and_open(
+        self: &Arc<Self>,
+        rights: Rights,
+        at: &Name,
+        mode: Mode,
+        flags: OFlags,
+    ) -> Result<Opened> {
+        let creating = passed_on(flags) | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let file = match rustix::fs::openat(self.reach(at.parent)?, &at.name, creating, mode) {
+            // The kernel remembers that the name is free, so it would neither check nor truncate.
+            Err(Errno::EXIST) if !flags.contains(OFlags::EXCL) => Err(Errno::STALE),
+            opened => opened,
+        }?;
+        let status = Status::of(&file, Freshness::Usual)?;
+        let attributes = self.created(at, status, self.number(&file, &status)?);
+        self.attach(file, rights, attributes, flags)
+    }
+
+    /// Keeps the node within reach for as long as the file is open.
+    fn attach(
+        self: &Arc<Self>,
+        file: OwnedFd,
+        rights: Rights,
+        attributes: Attributes,
+        flags: OFlags,
+    ) -> Result<Opened> {
+        let file = Arc::new(file);
+        let numbered = self.nodes.with(attributes.node, |node| {
+            node.opened(&file);
+            node.known.numbered
+        })?;
+        if !numbered && !flags.contains(OFlags::WRONLY) {
+            self.keep_aliases(attributes.node);
+        }
+        Ok(self.opened(file, rights, attributes, flags))
+    }
+
+    fn opened(
+        self: &Arc<Self>,
+        file: Arc<OwnedFd>,
+        rights: Rights,
+        attributes: Attributes,
+        flags: OFlags,
+    ) -> Opened {
+        let file = OpenFile::new(self.clone(), file, rights, &attributes, flags);
+        let file = Arc::new(file);
+        Opened { file, attributes }
+    }
+}
