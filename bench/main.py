@@ -1,0 +1,56 @@
+"""Measures us and each peer in turn on the same work, on loopback, and prints medians and ratios.
+
+It needs Debian's fio, nbdkit, sshfs, socat, openssh-sftp-server and rclone, and 4 GiB in TMPDIR.
+Run it on an idle machine.
+"""
+
+import argparse
+import os
+from pathlib import Path
+
+import link
+from groups import GROUPS, Group
+from report import HEADER, Result, chart
+from rig import Rig
+
+
+def compare(group: Group, rounds: int) -> list[Result]:
+    ours: list[list[float]] = []
+    theirs: list[list[float]] = []
+    sides = [(group.ours, ours), (group.theirs, theirs)]
+    for _ in range(rounds):
+        for measure, figures in sides:
+            figures.append(measure())
+        sides.reverse()
+    return [
+        Result(row, group.peer, [figures[index] for figures in ours], [figures[index] for figures in theirs])
+        for index, row in enumerate(group.rows)
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS, help="the groups to run")
+    parser.add_argument("--rounds", type=int, default=5, help="turns for each side (default: 5)")
+    parser.add_argument("--noise", action="store_true", help="run each peer against itself")
+    parser.add_argument("--chart", type=Path, metavar="FILE.svg", help="also draw the ratios")
+    arguments = parser.parse_args()
+
+    round_trip, stream = link.limits()
+    print(f"{os.cpu_count()} cores. Bare TCP on loopback: {round_trip:.0f} µs a round trip, {stream:,.0f} MiB/s.")
+    print(f"\n{HEADER}", flush=True)
+    results: list[Result] = []
+    for name in arguments.only:
+        with Rig() as rig:
+            group = GROUPS[name](rig)
+            if arguments.noise:
+                group = Group(group.peer, group.rows, group.theirs, group.theirs)
+            for result in compare(group, arguments.rounds):
+                print(result.line(), flush=True)
+                results.append(result)
+    if arguments.chart:
+        arguments.chart.write_text(chart(results))
+
+
+if __name__ == "__main__":
+    main()
