@@ -1,5 +1,6 @@
 //! `cachefs` on volumes, through real mounts.
 
+mod bench;
 mod commands;
 mod faults;
 mod posix;

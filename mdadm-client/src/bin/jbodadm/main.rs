@@ -1,5 +1,6 @@
 //! `jbodadm` makes, inspects, copies and repairs volumes. Each subcommand has a file of its own.
 
+mod bench;
 mod create;
 mod export;
 mod import;
@@ -48,6 +49,7 @@ enum Command {
     Replace(replace::Args),
     Nbd(nbd::Args),
     Simulate(simulate::Args),
+    Bench(bench::Args),
 }
 
 async fn run(command: Command) -> anyhow::Result<()> {
@@ -60,6 +62,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Replace(args) => replace::run(args).await,
         Command::Nbd(args) => nbd::run(args).await,
         Command::Simulate(args) => simulate::run(args),
+        Command::Bench(args) => bench::run(args).await,
     }
 }
 
