@@ -87,6 +87,10 @@ pub enum Error {
     #[error(transparent)]
     DiskCache(#[from] crate::DiskCacheError),
 
+    /// The bucket failed.
+    #[error(transparent)]
+    Bucket(#[from] crate::objects::ObjectError),
+
     /// The volume failed.
     #[error(transparent)]
     Volume(#[from] mdadm_client::Error),

@@ -6,6 +6,7 @@ mod file_cache;
 mod fuse;
 mod mount;
 mod mounter;
+pub mod objects;
 mod options;
 #[doc(hidden)]
 pub mod program;

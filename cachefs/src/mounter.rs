@@ -16,6 +16,7 @@ use crate::file_cache::FileCache;
 use crate::fuse::Tree;
 use crate::mount::{Access, MountEntry};
 use crate::source::Source;
+use crate::source::bucket::{self, Bucket};
 use crate::source::directory::{self, DirectoryOptions, DirectorySource};
 use crate::stats::{self, MemoryStats, SourceStats, Stats, TierStats};
 use crate::{Error, Mount, MountOptions, MountPoint, Result, SourceName, volume};
@@ -209,6 +210,14 @@ impl Mounter {
                     report: Box::new(|_| ()),
                 })
             }
+            SourceName::Bucket(name) => {
+                let bucket = Bucket::connect(name, options).await?;
+                Ok(Opened {
+                    id: bucket.storage_id().into(),
+                    source: Arc::new(bucket.clone()),
+                    report: Box::new(move |stats| bucket.report(stats)),
+                })
+            }
         }
     }
 }
@@ -220,10 +229,13 @@ async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) 
 
 /// A mount over its own storage would have to go through itself to reach it.
 fn refuse_hiding(name: &SourceName, point: &MountPoint) -> Result<()> {
-    let SourceName::Volume(name) = name else {
-        return Ok(());
+    let staging = bucket::staging_directory();
+    let needed = match name {
+        SourceName::Volume(name) => name.local_paths().collect(),
+        SourceName::Bucket(_) => vec![staging.as_path()],
+        SourceName::Directory(_) => Vec::new(),
     };
-    for path in name.local_paths() {
+    for path in needed {
         let absolute = path::absolute(path).unwrap_or_else(|_| path.to_owned());
         let existing = absolute
             .ancestors()

@@ -8,10 +8,11 @@ use std::time::Duration;
 use buffer_cache::Policy;
 use mdadm_client::volume::{self, VolumeName};
 
+use crate::objects::{BucketName, S3Options};
 use crate::{Error, Result};
 
 /// A directory whose name starts with one of these and a colon is written `./NAME`.
-const SCHEMES: [&str; 5] = ["jbod", "linear", "local", "mirror", "nbd"];
+const SCHEMES: [&str; 6] = ["jbod", "linear", "local", "mirror", "nbd", "s3"];
 
 /// Something that can be mounted.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -21,12 +22,17 @@ pub enum SourceName {
     Volume(VolumeName),
     /// A directory of another file system, to be cached.
     Directory(PathBuf),
+    /// An S3 bucket, or the part of one under a prefix.
+    Bucket(BucketName),
 }
 
 impl FromStr for SourceName {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
+        if text.trim_start().to_ascii_lowercase().starts_with("s3:") {
+            return Ok(Self::Bucket(text.parse()?));
+        }
         let has_scheme = text.split_once(':').is_some_and(|(scheme, rest)| {
             let is_ours = |known: &&str| scheme.trim().eq_ignore_ascii_case(known);
             SCHEMES.iter().any(is_ours) || (rest.starts_with("//") && !scheme.contains('/'))
@@ -43,6 +49,7 @@ impl fmt::Display for SourceName {
         match self {
             Self::Volume(name) => name.fmt(f),
             Self::Directory(path) => path.display().fmt(f),
+            Self::Bucket(name) => name.fmt(f),
         }
     }
 }
@@ -70,6 +77,8 @@ pub struct MountOptions {
     pub read_only: bool,
     /// Other users than the one who mounts may use the files, as far as their modes allow.
     pub allow_other: bool,
+    /// How to reach buckets. `None` reads the `AWS_*` variables, which must hold keys.
+    pub s3: Option<S3Options>,
     /// How to reach volumes.
     pub volume: volume::Options,
 }
@@ -86,6 +95,7 @@ impl Default for MountOptions {
             write_back: false,
             read_only: false,
             allow_other: false,
+            s3: None,
             volume: volume::Options::default(),
         }
     }

@@ -3,6 +3,7 @@
 //! A source keeps no file content of its own: the file cache stands between it and the kernel.
 //! Its calls must not block, because they start on the thread that reads the kernel's requests.
 
+pub(crate) mod bucket;
 pub mod classic;
 pub(crate) mod directory;
 mod ids;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::bail;
 use buffer_cache::Policy;
+use cachefs::objects::S3Options;
 use cachefs::program::{self, Daemon, Role};
 use cachefs::{MountOptions, Mounter, SourceName};
 use jbod_enclosure::parse_size;
@@ -66,6 +67,9 @@ pub struct Arguments {
     /// Let other users in, as far as the files' modes allow
     #[arg(long)]
     allow_other: bool,
+    /// Use buckets without keys
+    #[arg(long)]
+    anonymous: bool,
     /// Return once mounted, and serve in the background
     #[arg(long)]
     daemon: bool,
@@ -112,7 +116,7 @@ impl Arguments {
         pairs.iter().map(parse).collect()
     }
 
-    fn options(&self) -> anyhow::Result<MountOptions> {
+    fn options(&self, pairs: &[(SourceName, PathBuf)]) -> anyhow::Result<MountOptions> {
         let mut options = MountOptions::default();
         options.cache_size = self.cache_size;
         options.policy = self.policy;
@@ -124,6 +128,13 @@ impl Arguments {
         options.read_only = self.read_only;
         options.allow_other = self.allow_other;
         options.volume = self.flags.options()?;
+        if pairs
+            .iter()
+            .any(|(source, _)| matches!(source, SourceName::Bucket(_)))
+        {
+            let s3 = options.s3.insert(S3Options::from_env(self.anonymous)?);
+            s3.timeout = options.volume.timeout;
+        }
         Ok(options)
     }
 
@@ -138,7 +149,7 @@ impl Arguments {
             signal.await;
             signalled.cancel();
         });
-        let mounter = Mounter::new(self.options()?);
+        let mounter = Mounter::new(self.options(&pairs)?);
         if let Some(address) = &self.metrics {
             let way_out = (!self.insecure).then_some("use a loopback address, or add --insecure");
             let listener = listen::bind(listen::resolve(address, METRICS_PORT)?, way_out)?;

@@ -1,0 +1,36 @@
+//! Objects in S3, or in any other [`ObjectStore`](object_store::ObjectStore), through the pool.
+//!
+//! [`Objects`] adds, reads, writes and deletes them. No call returns or stores a mix of two
+//! versions of an object, and none needs memory for a whole one.
+//!
+//! ```no_run
+//! use buffer_cache::{Budget, Policy, Pool};
+//! use cachefs::objects::{Objects, S3Options};
+//!
+//! # async fn example() -> Result<(), cachefs::objects::ObjectError> {
+//! let pool = Pool::new(Budget::Bytes(64 << 20), Policy::Lru);
+//! let options = S3Options::from_env(false)?;
+//! let photos = Objects::connect(&"s3://photos/2031".parse()?, &options, &pool).await?;
+//! let header = photos.read("march/01.raw", 0..512).await?;
+//! # Ok(())
+//! # }
+//! ```
+
+mod blocks;
+mod cache;
+mod error;
+mod name;
+mod options;
+pub(crate) mod s3;
+pub(crate) mod store;
+mod transport;
+pub(crate) mod upload;
+mod xml;
+
+pub use cache::Objects;
+pub use error::ObjectError;
+pub(crate) use error::Result;
+pub use name::BucketName;
+pub(crate) use name::{LONGEST_KEY, path_of};
+pub use object_store;
+pub use options::{Keys, S3Options};

@@ -1,0 +1,79 @@
+//! The parts of S3's answers that we read ourselves. Keys come out exactly as they are stored.
+
+use std::fmt;
+
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+/// One page of a listing.
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+pub(super) struct Listing {
+    /// Required, so that some other page of XML does not pass for an empty bucket.
+    pub is_truncated: bool,
+    #[serde(default)]
+    pub contents: Vec<Listed>,
+    #[serde(default)]
+    pub common_prefixes: Vec<Listed>,
+    pub next_continuation_token: Option<String>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Listed {
+    #[serde(rename = "Key", alias = "Prefix")]
+    pub key: String,
+}
+
+/// The result of a copy.
+#[derive(Deserialize)]
+pub(super) struct Copied {
+    #[serde(rename = "ETag")]
+    pub etag: String,
+}
+
+/// Why the server refused.
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "PascalCase")]
+pub(super) struct Fault {
+    pub code: String,
+    pub message: Option<String>,
+    pub region: Option<String>,
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.message {
+            Some(message) => write!(f, "{} ({})", self.code, message.trim_end_matches('.')),
+            None => f.write_str(&self.code),
+        }
+    }
+}
+
+pub(super) fn parse<T: DeserializeOwned>(text: &str) -> Option<T> {
+    quick_xml::de::from_str(text).ok()
+}
+
+pub(super) fn fault(text: &str) -> Option<Fault> {
+    parse(text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn odd_keys_come_through_a_listing_unchanged() {
+        let listing: Listing = parse(
+            "<ListBucketResult><IsTruncated>false</IsTruncated>\n  \
+             <Contents><Key> a &amp; b </Key><Size>1</Size></Contents>\
+             <CommonPrefixes><Prefix>d//</Prefix></CommonPrefixes>\
+             <Contents><Key>bell&#x7;%20</Key></Contents><Contents><Key> </Key></Contents>\
+             </ListBucketResult>",
+        )
+        .unwrap();
+        let all = listing.contents.iter().chain(&listing.common_prefixes);
+        let keys: Vec<_> = all.map(|listed| &*listed.key).collect();
+        assert_eq!(keys, [" a & b ", "bell\x07%20", " ", "d//"]);
+        assert!(parse::<Listing>("<html><body>hello</body></html>").is_none());
+    }
+}

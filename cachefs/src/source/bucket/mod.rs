@@ -1,0 +1,126 @@
+//! An S3 bucket as a tree: a `/` in a key is a directory, and an object is a file.
+//!
+//! A node stands for one version of an object and our own changes to it. When someone else
+//! replaces the object, its name leads to a new node, as after a rename, so neither the kernel's
+//! pages nor the pool's blocks ever hold two versions of one file. The kernel is the only cache of
+//! names and attributes, which are therefore never older than its time to live.
+
+mod calls;
+mod draft;
+mod file;
+mod handle;
+mod listing;
+mod names;
+mod nodes;
+mod posix;
+mod save;
+
+use std::env;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use nodes::Nodes;
+use parking_lot::Mutex;
+use posix::Posix;
+use rustix::fs::Access;
+use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::{Behaviour, Errno};
+use crate::objects::s3::S3;
+use crate::objects::{BucketName, ObjectError, S3Options};
+use crate::{MountOptions, SourceStats};
+
+/// A request costs more than its bytes, so a small read fetches this much around it.
+const BLOCK_SIZE: usize = 256 << 10;
+
+pub(crate) struct Bucket {
+    s3: S3,
+    behaviour: Behaviour,
+    staging: Arc<Path>,
+    /// What a directory shows: it belongs to whoever mounted, and dates from then.
+    mounted: Posix,
+    /// Never locked together with the state of a file.
+    nodes: Mutex<Nodes>,
+    runtime: Handle,
+    /// Uploads of files that nobody has open for writing.
+    uploads: TaskTracker,
+    uploaded: AtomicU64,
+    closing: CancellationToken,
+}
+
+impl Bucket {
+    /// Fails unless the bucket can be listed.
+    pub async fn connect(
+        name: &BucketName,
+        options: &MountOptions,
+    ) -> Result<Arc<Self>, ObjectError> {
+        let s3 = options
+            .s3
+            .clone()
+            .map_or_else(|| S3Options::from_env(false), Ok)?;
+        let path = staging_directory();
+        let staging = match options.read_only {
+            true => Ok(path.clone()),
+            false => tempfile::tempfile_in(&path).and_then(|_| path.canonicalize()),
+        };
+        let mounted = Posix::of_mounter();
+        Ok(Arc::new(Self {
+            staging: staging
+                .map_err(|cause| ObjectError::Staging { path, cause })?
+                .into(),
+            s3: S3::connect(name, &s3).await?,
+            behaviour: Behaviour {
+                attribute_ttl: options.attribute_ttl,
+                exclusive: false,
+                block_size: options.block_size.unwrap_or(BLOCK_SIZE),
+                flush_on_close: true,
+                literal: false,
+            },
+            mounted,
+            nodes: Mutex::new(Nodes::new(&name.prefix, mounted)),
+            runtime: Handle::current(),
+            uploads: TaskTracker::new(),
+            uploaded: AtomicU64::new(0),
+            closing: CancellationToken::new(),
+        }))
+    }
+
+    /// Names its part of a disk cache.
+    pub fn storage_id(&self) -> &str {
+        &self.s3.url
+    }
+
+    /// Counts each upload as a write-back, and the whole of each unsaved file as dirty.
+    pub fn report(&self, stats: &mut SourceStats) {
+        let unsaved = self.nodes.lock().unsaved("");
+        if let Some(memory) = stats.tiers.first_mut() {
+            memory.write_backs = self.uploaded.load(Ordering::Relaxed);
+            memory.bytes_dirty = unsaved.iter().map(|node| node.content().size).sum();
+        }
+    }
+}
+
+/// Where changes wait for their upload. It is not /tmp unless need be, since that is often memory.
+pub(crate) fn staging_directory() -> PathBuf {
+    let named = env::var_os("TMPDIR").filter(|path| !path.is_empty());
+    let usual = || match rustix::fs::access("/var/tmp", Access::WRITE_OK) {
+        Ok(()) => "/var/tmp".into(),
+        Err(_) => "/tmp".into(),
+    };
+    named.map_or_else(usual, PathBuf::from)
+}
+
+/// What an application is told. Since an errno says so little, the log gets the rest.
+fn errno(error: ObjectError) -> Errno {
+    tracing::warn!("{error}");
+    match error {
+        ObjectError::Replaced { .. } => Errno::STALE,
+        ObjectError::Denied { .. } => Errno::ACCESS,
+        ObjectError::TooLarge { .. } => Errno::FBIG,
+        ObjectError::Staging { cause, .. } => Errno::from_io_error(&cause).unwrap_or(Errno::IO),
+        _ => Errno::IO,
+    }
+}

@@ -1,0 +1,14 @@
+//! Objects and mounted buckets, against a real S3 server on loopback.
+//!
+//! `JBOD_BUCKET_FULL=1` runs the size tests with a 300 MiB file, 2,500 keys and a 64 MiB pool, and
+//! also compares the tree through the `aws` program.
+
+mod objects;
+mod other;
+mod server;
+
+const MIB: usize = 1 << 20;
+
+fn is_full() -> bool {
+    std::env::var_os("JBOD_BUCKET_FULL").is_some()
+}
