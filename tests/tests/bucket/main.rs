@@ -3,9 +3,14 @@
 //! `JBOD_BUCKET_FULL=1` runs the size tests with a 300 MiB file, 2,500 keys and a 64 MiB pool, and
 //! also compares the tree through the `aws` program.
 
+mod files;
+mod fixture;
+mod names;
 mod objects;
 mod other;
+mod refusals;
 mod server;
+mod sizes;
 
 const MIB: usize = 1 << 20;
 

@@ -155,6 +155,15 @@ impl S3Server {
         requests.filter_map(|seen| seen.range).collect()
     }
 
+    /// Adds empty objects behind the server's back, which is quick.
+    pub fn add_empty(&self, prefix: &str, names: &[String]) {
+        let directory = self.root.path().join(BUCKET).join(prefix);
+        fs::create_dir_all(&directory).unwrap();
+        for name in names {
+            fs::write(directory.join(name), "").unwrap();
+        }
+    }
+
     /// Whether a multipart upload is neither completed nor aborted.
     pub fn has_unfinished_upload(&self) -> bool {
         let mut entries = fs::read_dir(self.root.path()).unwrap();
