@@ -90,7 +90,7 @@ pub enum ObjectError {
     Staging { path: PathBuf, cause: io::Error },
 
     /// A mount ended with changes that the bucket did not take.
-    #[error("the changes to {files} file(s) were not uploaded, and are lost: {first}")]
+    #[error("{files} changed file(s), each named in the log, could not be uploaded: {first}")]
     NotUploaded { files: usize, first: Box<Self> },
 }
 

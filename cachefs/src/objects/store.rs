@@ -61,6 +61,7 @@ impl Stored {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Store {
     pub(super) objects: Arc<dyn ObjectStore>,
     /// Bytes of content that uploads may still take.

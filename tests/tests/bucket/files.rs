@@ -189,7 +189,7 @@ fn an_upload_whose_answer_is_lost_is_not_taken_for_someone_elses() {
 }
 
 #[test]
-fn stopping_uploads_open_files_or_says_that_they_are_lost() {
+fn stopping_uploads_open_files_or_leaves_them_on_the_local_disk() {
     for works in [true, false] {
         let Some(mut bucket) = Fixture::start(&[]) else {
             return;
@@ -201,7 +201,10 @@ fn stopping_uploads_open_files_or_says_that_they_are_lost() {
         }
         assert_eq!(bucket.mount.process.stop(Signal::TERM).success(), works);
         assert_eq!(bucket.other.text("p/f").as_deref(), works.then_some("open"));
-        assert_eq!(bucket.mount.process.log().contains("are lost"), !works);
+        let log = bucket.mount.process.log();
+        let rescued = log.split_once("\"p/f\" is not uploaded; its content is in \"");
+        let rescued = rescued.map(|(_, rest)| fs::read(rest.split('"').next().unwrap()).unwrap());
+        assert_eq!(rescued, (!works).then(|| b"open".to_vec()));
     }
 }
 
@@ -247,4 +250,26 @@ fn someone_elses_version_is_not_overwritten_even_if_the_server_ignores_condition
     let beside = &bucket.list("")[2];
     assert!(beside.starts_with("new.conflict-"), "{beside}");
     assert_eq!(bucket.text(beside), "ours");
+}
+
+#[test]
+fn a_disk_cache_serves_an_object_after_a_remount_unless_it_was_replaced() {
+    let cache = tempfile::TempDir::new().unwrap();
+    let flags = ["--cache-dir", cache.path().to_str().unwrap()];
+    let Some(mut bucket) = Fixture::start(&flags) else {
+        return;
+    };
+    for name in ["same", "replaced"] {
+        bucket.other.put(&format!("p/{name}"), "old");
+        assert_eq!(bucket.text(name), "old");
+    }
+    bucket.remount(&[]);
+    bucket.other.put("p/replaced", "new");
+    bucket.remount(&flags);
+    bucket.server.take_requests();
+    assert_eq!(
+        [bucket.text("same"), bucket.text("replaced")],
+        ["old", "new"]
+    );
+    assert_eq!(bucket.server.take_ranges().len(), 1);
 }

@@ -56,9 +56,9 @@ impl Fixture {
         })
     }
 
-    /// Unmounts cleanly, and mounts again with nothing cached.
-    pub fn remount(&mut self) {
-        std::mem::replace(&mut self.mount, mount(&self.server, &[])).unmount();
+    /// Puts a new mount in the place of this one, which must end cleanly.
+    pub fn remount(&mut self, flags: &[&str]) {
+        std::mem::replace(&mut self.mount, mount(&self.server, flags)).unmount();
     }
 
     pub fn path(&self, relative: impl AsRef<Path>) -> PathBuf {

@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{PermissionsExt, symlink};
 
 use hyper::Method;
+use jbod_tests::wait_until;
 use rustix::io::Errno;
 
 use crate::fixture::{Fixture, assert_fails};
@@ -69,7 +70,7 @@ fn odd_names_make_the_round_trip() {
             name
         );
     }
-    bucket.remount();
+    bucket.remount(&[]);
     assert_eq!(bucket.list(""), names.map(|name| format!("{name}/")));
     for name in names {
         assert!(bucket.list(name).iter().any(|listed| listed == name));
@@ -134,7 +135,7 @@ fn modes_and_times_survive_copying_moving_and_a_remount() {
          cp -a a copy; mv a moved; mv moved/b/f moved/g
          cp copy/b/f edited; sed -i s/text/edited/ edited",
     );
-    bucket.remount();
+    bucket.remount(&[]);
     let shown = bucket.shell("stat -c '%a %.1Y' copy/b/f moved/g; cat moved/g edited; ls");
     let expected = "751 1234567890.5\n".repeat(2) + "text\nedited\ncopy\nedited\nmoved\n";
     assert_eq!(shown, expected);
@@ -176,4 +177,35 @@ fn a_refused_change_leaves_the_file_as_it_was() {
     assert_fails(fs::create_dir(bucket.path("d")), Errno::ACCESS);
     assert_eq!(bucket.shell("ls; stat -c %a f; cat f"), "f\n644\nkept");
     bucket.mount.unmount();
+}
+
+#[test]
+fn a_long_listing_is_described_ahead_and_our_changes_overtake_that() {
+    let Some(bucket) = Fixture::start(&["--attr-ttl", "1h"]) else {
+        return;
+    };
+    let names: Vec<_> = (10..50).map(|number| number.to_string()).collect();
+    for name in &names {
+        bucket.other.put(&format!("p/{name}"), name);
+    }
+    assert_eq!(bucket.list(""), names);
+    let size = |name: &str| fs::metadata(bucket.path(name)).map(|found| found.len());
+    let mut requests = bucket.server.take_requests();
+    requests.clear();
+    assert_eq!((size("10").unwrap(), size("11").unwrap()), (2, 2));
+    wait_until("later names are asked about", || {
+        requests.extend(bucket.server.take_requests());
+        requests.iter().any(|seen| seen.target.ends_with("/p/27"))
+    });
+    for name in &names[2..30] {
+        assert_eq!(size(name).unwrap(), 2);
+    }
+    requests.extend(bucket.server.take_requests());
+    let lists = requests.iter().filter(|seen| seen.method == Method::GET);
+    assert_eq!(lists.count(), 2);
+
+    fs::write(bucket.path("40"), "longer").unwrap();
+    fs::rename(bucket.path("40"), bucket.path("41")).unwrap();
+    assert_fails(size("40"), Errno::NOENT);
+    assert_eq!(bucket.text("41"), "longer");
 }

@@ -117,6 +117,7 @@ impl S3Server {
     }
 
     /// Points `command` at this server, with its keys and no other `AWS_*` or proxy variable.
+    /// Its temporary files go when the server does.
     pub fn aim<'a>(&self, command: &'a mut Command) -> &'a mut Command {
         let is_foreign = |variable: &OsStr| {
             let variable = variable.to_string_lossy().to_uppercase();
@@ -126,6 +127,7 @@ impl S3Server {
             command.env_remove(variable);
         }
         command
+            .env("TMPDIR", self.root.path())
             .env("AWS_ENDPOINT_URL", self.endpoint())
             .env("AWS_ACCESS_KEY_ID", KEY_ID)
             .env("AWS_SECRET_ACCESS_KEY", SECRET)

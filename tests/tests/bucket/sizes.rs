@@ -41,7 +41,7 @@ fn a_tree_copies_in_and_reads_back_equal_through_the_mount_and_another_client() 
         let stored = bucket.other.get(&format!("p/tree/{name}")).unwrap();
         assert!(stored == noise(*len as u64, *len), "{name}");
     }
-    bucket.remount();
+    bucket.remount(&[]);
     assert_same_tree(&tree, &bucket.path("tree"));
     if is_full() {
         let (mut aws, copy) = (Command::new("aws"), scratch.path().join("copy"));

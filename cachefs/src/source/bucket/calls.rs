@@ -7,7 +7,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 
 use super::handle::Handle;
-use super::listing::Listing;
+use super::listing::OpenDirectory;
 use super::names::{LONGEST_NAME, describe};
 use super::nodes::Node;
 use super::posix::Posix;
@@ -147,7 +147,7 @@ impl Source for Arc<Bucket> {
 
     async fn open_directory(&self, _: Caller, id: NodeId) -> Result<Arc<dyn Directory>> {
         let key = self.nodes.lock().key_of_directory(id)?;
-        Ok(Arc::new(Listing::new(self.clone(), key)))
+        Ok(Arc::new(OpenDirectory::new(self.clone(), key)))
     }
 
     async fn space(&self) -> Result<Space> {

@@ -8,10 +8,11 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use tempfile::NamedTempFile;
 use tokio::task::spawn_blocking;
 
 use crate::objects::store::{Store, Stored};
@@ -135,6 +136,21 @@ impl Draft {
             self.write(start, bytes.into()).await?;
         }
         Ok(())
+    }
+
+    /// Copies a draft that is whole into a private file that stays, and returns the path of that.
+    pub async fn rescue(&self) -> Result<PathBuf> {
+        let (spill, directory, size) = (self.spill.clone(), self.directory.clone(), self.size);
+        let copied = spawn_blocking(move || {
+            let mut copy = NamedTempFile::with_prefix_in("cachefs-unsaved-", directory)?;
+            if let Some(spill) = spill {
+                io::copy(&mut &*spill, copy.as_file_mut())?;
+            }
+            copy.as_file().set_len(size)?;
+            copy.as_file().sync_all()?;
+            Ok(copy.keep()?.1)
+        });
+        self.staged(copied.await)
     }
 
     fn first_gap(&self) -> Option<u64> {

@@ -16,7 +16,7 @@ use crate::source::{Directory, Entry, Kind, Result};
 
 const PAGE: usize = 1000;
 
-pub(super) struct Listing {
+pub(super) struct OpenDirectory {
     bucket: Arc<Bucket>,
     key: String,
     cursor: Mutex<Option<Cursor>>,
@@ -41,7 +41,7 @@ enum Next {
     End,
 }
 
-impl Listing {
+impl OpenDirectory {
     pub fn new(bucket: Arc<Bucket>, key: String) -> Self {
         let cursor = Mutex::new(None);
         Self {
@@ -76,6 +76,14 @@ impl Listing {
         let page = page.map_err(errno)?;
         let below: Vec<_> = page.keys.iter().map(|key| &key[self.key.len()..]).collect();
         cursor.take(&below, page.next);
+        let mut foresight = self.bucket.foresight.lock();
+        for (name, _) in cursor
+            .entries
+            .iter()
+            .filter(|(_, kind)| *kind == Kind::RegularFile)
+        {
+            foresight.listed(format!("{}{name}", self.key).into());
+        }
         Ok(true)
     }
 
@@ -140,7 +148,7 @@ fn names<'a>(keys: impl Iterator<Item = &'a str>) -> Names {
 }
 
 #[async_trait]
-impl Directory for Listing {
+impl Directory for OpenDirectory {
     async fn read(&self, cookie: u64, limit: usize) -> Result<Vec<Entry>> {
         let mut cursor = self.cursor.lock().await;
         cursor.take_if(|cursor| cookie == 0 || cookie < cursor.start);

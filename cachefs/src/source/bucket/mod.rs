@@ -2,12 +2,13 @@
 //!
 //! A node stands for one version of an object and our own changes to it. When someone else
 //! replaces the object, its name leads to a new node, as after a rename, so neither the kernel's
-//! pages nor the pool's blocks ever hold two versions of one file. The kernel is the only cache of
-//! names and attributes, which are therefore never older than its time to live.
+//! pages nor the pool's blocks ever hold two versions of one file. Names and attributes are cached
+//! by the kernel, not here.
 
 mod calls;
 mod draft;
 mod file;
+mod foresight;
 mod handle;
 mod listing;
 mod names;
@@ -20,6 +21,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use foresight::Foresight;
 use nodes::Nodes;
 use parking_lot::Mutex;
 use posix::Posix;
@@ -44,6 +46,7 @@ pub(crate) struct Bucket {
     mounted: Posix,
     /// Never locked together with the state of a file.
     nodes: Mutex<Nodes>,
+    foresight: Mutex<Foresight>,
     runtime: Handle,
     /// Uploads of files that nobody has open for writing.
     uploads: TaskTracker,
@@ -81,6 +84,7 @@ impl Bucket {
             },
             mounted,
             nodes: Mutex::new(Nodes::new(&name.prefix, mounted)),
+            foresight: Mutex::default(),
             runtime: Handle::current(),
             uploads: TaskTracker::new(),
             uploaded: AtomicU64::new(0),

@@ -69,7 +69,18 @@ impl Bucket {
                 }
                 continue;
             }
-            let found = self.ask(path, &directory).await?;
+            // An earlier answer may predate a change of ours, so it can confirm a file, not alter it.
+            let agrees = |found: &Stored| {
+                known.iter().all(|node| {
+                    let state = node.state.lock();
+                    state.stored.as_ref().is_some_and(|old| old.is(found))
+                        && state.posix == Posix::of(found, self.mounted)
+                })
+            };
+            let found = match self.foreseen(path).await.filter(agrees) {
+                Some(stored) => Found::File(stored),
+                None => self.ask(path, &directory).await?,
+            };
             let is_at = |node: &&Arc<FileNode>| {
                 let state = node.state.lock();
                 state.standing == Standing::Named && state.path == *path
@@ -197,6 +208,7 @@ impl Bucket {
         if !never_sent {
             self.s3.store.delete(path, None).await.map_err(errno)?;
         }
+        self.foresight.lock().discard(path.as_ref());
         self.nodes.lock().remove(path.as_ref());
         self.unlinked(&node, &mut draft);
         Ok(Some(node.file))
@@ -271,6 +283,9 @@ impl Bucket {
         let mut state = node.state.lock();
         (state.path, state.stored) = (to.clone(), Some(copy));
         drop(state);
+        for key in [from, to] {
+            self.foresight.lock().discard(key.as_ref());
+        }
         self.nodes.lock().rename(from.as_ref(), to.as_ref());
         Ok(replaced.map(|(target, mut draft)| {
             self.unlinked(target, &mut draft);

@@ -66,6 +66,8 @@ impl Bucket {
             self.disown(node);
         }
         node.state.lock().stored = Some(result?);
+        let path = self.base(node).path;
+        self.foresight.lock().discard(path.as_ref());
         self.uploaded.fetch_add(1, Ordering::Relaxed);
         *slot = None;
         self.saved(node);
@@ -138,6 +140,7 @@ impl Bucket {
         if is_conflict(&result) {
             self.disown(node);
         }
+        self.foresight.lock().discard(base.path.as_ref());
         node.state.lock().stored = Some(result?);
         Ok(())
     }
@@ -211,6 +214,10 @@ impl Bucket {
         self.uploads.wait().await;
         let files = self.nodes.lock().unsaved("");
         let failures = self.finish_all(files).await;
+        let unsaved = self.nodes.lock().unsaved("");
+        for node in unsaved {
+            self.rescue(&node).await;
+        }
         let files = failures.len();
         let first = failures.into_iter().next().map(Box::new);
         first.map_or(Ok(()), |first| {
@@ -218,11 +225,25 @@ impl Bucket {
         })
     }
 
+    /// Leaves a file that the bucket would not take on the local disk, if all its bytes are here.
+    async fn rescue(&self, node: &FileNode) {
+        let mut slot = node.draft.write().await;
+        let (draft, name) = (
+            self.draft(node, &mut slot),
+            self.base(node).path.to_string(),
+        );
+        if !draft.is_whole() {
+            return tracing::error!("the changes to {name:?} are lost; its object is as it was");
+        }
+        match draft.rescue().await {
+            Ok(path) => tracing::error!("{name:?} is not uploaded; its content is in {path:?}"),
+            Err(error) => tracing::error!("the changes to {name:?} are lost: {error}"),
+        }
+    }
+
     async fn finish_all(&self, files: Vec<Arc<FileNode>>) -> Vec<ObjectError> {
-        let finishing = stream::iter(files).map(|node| async move {
-            let failure = self.finish(&node).await.err();
-            failure.inspect(|error| tracing::error!("a changed file is not uploaded: {error}"))
-        });
+        let finishing =
+            stream::iter(files).map(|node| async move { self.finish(&node).await.err() });
         let outcomes: Vec<_> = finishing.buffer_unordered(FILES_AT_ONCE).collect().await;
         outcomes.into_iter().flatten().collect()
     }
