@@ -37,11 +37,9 @@ pub enum Error {
     #[error("cannot unmount {path:?}: {cause}; `fuser -m` lists the programs that use it")]
     Unmount { path: PathBuf, cause: io::Error },
 
-    /// It was unmounted without a last flush.
-    #[error(
-        "{path:?} is unmounted, but its last changes may be lost: {cause}; see the mount's log"
-    )]
-    NotSynced { path: PathBuf, cause: io::Error },
+    /// The mount has ended, but not with everything flushed.
+    #[error("{path:?} did not end cleanly, so its last changes may be lost: {cause}")]
+    Unclean { path: PathBuf, cause: io::Error },
 
     /// Another user's mount was asked about.
     #[error("{path:?} was mounted by user {owner}; ask as that user or as root")]

@@ -14,11 +14,11 @@ use tokio::task::spawn_blocking;
 use crate::disk_cache::{DiskCache, DiskCacheOptions, check_block_size};
 use crate::file_cache::FileCache;
 use crate::fuse::Tree;
-use crate::mount::{Access, MountEntry};
+use crate::mount::Access;
 use crate::source::Source;
 use crate::source::bucket::{self, Bucket};
 use crate::source::directory::{self, DirectoryOptions, DirectorySource};
-use crate::stats::{self, MemoryStats, SourceStats, Stats, TierStats};
+use crate::stats::{MemoryStats, SourceStats, Stats, TierStats};
 use crate::{Error, Mount, MountOptions, MountPoint, Result, SourceName, volume};
 
 /// Mounts any number of sources behind one budget of memory. Clones share it.
@@ -112,13 +112,9 @@ impl Mounter {
         });
         self.0.mounts.lock().push(Arc::downgrade(&report));
         let this = self.clone();
-        mount.accompany(async move {
-            let _report = report;
-            if let Some(entry) = MountEntry::at(&path) {
-                let Err(cause) = stats::serve(&entry, || this.stats()).await;
-                tracing::warn!("`cachefs stats` will not work on {path:?}: {cause}");
-            }
-            std::future::pending().await
+        mount.answer(move || {
+            let _while_mounted = &report;
+            this.stats()
         });
         Ok(mount)
     }

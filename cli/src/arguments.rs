@@ -15,6 +15,11 @@ use crate::{complain, manual};
 /// `PROGRAM --write-manuals DIR` puts the man pages and shell completions under `DIR`, laid out as
 /// in `/usr/share`.
 pub fn parse<T: Parser>() -> T {
+    parse_or_exit(2)
+}
+
+/// As [`parse`], with another exit code for a mistake.
+pub fn parse_or_exit<T: Parser>(code: u8) -> T {
     let arguments: Vec<OsString> = env::args_os().collect();
     if let [_, flag, directory] = &arguments[..]
         && flag == "--write-manuals"
@@ -39,7 +44,7 @@ pub fn parse<T: Parser>() -> T {
             command.get_name(),
             mistake(&error, &command, arguments.get(1)),
         );
-        process::exit(2)
+        process::exit(code.into())
     })
 }
 

@@ -9,6 +9,6 @@ mod manual;
 mod output;
 mod signals;
 
-pub use arguments::{parse, parse_duration};
+pub use arguments::{parse, parse_duration, parse_or_exit};
 pub use output::{complain, one_line, say};
 pub use signals::stop_signal;

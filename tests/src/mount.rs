@@ -54,6 +54,12 @@ impl MountPoint {
         });
     }
 
+    /// Takes the mount out of the tree, even while it is in use.
+    #[track_caller]
+    pub fn detach(&self) {
+        succeeds(&mut self.unmount_command(true));
+    }
+
     fn unmount_command(&self, lazy: bool) -> Command {
         let (name, plain, lazily): (_, &[&str], _) = if rustix::process::geteuid().is_root() {
             ("umount", &[], "-l")
@@ -72,7 +78,7 @@ impl MountPoint {
 impl Drop for MountPoint {
     fn drop(&mut self) {
         if self.is_mounted() {
-            succeeds(&mut self.unmount_command(true));
+            self.detach();
         }
     }
 }

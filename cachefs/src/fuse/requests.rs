@@ -310,7 +310,7 @@ impl fuser::Filesystem for Adapter {
 
     fn release(&self, request: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
         self.serve(Call::Release, request, reply, |tree, _| async move {
-            tree.files.remove(handle).map(drop)
+            tree.release(handle)
         });
     }
 

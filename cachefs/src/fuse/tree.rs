@@ -6,6 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::Bytes;
 use fuser::{FileHandle, FopenFlags};
+use parking_lot::Mutex;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::handles::Handles;
 use super::replies::Handle;
@@ -24,6 +26,8 @@ pub(crate) struct Tree {
     pub(super) direct: AtomicBool,
     pub(super) files: Handles<CachedFile>,
     pub(super) directories: Handles<dyn Directory>,
+    /// The files that are open for both reading and writing.
+    mappable: Mutex<FxHashMap<FileHandle, NodeId>>,
     reads: Meter,
     writes: Meter,
     syncs: Meter,
@@ -40,6 +44,7 @@ impl Tree {
             behaviour,
             files: Handles::new(),
             directories: Handles::new(),
+            mappable: Mutex::default(),
             reads: Meter::default(),
             writes: Meter::default(),
             syncs: Meter::default(),
@@ -119,7 +124,25 @@ impl Tree {
             FopenFlags::FOPEN_NOFLUSH,
             only_reads && !self.behaviour.literal,
         );
-        (self.files.insert(Arc::new(file)), flags)
+        let handle = self.files.insert(Arc::new(file));
+        if mode & OFlags::RWMODE == OFlags::RDWR {
+            self.mappable.lock().insert(handle, opened.attributes.node);
+        }
+        (handle, flags)
+    }
+
+    pub(super) fn release(&self, handle: FileHandle) -> Result<()> {
+        self.mappable.lock().remove(&handle);
+        self.files.remove(handle).map(drop)
+    }
+
+    /// The files of which the kernel may hold dirty pages.
+    pub(crate) fn mappable_for_writing(&self) -> FxHashSet<NodeId> {
+        self.mappable.lock().values().copied().collect()
+    }
+
+    pub(crate) fn writes(&self) -> OperationStats {
+        self.writes.stats("write")
     }
 
     pub(super) async fn read(&self, handle: FileHandle, offset: u64, len: usize) -> Result<Bytes> {
@@ -154,7 +177,7 @@ impl Tree {
     pub(crate) fn operations(&self) -> Vec<OperationStats> {
         vec![
             self.reads.stats("read"),
-            self.writes.stats("write"),
+            self.writes(),
             self.syncs.stats("fsync"),
         ]
     }

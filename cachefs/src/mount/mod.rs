@@ -1,6 +1,8 @@
 //! The life of one mount, from the kernel's handshake to the last flush.
 
+mod control;
 mod point;
+mod stop;
 mod table;
 
 use std::io::{self, ErrorKind};
@@ -8,15 +10,14 @@ use std::path::Path;
 use std::sync::Arc;
 use std::thread;
 
-use fuser::{Config, MountOption, Session, SessionACL};
+use fuser::{Config, MountOption, Notifier, Session, SessionACL};
 pub use point::{MountPoint, sync_and_unmount};
-pub(crate) use table::MountEntry;
+use table::MountEntry;
 use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
-use tokio_util::task::AbortOnDropHandle;
 
 use crate::fuse::{Adapter, Dispatcher, Tree};
-use crate::{Error, Result};
+use crate::{Error, Result, Stats};
 
 /// Threads that read requests. They also serve whatever is cached; more of them only contend.
 const MOST_THREADS: usize = 4;
@@ -34,7 +35,10 @@ pub struct Mount {
     tree: Arc<Tree>,
     dispatcher: Dispatcher,
     point: MountPoint,
-    companion: Option<AbortOnDropHandle<()>>,
+    /// `None` without `/proc`, or if someone has unmounted it already.
+    entry: Option<MountEntry>,
+    kernel: Notifier,
+    control: control::Server,
     unmounted: oneshot::Receiver<io::Result<()>>,
 }
 
@@ -55,62 +59,71 @@ impl Mount {
         let (config, path) = (config(name, access, literal), point.path().to_owned());
         let (ended, unmounted) = oneshot::channel();
         let started = spawn_blocking(move || {
-            let session = Session::new(adapter, path, &config)?;
-            thread::Builder::new()
-                .name("mount".into())
-                .spawn(move || ended.send(session.run()))
+            let session = Session::new(adapter, &path, &config)?;
+            let (kernel, entry) = (session.notifier(), MountEntry::at(&path));
+            let thread = thread::Builder::new().name("mount".into());
+            thread.spawn(move || ended.send(session.run()))?;
+            Ok((kernel, entry))
         });
-        if let Err(cause) = started
+        match started
             .await
             .unwrap_or_else(|panic| Err(io::Error::other(panic)))
         {
-            let _ = tree.source.close().await;
-            return Err(mount_failed(point.path(), cause));
+            Ok((kernel, entry)) => {
+                let control = control::Server::default();
+                Ok(Self {
+                    tree,
+                    dispatcher,
+                    point,
+                    entry,
+                    kernel,
+                    control,
+                    unmounted,
+                })
+            }
+            Err(cause) => {
+                let _ = tree.source.close().await;
+                Err(mount_failed(point.path(), cause))
+            }
         }
-        Ok(Self {
-            tree,
-            dispatcher,
-            point,
-            companion: None,
-            unmounted,
-        })
     }
 
-    /// Runs `task` for as long as the tree is mounted.
-    pub(crate) fn accompany(&mut self, task: impl Future<Output = ()> + Send + 'static) {
-        self.companion = Some(AbortOnDropHandle::new(tokio::spawn(task)));
+    /// Opens the control channel. `stats` is dropped when the tree is unmounted.
+    pub(crate) fn answer(&mut self, stats: impl Fn() -> Stats + Send + 'static) {
+        match self
+            .entry
+            .as_ref()
+            .map(|entry| control::Server::start(entry, stats))
+        {
+            Some(Ok(control)) => self.control = control,
+            Some(Err(cause)) => tracing::warn!(
+                "`cachefs stats` will not work on {:?}: {cause}",
+                self.point.path()
+            ),
+            None => {}
+        }
     }
 
     /// Serves until someone unmounts it, or until `stop` and then unmounts it, even if it is in
     /// use. Either way, success means that everything written to it is durable.
     pub async fn serve_until(mut self, stop: impl Future<Output = ()>) -> Result<()> {
-        let path = self.point.path().to_owned();
         let unmounted = tokio::select! {
             biased;
             ended = &mut self.unmounted => ended.unwrap_or_else(|panic| Err(io::Error::other(panic))),
-            () = stop => self.unmount().await,
+            () = stop => {
+                let (entry, tree, kernel) = (self.entry.clone(), self.tree.clone(), self.kernel.clone());
+                let unmounting = spawn_blocking(move || stop::unmount(entry.as_ref(), &tree, &kernel));
+                unmounting.await.unwrap_or_else(|panic| Err(io::Error::other(panic)))
+            }
         };
-        self.companion = None;
+        self.control.tell_unmounted();
         self.dispatcher.drain().await;
         self.tree.cache.close().await;
-        self.tree.source.close().await?;
-        unmounted.map_err(|cause| Error::Unmount { path, cause })
-    }
-
-    async fn unmount(&mut self) -> io::Result<()> {
         let path = self.point.path().to_owned();
-        let unmounting = spawn_blocking(move || {
-            point::unmount(&path, false).or_else(|_in_use| {
-                // A failure to sync shows again when the source is closed.
-                let _ = point::sync(&path);
-                point::unmount(&path, true)
-            })
-        });
-        match unmounting.await? {
-            // Someone else has just unmounted it, or detached it earlier.
-            Err(_) if MountEntry::at(self.point.path()).is_none() => Ok(()),
-            result => result,
-        }
+        let closed = self.tree.source.close().await;
+        let outcome = closed.and(unmounted.map_err(|cause| Error::Unclean { path, cause }));
+        self.control.tell_outcome(&outcome);
+        outcome
     }
 }
 

@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
-use super::MountEntry;
+use super::{MountEntry, control};
 use crate::{Error, Result};
 
 /// A directory that exists and has none of our mounts on it.
@@ -61,19 +61,15 @@ pub fn sync_and_unmount(path: &Path) -> Result<()> {
     let mount = MountEntry::at(path).ok_or_else(|| Error::NotMounted {
         path: path.to_owned(),
     })?;
-    let synced = sync(&mount.path);
+    let program = control::Client::connect(&mount).ok();
+    // This is all that can be done for a tree that stays mounted in some other place too.
+    let synced = fs::File::open(&mount.path).and_then(|root| root.sync_all());
     unmount(&mount.path, false).map_err(failed)?;
-    synced.map_err(|cause| Error::NotSynced {
+    let outcome = program.and_then(|(program, _)| program.outcome());
+    outcome.unwrap_or(synced).map_err(|cause| Error::Unclean {
         path: path.to_owned(),
         cause,
     })
-}
-
-/// Has the kernel hand over mapped pages, then has the source make everything durable.
-pub(super) fn sync(path: &Path) -> io::Result<()> {
-    let root = fs::File::open(path)?;
-    rustix::fs::syncfs(&root)?;
-    root.sync_all()
 }
 
 /// With `lazily`, the mount leaves the tree even while it is in use.

@@ -8,7 +8,7 @@ use std::{fs, io};
 pub(super) const SUBTYPE: &str = "cachefs";
 
 /// One of our mounts, alive or dead.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct MountEntry {
     pub path: PathBuf,
     /// `major:minor`, which no other file system has while this one exists.

@@ -1,11 +1,9 @@
 //! What the mounts of one process have done since they started.
 
-mod channel;
 mod meter;
 mod prometheus;
 
 use buffer_cache::Counters;
-pub(crate) use channel::serve;
 pub(crate) use meter::Meter;
 use serde::{Deserialize, Serialize};
 

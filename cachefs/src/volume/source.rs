@@ -228,6 +228,8 @@ impl Source for VolumeSource {
     }
 
     async fn close(&self) -> crate::Result<()> {
+        // This takes the report of an earlier write-back that failed, and has since been made good.
+        let _ = self.files.sync().await;
         let committed = self.files.close().await;
         let closed = self.device.close().await;
         Ok(committed.map(|()| closed)??)

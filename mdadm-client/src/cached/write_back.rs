@@ -22,7 +22,8 @@ use super::dirty::DirtyMap;
 use super::range_lock::RangeLock;
 use crate::{Address, BlockDevice, Device, Error, Extent, Result};
 
-const SECTOR: u64 = 512;
+/// The unit of a member's checksums. It refuses part of a damaged one, so dirty data is whole ones.
+const SECTOR: u64 = 4096;
 /// A write of this size is a run already, and goes straight to the device.
 const LARGE_WRITE: usize = 256 << 10;
 const LONGEST_RUN: u64 = 1 << 20;

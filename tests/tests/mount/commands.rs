@@ -82,6 +82,73 @@ fn a_signal_flushes_and_unmounts_even_during_a_copy() {
 }
 
 #[test]
+fn a_signal_keeps_what_was_written_to_a_mapped_file() {
+    use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
+    const LEN: usize = 24 << 20;
+    if !has_fuse() {
+        return;
+    }
+    let volume = Local::new();
+    let mut mount = volume.mount();
+    let file = File::create_new(mount.path("mapped")).unwrap();
+    file.set_len(LEN as u64).unwrap();
+    let (anywhere, both) = (std::ptr::null_mut(), ProtFlags::READ | ProtFlags::WRITE);
+    // SAFETY: the writes stay inside a mapping of our own, which is not used after the signal.
+    unsafe {
+        let pages = mmap(anywhere, LEN, both, MapFlags::SHARED, &file, 0).unwrap();
+        (0..LEN)
+            .step_by(8192)
+            .for_each(|at| pages.cast::<u8>().add(at).write(7));
+        assert!(mount.process.stop(Signal::TERM).success());
+        munmap(pages, LEN).unwrap();
+    }
+    let stored = fs::read(volume.mount().path("mapped")).unwrap();
+    assert_eq!(
+        stored
+            .iter()
+            .step_by(8192)
+            .filter(|&&byte| byte == 7)
+            .count(),
+        LEN / 8192
+    );
+}
+
+#[test]
+fn a_signal_leaves_a_later_mount_in_the_same_place_alone() {
+    if !has_fuse() {
+        return;
+    }
+    let volumes = [Local::new(), Local::new()];
+    let mut detached = volumes[0].mount();
+    let _in_use = File::create(detached.path("file")).unwrap();
+    detached.point.detach();
+    let _later = Process::start(cachefs(&["mount", &volumes[1].name()]).arg(detached.root()));
+    wait_until("it is mounted again", || detached.point.is_mounted());
+    assert!(detached.process.stop(Signal::TERM).success());
+    assert!(detached.point.is_mounted());
+}
+
+#[test]
+fn unmount_reports_a_last_flush_that_fails() {
+    if !has_fuse() {
+        return;
+    }
+    let mut server = Server::start(["--disk-size", "1M"]);
+    let mount = Mount::start(server.url(), &["--timeout", "1s"]);
+    server.kill();
+    let _ = fs::create_dir(mount.path("lost"));
+    let mut message = String::new();
+    wait_until("it unmounts", || {
+        message = fails(cachefs(&["unmount"]).arg(mount.root()));
+        !mount.point.is_mounted()
+    });
+    assert!(
+        message.contains("may be lost") && message.contains(&server.url()),
+        "{message}"
+    );
+}
+
+#[test]
 fn a_daemon_takes_relative_paths_and_returns_once_mounted() {
     if !has_fuse() {
         return;

@@ -58,7 +58,10 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let Arguments { command } = jbod_cli::parse();
+    let Arguments { command } = match std::env::args_os().nth(1) {
+        Some(first) if first == "fsck" => jbod_cli::parse_or_exit(volume::USAGE),
+        _ => jbod_cli::parse(),
+    };
     cachefs::program::initialise();
     let failure = match command {
         Command::Fsck(_) => ExitCode::from(volume::COULD_NOT_CHECK),

@@ -11,6 +11,7 @@ use mdadm_client::volume::{Flags, VolumeName};
 const REPAIRED: u8 = 1;
 const FAULTS_LEFT: u8 = 4;
 pub const COULD_NOT_CHECK: u8 = 8;
+pub const USAGE: u8 = 16;
 
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cachefs mkfs jbod://127.0.0.1")]
