@@ -20,6 +20,7 @@ static SYSLOG: OnceLock<UnixDatagram> = OnceLock::new();
 
 /// Starts the log, which `RUST_LOG` filters, and lifts the limit on open files.
 pub fn initialise() {
+    tune_allocator();
     let filter = EnvFilter::builder().with_default_directive(LevelFilter::WARN.into());
     let filter = match env::var("RUST_LOG") {
         Ok(wanted) => filter.parse_lossy(wanted),
@@ -39,6 +40,15 @@ pub fn initialise() {
             maximum,
         },
     );
+}
+
+fn tune_allocator() {
+    // Blocks are taken on one thread and freed on another, and each arena would keep its own peak.
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it only sets a limit of the allocator.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
 }
 
 /// Writes one line to the log, whatever `RUST_LOG` says.
