@@ -62,14 +62,6 @@ pub(super) async fn closing<T>(device: &Device, result: Result<T>) -> Result<T> 
     result.and_then(|value| closed.map(|()| value))
 }
 
-fn reading(options: &Options) -> Options {
-    Options {
-        read_only: true,
-        create: None,
-        ..options.clone()
-    }
-}
-
 /// The process that has the volume open for writing, if there is one and any member can tell.
 pub async fn writer(name: &VolumeName, options: &Options) -> Option<String> {
     writer_of(name.members(), options).await
@@ -109,10 +101,17 @@ async fn channel(name: &VolumeName, survey: &Survey, options: &Options) -> Optio
 /// A mirror's writer on this machine is asked; otherwise the labels are read.
 pub async fn status(name: &VolumeName, options: &Options) -> Result<Status> {
     let Shape::Array(kind, members) = &name.0 else {
-        let volume = open(name, &reading(options)).await?;
-        let writer = writer_of(name.members(), options).await;
-        let status = volume.monitor.status();
-        return Ok(Status { writer, ..status });
+        let site = Site::new(&name.members()[0], options);
+        let device = site.connect(Role::Observer).await?;
+        let problem = match array::refuse_member(&device).await {
+            Err(lone @ Error::Array(ArrayError::LoneMember { .. })) => Some(lone.to_string()),
+            other => other.map(|()| None)?,
+        };
+        return Ok(Status {
+            problem,
+            writer: site.writer().await,
+            ..Status::plain(name.to_string(), device.size())
+        });
     };
     let survey = Survey::observe(&plan(*kind, members, options)).await?;
     let mut status = survey.status()?;
@@ -144,7 +143,8 @@ pub async fn scrub(
     }
     let options = Options {
         read_only: !accept_loss,
-        ..reading(options)
+        create: None,
+        ..options.clone()
     };
     let device = open(name, &options).await?.device;
     let report = scrub_single_copy(&device, accept_loss, &watcher).await;

@@ -50,7 +50,7 @@ impl Options {
 #[command(about = None, long_about = None)]
 pub struct Flags {
     /// How long to wait for a server that has gone, such as 30s or 5m
-    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    #[arg(long, value_name = "DURATION", value_parser = timeout)]
     #[arg(default_value = humantime::format_duration(DEFAULT_TIMEOUT).to_string().leak() as &str)]
     timeout: Duration,
 
@@ -75,14 +75,7 @@ impl Flags {
     }
 }
 
-/// A duration with units, or a bare number of seconds.
-fn duration(text: &str) -> Result<Duration, &'static str> {
-    const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
-    let parsed = match text.parse::<f64>() {
-        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
-        Err(_) => humantime::parse_duration(text).ok(),
-    };
-    let parsed = parsed.filter(|duration| !duration.is_zero());
-    let parsed = parsed.ok_or("write a time above zero, like 500ms, 30s or 5m")?;
-    Ok(parsed.min(LONGEST))
+fn timeout(text: &str) -> Result<Duration, &'static str> {
+    let timeout = Some(jbod_cli::parse_duration(text)?).filter(|time| !time.is_zero());
+    timeout.ok_or("write a time above zero, like 500ms, 30s or 5m")
 }

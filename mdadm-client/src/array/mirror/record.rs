@@ -118,6 +118,11 @@ impl Mirror {
                 matches!(state.stage, Stage::Offered(_)),
             )
         };
+        tracing::trace!(
+            "{self}: labels to reach {:?} on {:?}",
+            round.reaches,
+            Vec::from_iter(round.labels.iter().map(|(link, _)| &link.name))
+        );
         let writes = round.labels.iter().map(async |(link, label)| {
             let mut spare = link.spare.load(Relaxed);
             let written = store::write(&link.device, label, &mut spare).await;

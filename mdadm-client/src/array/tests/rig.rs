@@ -34,10 +34,9 @@ pub struct Open {
 
 impl Rig {
     pub fn blank(kind: Kind, sizes: &[u64], seed: u64) -> Self {
-        let server =
-            |(name, &size): (char, _)| Server::new(&name.to_string(), size, seed + name as u64);
+        let server = |(seed, &size)| Server::new(size, seed);
         Self {
-            servers: ('a'..).zip(sizes).map(server).collect(),
+            servers: (seed..).zip(sizes).map(server).collect(),
             kind,
             tuning: Tuning::default(),
             timeout: Duration::from_secs(60),
@@ -126,6 +125,17 @@ impl Open {
     pub async fn write(&self, at: u64, len: u64, byte: u8) {
         let data = filled(byte, len);
         self.device.write(Address(at), data).await.unwrap();
+    }
+
+    /// Writes and flushes.
+    pub async fn store(&self, at: u64, len: u64, byte: u8) {
+        self.write(at, len, byte).await;
+        self.device.flush().await.unwrap();
+    }
+
+    pub fn states(&self) -> Vec<array::MemberState> {
+        let members = self.mirror.status().members;
+        members.iter().map(|member| member.state).collect()
     }
 
     pub async fn read(&self, at: u64, len: u64) -> Result<Bytes> {

@@ -31,7 +31,6 @@ pub struct Client {
 }
 
 pub struct Server {
-    pub name: String,
     state: Mutex<State>,
 }
 
@@ -66,7 +65,7 @@ pub fn now<T>(call: impl Future<Output = Result<T>>) -> T {
 }
 
 impl Server {
-    pub fn new(name: &str, size: u64, seed: u64) -> Arc<Self> {
+    pub fn new(size: u64, seed: u64) -> Arc<Self> {
         let state = State {
             disk: MemoryDevice::new(size),
             down: 0,
@@ -83,8 +82,9 @@ impl Server {
             holder: None,
             random: fastrand::Rng::with_seed(seed),
         };
-        let (name, state) = (name.into(), Mutex::new(state));
-        Arc::new(Self { name, state })
+        Arc::new(Self {
+            state: Mutex::new(state),
+        })
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {

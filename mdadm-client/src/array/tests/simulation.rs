@@ -1,6 +1,7 @@
 //! Random schedules of concurrent I/O and faults, checked against the oracle.
 //!
 //! `JBOD_MIRROR_SCHEDULES` sets how many run, and `JBOD_MIRROR_SEED` the first one's seed.
+//! `RUST_LOG=trace` tells what happens in them.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -214,7 +215,9 @@ impl Schedule {
         let count = self.members().len();
         let victim = self.members().as_bytes()[self.random.usize(..count)];
         let server = usize::from(victim - b'a');
-        match self.random.u8(..20) {
+        let fault = self.random.u8(..20);
+        tracing::trace!(fault, victim = %char::from(victim));
+        match fault {
             0..6 => self.afflict(server, Server::kill, Server::start),
             6..8 => self.afflict(
                 server,
@@ -424,7 +427,8 @@ impl Schedule {
         }
         // A replacement whose first label was lost is listed, but has nothing to be found by.
         let members = self.members();
-        self.open
+        let status = self
+            .open
             .until(|status| {
                 let named = status.members.iter().filter(|m| members.contains(&m.name));
                 status.health != Health::Unavailable
@@ -446,7 +450,7 @@ impl Schedule {
             server.kill();
             assert!(
                 server.peek(ORIGIN..ORIGIN + SIZE) == truth,
-                "{name} differs"
+                "{name} differs: {status:#?}"
             );
         }
     }
@@ -458,6 +462,10 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[test]
 fn no_schedule_loses_a_flushed_write_or_reads_a_stale_one() {
+    if let Ok(filter) = tracing_subscriber::EnvFilter::try_from_default_env() {
+        let logs = tracing_subscriber::fmt().with_env_filter(filter);
+        let _ = logs.with_test_writer().without_time().try_init();
+    }
     let first = setting("JBOD_MIRROR_SEED", 0);
     for seed in first..first + setting("JBOD_MIRROR_SCHEDULES", 150) {
         let run = || {

@@ -11,7 +11,7 @@ mod scrub;
 mod simulate;
 mod status;
 
-use std::io::{self, Write};
+use std::io;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -76,7 +76,7 @@ fn is_closed_pipe(error: &anyhow::Error) -> bool {
 }
 
 fn main() -> ExitCode {
-    let command = Cli::parse().command;
+    let command = jbod_cli::parse::<Cli>().command;
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("warn"));
     let logs = tracing_subscriber::fmt().with_env_filter(filter);
     logs.with_writer(io::stderr).with_target(false).init();
@@ -88,7 +88,7 @@ fn main() -> ExitCode {
     });
     match result.unwrap_or_else(|error| Err(error.into())) {
         Err(error) if !is_closed_pipe(&error) => {
-            let _ = writeln!(io::stderr(), "jbodadm: {error:#}");
+            jbod_cli::complain("jbodadm", format_args!("{error:#}"));
             ExitCode::FAILURE
         }
         _ => ExitCode::SUCCESS,
