@@ -230,7 +230,11 @@ async fn on_mirror(
     let volume = match open_array(survey, &writing).await {
         Ok(volume) => volume,
         Err(Error::Busy { holder, .. }) => return Err(elsewhere(holder)),
-        Err(error) => return Err(writer_of(&members, options).await.map_or(error, elsewhere)),
+        // A writer that has lost a member says so in the labels only when it next writes.
+        Err(error @ Error::Array(ArrayError::Missing { .. })) => {
+            return Err(writer_of(&members, options).await.map_or(error, elsewhere));
+        }
+        Err(error) => return Err(error),
     };
     let Source::Mirror(mirror) = &volume.monitor.0 else {
         let volume = name.to_string();

@@ -145,6 +145,7 @@ async fn an_interrupted_replacement_resumes_and_stays_sparse() {
     for at in 0..8 {
         open.store(at << 40, MIB, 3).await;
     }
+    sleep(3 * rig.tuning.sweep).await;
     rig.server('b').kill();
     tokio::select! {
         _ = rig.replace(&open, 'b', 'c', false) => panic!("it was not interrupted"),

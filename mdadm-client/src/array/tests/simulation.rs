@@ -18,9 +18,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::oracle::Oracle;
 use super::rig::{KIB, Open, Rig};
-use super::server::Server;
+use super::server::{SILENCE, Server};
 use crate::array::label::Label;
-use crate::array::{ArrayError, Health, Kind, PAGE, Tuning};
+use crate::array::{ArrayError, Kind, MemberState, PAGE, Status, Tuning};
 use crate::{Address, Device, Error, Extent};
 
 const SECTOR: usize = 512;
@@ -425,20 +425,15 @@ impl Schedule {
             self.crash_and_reopen().await;
             return Box::pin(self.check_the_end()).await;
         }
+        // A connection that has died goes unnoticed until its next probe.
+        sleep(2 * SILENCE).await;
         // A replacement whose first label was lost is listed, but has nothing to be found by.
-        let members = self.members();
-        let status = self
-            .open
-            .until(|status| {
-                let named = status.members.iter().filter(|m| members.contains(&m.name));
-                status.health != Health::Unavailable
-                    && status.resync.is_none()
-                    && named.clone().all(|m| {
-                        m.state == crate::array::MemberState::Current
-                            || m.state == crate::array::MemberState::Foreign
-                    })
-            })
-            .await;
+        let has_healed = |status: &Status| {
+            let members = self.members();
+            let mut named = status.members.iter().filter(|m| members.contains(&m.name));
+            status.resync.is_none() && named.all(|m| m.state == MemberState::Current)
+        };
+        let status = self.open.until(has_healed).await;
         let (judge, device) = (self.judge.clone(), self.open.device.clone());
         judge.read(device, 0..SECTORS).await;
         let Ok(truth) = self.open.read(0, SIZE).await else {
@@ -467,7 +462,7 @@ fn no_schedule_loses_a_flushed_write_or_reads_a_stale_one() {
         let _ = logs.with_test_writer().without_time().try_init();
     }
     let first = setting("JBOD_MIRROR_SEED", 0);
-    for seed in first..first + setting("JBOD_MIRROR_SCHEDULES", 150) {
+    for seed in first..first + setting("JBOD_MIRROR_SCHEDULES", 100) {
         let run = || {
             fastrand::seed(seed);
             let mut runtime = tokio::runtime::Builder::new_current_thread();

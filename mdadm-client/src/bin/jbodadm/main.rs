@@ -4,6 +4,7 @@ mod bench;
 mod create;
 mod export;
 mod import;
+mod keygen;
 mod nbd;
 mod progress;
 mod replace;
@@ -48,6 +49,7 @@ enum Command {
     Scrub(scrub::Args),
     Replace(replace::Args),
     Nbd(nbd::Args),
+    Keygen(keygen::Args),
     Simulate(simulate::Args),
     Bench(bench::Args),
 }
@@ -61,6 +63,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Scrub(args) => scrub::run(args).await,
         Command::Replace(args) => replace::run(args).await,
         Command::Nbd(args) => nbd::run(args).await,
+        Command::Keygen(args) => keygen::run(args),
         Command::Simulate(args) => simulate::run(args),
         Command::Bench(args) => bench::run(args).await,
     }

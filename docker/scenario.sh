@@ -1,0 +1,101 @@
+# shellcheck shell=bash
+# The multi-node test. docker/run sources it, with compose, fail, $top and $scratch set.
+# shellcheck disable=SC2154
+
+readonly -A address=([one]=$JBOD_NET.11 [two]=$JBOD_NET.12 [three]=$JBOD_NET.13)
+readonly mirror=mirror:jbod://${address[one]},jbod://${address[two]},jbod://${address[three]}
+readonly network=${COMPOSE_PROJECT_NAME}_storage key=--key=/key/site.key
+# Long enough for a loaded machine: only a hang should reach it.
+declare -ri patience=300
+
+step() {
+    echo "== $*"
+}
+
+# Runs a command, and shows its standard error only if it fails.
+quietly() {
+    "$@" 2>"$scratch/stderr" || {
+        cat "$scratch/stderr" >&2
+        fail "this failed: $*"
+    }
+}
+
+once() {
+    quietly compose run --rm --no-deps -T client "$@"
+}
+
+wait_until() {
+    local -ri deadline=$((SECONDS + patience))
+    until "$@"; do
+        ((SECONDS < deadline)) || fail "this never came about: $*"
+        sleep 0.5
+    done
+}
+
+is_healthy() {
+    [[ $(docker inspect --format '{{.State.Health.Status}}' "$(compose ps -q "$1")") == healthy ]]
+}
+
+in_client() {
+    timeout "$patience" docker exec "$client" "$@"
+}
+
+status_says() {
+    in_client jbodadm status "$mirror" "$key" | grep -E "$1" >/dev/null
+}
+
+write_more() {
+    in_client checked_files await /mnt 40
+}
+
+step "starting the servers"
+once jbodadm keygen /key/site.key
+quietly compose up --detach one two three classic
+for server in one two three classic; do
+    wait_until is_healthy "$server"
+done
+
+step "replaying the random trace on the classic server"
+once tester -w /traces/random-input -s 1024 --server "$JBOD_NET.20:3333" >"$scratch/trace"
+cmp "$scratch/trace" "$top/traces/random-expected-output"
+
+step "mounting the mirror, and writing checked files from now on"
+once jbodadm create "$mirror" "$key"
+quietly compose up --detach client
+client=$(compose ps -q client) one=$(compose ps -q one) two=$(compose ps -q two)
+docker exec "$client" checked_files write /mnt >"$scratch/count" &
+readonly writer=$!
+write_more
+
+step "killing server one"
+docker kill "$one" >/dev/null
+write_more
+
+step "cutting server two off"
+docker network disconnect "$network" "$two"
+write_more
+wait_until status_says "${address[two]}.* missing"
+in_client jbodadm status "$mirror" "$key" | grep -E '^(health|member)'
+
+step "bringing both back"
+docker start "$one" >/dev/null
+docker network connect --ip "${address[two]}" "$network" "$two"
+wait_until status_says '^health +healthy'
+write_more
+in_client checked_files stop
+wait "$writer" || fail "the application saw an error"
+count=$(<"$scratch/count")
+
+step "scrubbing while mounted, then unmounting"
+in_client jbodadm scrub "$mirror" "$key" | tee "$scratch/scrub"
+grep -q 'repaired 0 B, lost 0 B' "$scratch/scrub" || fail "the copies were not equal"
+docker stop --time "$patience" "$client" >/dev/null
+[[ $(docker wait "$client") == 0 ]] || fail "cachefs did not stop cleanly"
+
+for server in one two three; do
+    step "reading all $count files from server $server alone"
+    client=$(quietly compose run --detach --no-deps -T client \
+        cachefs mount "mirror:jbod://${address[$server]}" /mnt --degraded --read-only "$key")
+    in_client checked_files verify /mnt "$count"
+    docker stop "$client" >/dev/null
+done
