@@ -9,7 +9,6 @@ use jbod_protocol::listen;
 use mdadm_client::cached::{CacheOptions, CachedDevice};
 use mdadm_client::nbd::{self, Certificates};
 use mdadm_client::volume::{self, Flags, VolumeName};
-use tokio::signal::unix::{SignalKind, signal};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -57,14 +56,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let mut options = args.flags.options()?;
     options.read_only = args.read_only;
 
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut stop = std::pin::pin!(async {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    });
+    let mut stop = std::pin::pin!(jbod_cli::stop_signal()?);
     let listener = listen::bind(address, None)?;
     let address = listener.local_addr()?;
     let mut device = tokio::select! {

@@ -32,7 +32,7 @@ use crate::{BlockDevice, Connector, Device, Error, Result};
 
 const CONNECT_TIME: Duration = Duration::from_secs(4);
 /// How long a server that answers again is given to finish with the connection before.
-const DRAIN_TIME: Duration = Duration::from_secs(10);
+const DRAIN_TIME: Duration = Duration::from_secs(60);
 
 pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
@@ -77,12 +77,12 @@ impl Remote {
                 format!("{flaw}; write it like nbd://HOST[:PORT][/EXPORT]"),
             )),
         })?;
-        let address = target.endpoint.clone();
+        let (address, writes) = (target.endpoint.clone(), options.role == Role::Writer);
         Ok(Self {
             target,
-            dial: Arc::new(move || Box::pin(dial(address.clone()))),
+            dial: Arc::new(move || Box::pin(dial(address.clone(), writes))),
             options: options.clone(),
-            claim: (options.role == Role::Writer).then(|| Arc::new(Claim::new())),
+            claim: writes.then(|| Arc::new(Claim::new())),
             history: tokio::sync::Mutex::default(),
         })
     }
@@ -137,7 +137,10 @@ impl Remote {
                     let (device, violation) = (self.to_string(), cause.to_string());
                     return Error::Protocol { device, violation };
                 }
-                io::ErrorKind::TimedOut => (cause, "check the port, and give qemu-nbd --shared=0"),
+                io::ErrorKind::TimedOut => (
+                    cause,
+                    "check the port and the server; qemu-nbd needs --shared=0",
+                ),
                 _ => (
                     cause,
                     "start an NBD server there, such as `nbdkit file IMAGE`",
@@ -196,12 +199,14 @@ impl Remote {
     }
 }
 
-async fn dial(address: Endpoint) -> io::Result<Box<dyn Stream>> {
+async fn dial(address: Endpoint, writes: bool) -> io::Result<Box<dyn Stream>> {
     let stream = address.dial().await?;
     let keepalive = TcpKeepalive::new().with_time(Duration::from_secs(30));
     SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;
-    // A connection that is given up must not go on delivering its writes.
-    stream.set_zero_linger()?;
+    if writes {
+        // A connection that is given up must not go on delivering its writes.
+        stream.set_zero_linger()?;
+    }
     Ok(Box::new(stream))
 }
 
