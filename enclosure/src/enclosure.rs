@@ -178,8 +178,12 @@ impl Enclosure {
             let Some(_lock) = lock.take() else {
                 return Ok(());
             };
-            shared.store.flush()?;
-            shared.tidy(shared.store.now())
+            let outcome = shared
+                .store
+                .flush()
+                .and_then(|()| shared.tidy(shared.store.now()));
+            shared.store.shut();
+            outcome
         };
         self.shared.unblock(close).await
     }

@@ -12,6 +12,7 @@ use crate::error::Result;
 use crate::file::Wait;
 use crate::queue::unblock;
 use crate::store::Files;
+use crate::store::damage::is_known;
 use crate::store::header::State;
 use crate::store::intent::region_of;
 use crate::store::live::Change;
@@ -110,18 +111,22 @@ impl View {
         }
         let (cache, change) = Change::load(&*self.files.live)?.unwrap_or_default();
         let only_killed = cache.is_some() && cache == self.files.cache;
-        let mut unsettled = Vec::new();
-        if !only_killed
-            && self.files.lost.is_empty()
-            && directory::holder(&self.directory)?.is_none()
-        {
-            unsettled = State::load(&*self.files.header)?.hot;
+        let mut crashed = State::default();
+        if !only_killed && directory::holder(&self.directory)?.is_none() {
+            crashed = State::load(&*self.files.header)?;
         }
-        let excused =
-            |page, sum| change.explains(page, sum) || unsettled.contains(&region_of(page));
+        let unsettled = |page| {
+            crashed.hot.contains(&region_of(page))
+                && !is_known(&crashed.damaged, &self.files.lost, page)
+        };
+        let excused = |page, sum| change.explains(page, sum) || unsettled(page);
         let bad = loaded
             .mismatches()
-            .filter(|&(page, sum)| !excused(page, sum));
-        Ok(self.files.pages.damage(bad.map(|(page, _)| page)))
+            .filter(|&(page, sum)| !sum.is_some_and(|sum| excused(page, sum)));
+        Ok(self
+            .files
+            .pages
+            .first_run(bad.map(|(page, _)| page))
+            .map(Error::Damaged))
     }
 }

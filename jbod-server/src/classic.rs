@@ -10,6 +10,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::codec::Decoder;
 
 use crate::connection::{Client, Fault, Link};
+use crate::counters::UNKNOWN;
 
 /// How much is read, and how much is answered, at a time.
 const BATCH: usize = 16 << 10;
@@ -23,7 +24,7 @@ pub(crate) enum Outcome {
 pub(crate) async fn serve(client: &Client, link: &mut Link) -> Result<Outcome, Fault> {
     let holder = format!("a classic client at {}", client.peer);
     let mut session = ClassicSession::new(client.server.enclosure.clone(), holder);
-    let (mut replies, mut due) = (Vec::new(), None);
+    let (mut replies, mut due, mut is_stranger) = (Vec::new(), None, true);
     loop {
         let decoded = Codec.decode(&mut link.unread);
         if !matches!(decoded, Ok(Some(_))) || replies.len() >= BATCH {
@@ -41,6 +42,9 @@ pub(crate) async fn serve(client: &Client, link: &mut Link) -> Result<Outcome, F
             return Ok(Outcome::Closed);
         };
         due = None;
+        if std::mem::take(&mut is_stranger) {
+            client.seat.recognise();
+        }
         let version = Greeting::version_for(request.opcode).filter(|_| !session.is_mounted());
         if let Some(version) = version {
             let reply = greeting(client, version).reply_to(request.opcode);
@@ -99,7 +103,7 @@ fn record(client: &Client, request: &Packet, reply: &Packet) {
     let name = match opcode.command() {
         Some(command) => command.name(),
         None if Greeting::version_for(opcode).is_some() => "JBOD_EXT_OPEN",
-        None => "JBOD_UNKNOWN",
+        None => UNKNOWN,
     };
     counters.request(name, reply.failed);
     match opcode.command().filter(|_| !reply.failed) {

@@ -11,6 +11,7 @@ use jbod_protocol::listen::Seat;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use crate::listener::Server;
@@ -20,6 +21,8 @@ use crate::{classic, extended};
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_time(Duration::from_secs(15))
     .with_interval(Duration::from_secs(5));
+
+pub(crate) const ALLOWANCE: usize = 64 << 10;
 
 /// Why a connection did not end in peace.
 #[derive(Debug, thiserror::Error)]
@@ -69,6 +72,8 @@ pub(crate) struct Client {
     pub(crate) server: Arc<Server>,
     pub(crate) peer: SocketAddr,
     pub(crate) seat: Seat,
+    /// Bytes for small reads without a grant, which so never wait for another connection.
+    pub(crate) allowance: Arc<Semaphore>,
 }
 
 pub(crate) async fn serve(server: Arc<Server>, stream: TcpStream, peer: SocketAddr, seat: Seat) {
@@ -79,7 +84,13 @@ pub(crate) async fn serve(server: Arc<Server>, stream: TcpStream, peer: SocketAd
         peer.port()
     );
     server.counters.accepted.add(1);
-    let client = Client { server, peer, seat };
+    let allowance = Arc::new(Semaphore::new(ALLOWANCE));
+    let client = Client {
+        server,
+        peer,
+        seat,
+        allowance,
+    };
     let outcome = client
         .seat
         .evicted()

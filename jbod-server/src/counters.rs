@@ -8,6 +8,9 @@ use parking_lot::Mutex;
 
 use crate::listener::Server;
 
+/// The vendor's name for every command that it does not define.
+pub(crate) const UNKNOWN: &str = "unknown command";
+
 #[derive(Default)]
 pub(crate) struct Counter(AtomicU64);
 

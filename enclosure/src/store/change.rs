@@ -7,7 +7,7 @@ use std::ops::Range;
 use super::Store;
 use super::intent::{Intent, MOST_HOT, REGION, regions_of};
 use super::live::Change;
-use super::pages::{PAGE, SUM, SUMS_PER_PAGE, pages_of, scale, sum_of};
+use super::pages::{PAGE, SUM, SUMS_PER_PAGE, pages_of, readable, scale, sum_of};
 use crate::error::Result;
 use crate::file::File;
 use crate::geometry::split;
@@ -30,24 +30,32 @@ impl Store {
             if scale(&pages, PAGE) == bytes {
                 self.write_pages(intent, pages, part)?;
             } else {
-                self.write_pages(intent, pages, &self.complete_pages(bytes, part)?)?;
+                let whole = self.complete_pages(intent, bytes, part)?;
+                self.write_pages(intent, pages, &whole)?;
             }
         }
         Ok(())
     }
 
     /// `data` with what surrounds it in its first and last page.
-    fn complete_pages(&self, bytes: Range<u64>, data: &[u8]) -> Result<Vec<u8>> {
+    fn complete_pages(
+        &self,
+        intent: &mut Intent,
+        bytes: Range<u64>,
+        data: &[u8],
+    ) -> Result<Vec<u8>> {
         let pages = pages_of(&bytes);
         let (head, tail) = ((bytes.start % PAGE) as usize, (bytes.end % PAGE) as usize);
         let mut whole = Vec::new();
         if head > 0 {
-            whole = self.load_verified(pages.start..pages.start + 1)?.data;
+            whole = self
+                .load_verified(intent, pages.start..pages.start + 1)?
+                .data;
         }
         let have_last = head > 0 && pages.end - pages.start == 1;
         whole.resize(((pages.end - pages.start) * PAGE) as usize, 0);
         if tail > 0 && !have_last && bytes.end < self.pages.size {
-            let last = self.load_verified(pages.end - 1..pages.end)?.data;
+            let last = self.load_verified(intent, pages.end - 1..pages.end)?.data;
             whole[head + data.len()..].copy_from_slice(&last[tail..]);
         }
         whole[head..head + data.len()].copy_from_slice(data);
@@ -61,7 +69,7 @@ impl Store {
             pages,
             sums: data.chunks(PAGE as usize).map(sum_of).collect(),
         };
-        self.apply(&change, || {
+        self.apply(intent, &change, || {
             self.pages.data.write(change.pages.start * PAGE, data)?;
             self.pages
                 .sums
@@ -77,7 +85,9 @@ impl Store {
                 let sums = self
                     .pages
                     .sums
-                    .read_vec(scale(&(first..first + SUMS_PER_PAGE), SUM))?;
+                    .read_vec(scale(&(first..first + SUMS_PER_PAGE), SUM));
+                // With zeros for checksums that cannot be read, their pages stay damaged.
+                let sums = readable(sums)?.unwrap_or_else(|| vec![0; PAGE as usize]);
                 self.pages.sums.write(first * SUM, &sums)?;
             }
             intent.replace_backed(some.start, true);
@@ -130,15 +140,22 @@ impl Store {
             pages,
             sums: Vec::new(),
         };
-        self.apply(&change, || {
+        self.apply(intent, &change, || {
             self.pages.data.punch(scale(&change.pages, PAGE))?;
             self.pages.sums.punch(scale(&change.pages, SUM))
         })
     }
 
-    fn apply(&self, change: &Change, make: impl FnOnce() -> io::Result<()>) -> Result<()> {
+    fn apply(
+        &self,
+        intent: &mut Intent,
+        change: &Change,
+        make: impl FnOnce() -> io::Result<()>,
+    ) -> Result<()> {
         self.live.announce(change)?;
-        let Err(error) = make() else { return Ok(()) };
+        let Err(error) = make() else {
+            return self.forgive(intent, &change.pages);
+        };
         match self
             .pages
             .settle(change.pages.clone(), |page, sum| change.explains(page, sum))
@@ -160,6 +177,6 @@ impl Store {
         } else {
             hot.extend(&intent.stored.hot);
         }
-        self.persist(intent, intent.stored.generation, hot)
+        self.persist_hot(intent, hot)
     }
 }

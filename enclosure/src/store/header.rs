@@ -4,6 +4,7 @@
 //! leaves one whole copy that is at least as new as the last change that returned.
 
 use std::io;
+use std::ops::Range;
 
 use bytes::{Buf, BufMut};
 
@@ -33,6 +34,8 @@ pub(crate) struct State {
     pub(crate) generation: u64,
     /// The regions in which data and checksums may disagree after a power cut.
     pub(crate) hot: Vec<u32>,
+    /// Runs of pages that are known to be damaged.
+    pub(crate) damaged: Vec<Range<u64>>,
 }
 
 fn corrupt() -> Error {
@@ -97,12 +100,11 @@ impl State {
             .ok_or_else(corrupt)
     }
 
-    /// The state that follows this one.
-    pub(super) fn next(&self, generation: u64, hot: Vec<u32>) -> Self {
+    /// This state, numbered as the next one.
+    pub(super) fn advanced(self) -> Self {
         Self {
             sequence: self.sequence.wrapping_add(1),
-            generation,
-            hot,
+            ..self
         }
     }
 
@@ -121,18 +123,30 @@ impl State {
         bytes.put_u64_le(self.sequence);
         bytes.put_u64_le(self.generation);
         bytes.put_u32_le(self.hot.len() as u32);
+        bytes.put_u32_le(self.damaged.len() as u32);
         self.hot.iter().for_each(|&region| bytes.put_u32_le(region));
+        for run in &self.damaged {
+            bytes.put_u64_le(run.start);
+            bytes.put_u64_le(run.end);
+        }
         seal(bytes)
     }
 
     fn decode(bytes: &[u8]) -> Option<Self> {
-        let count = bytes.get(16..)?.try_get_u32_le().ok()? as usize;
-        let mut rest = unseal(bytes, count.checked_mul(4)?.checked_add(20)?)?;
-        let (sequence, generation, _) = (rest.get_u64_le(), rest.get_u64_le(), rest.get_u32_le());
+        let mut counts = bytes.get(16..24)?;
+        let [hot, damaged] = [counts.get_u32_le(), counts.get_u32_le()].map(u64::from);
+        let mut rest = unseal(bytes, (24 + 4 * hot + 16 * damaged).try_into().ok()?)?;
+        let (sequence, generation, _counts) =
+            (rest.get_u64_le(), rest.get_u64_le(), rest.get_u64_le());
+        let hot = (0..hot).map(|_| rest.get_u32_le()).collect();
+        let damaged = (0..damaged)
+            .map(|_| rest.get_u64_le()..rest.get_u64_le())
+            .collect();
         Some(Self {
             sequence,
             generation,
-            hot: (0..count).map(|_| rest.get_u32_le()).collect(),
+            hot,
+            damaged,
         })
     }
 }
@@ -146,7 +160,12 @@ mod tests {
     fn rot_in_any_byte_is_refused_or_changes_nothing() {
         let (label, file) = (Label::new(Geometry::CLASSIC), MemoryFile::default());
         file.write(0, &label.new_file()).unwrap();
-        let state = State::default().next(7, vec![1, 5]);
+        let state = State {
+            generation: 7,
+            hot: vec![1, 5],
+            ..State::default()
+        }
+        .advanced();
         state
             .write_first(&file)
             .and_then(|()| state.write_second(&file))
@@ -169,6 +188,6 @@ mod tests {
     fn a_file_cut_anywhere_is_refused() {
         let bytes = Label::new(Geometry::CLASSIC).new_file();
         assert!((0..LABEL_LEN as usize).all(|len| Label::decode(&bytes[..len]).is_err()));
-        assert!((0..24).all(|len| State::decode(&bytes[SLOT as usize..][..len]).is_none()));
+        assert!((0..28).all(|len| State::decode(&bytes[SLOT as usize..][..len]).is_none()));
     }
 }

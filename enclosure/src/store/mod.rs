@@ -5,6 +5,7 @@
 //! checksum fails. This file opens, reads and syncs; `change` writes and discards.
 
 mod change;
+pub(crate) mod damage;
 pub(crate) mod header;
 pub(crate) mod intent;
 pub(crate) mod live;
@@ -23,7 +24,7 @@ use parking_lot::Mutex;
 use self::header::{Label, State};
 use self::intent::{Intent, REGION};
 use self::live::{CacheId, Live};
-use self::pages::{Loaded, PAGE, Pages, pages_of};
+use self::pages::{PAGE, Pages, pages_of};
 use crate::error::{Error, Result};
 use crate::file::{File, MemoryFile, SEGMENT, Segments, Wait};
 
@@ -96,7 +97,7 @@ impl Store {
             .and_then(|()| files.header.sync())
             .or_else(full_is_fine)?;
 
-        let (hot, lost) = (state.hot.clone(), std::mem::take(&mut files.lost));
+        let (State { hot, damaged, .. }, lost) = (state.clone(), std::mem::take(&mut files.lost));
         let store = Self::new(files, state);
         let count = store.pages.size.div_ceil(PAGE);
         let clip = |pages: Range<u64>| pages.start.min(count)..pages.end.min(count);
@@ -110,9 +111,16 @@ impl Store {
             tracing::info!("the disks were not stopped cleanly: checking what was being written");
             store.pages.data.forget_cached();
             store.pages.sums.forget_cached();
-            let kept = |page, _| !lost.iter().any(|bytes| pages_of(bytes).contains(&page));
+            let unknown = |page, _| !damage::is_known(&damaged, &lost, page);
             for first in hot.into_iter().map(|region| u64::from(region) * REGION) {
-                store.pages.settle(clip(first..first + REGION), kept)?;
+                let changed = store.pages.settle(clip(first..first + REGION), unknown)?;
+                if changed > 0 {
+                    tracing::warn!(
+                        "{changed} pages in the 32 MiB from address {} had no matching checksum, \
+                         and are taken for interrupted writes",
+                        first * PAGE
+                    );
+                }
             }
         }
         Ok(store)
@@ -129,7 +137,9 @@ impl Store {
         if generation <= intent.stored.generation {
             return Ok(());
         }
-        self.persist(intent, generation, intent.stored.hot.clone())
+        let mut next = intent.stored.clone();
+        next.generation = generation;
+        self.persist(intent, next)
     }
 
     /// The bytes, if they can be had without waiting for a disk or a lock.
@@ -144,17 +154,9 @@ impl Store {
         let mut loaded = self.pages.load(pages_of(bytes), Wait::Allowed)?;
         if !loaded.is_intact() {
             // It may have seen half of a change.
-            let _no_change = self.intent.lock();
-            loaded = self.load_verified(pages_of(bytes))?;
+            loaded = self.load_verified(&mut self.intent.lock(), pages_of(bytes))?;
         }
         Ok(loaded.into_bytes(bytes))
-    }
-
-    /// The caller keeps changes out.
-    fn load_verified(&self, pages: Range<u64>) -> Result<Loaded> {
-        let loaded = self.pages.load(pages, Wait::Allowed)?;
-        let damage = self.pages.damage(loaded.mismatches().map(|(page, _)| page));
-        damage.map_or(Ok(loaded), Err)
     }
 
     pub(crate) fn next_data(&self, bytes: Range<u64>) -> Result<Option<Range<u64>>> {
@@ -181,7 +183,13 @@ impl Store {
         drop(intent);
         self.sync_pages()?;
         let intent = &mut *self.intent.lock();
-        self.persist(intent, intent.stored.generation, intent.written_since(time))
+        self.persist_hot(intent, intent.written_since(time))
+    }
+
+    /// Fails every later call, because the files may then be another process's.
+    pub(crate) fn shut(&self) {
+        let _no_change = self.intent.lock();
+        let _ = self.failure.set(Error::Ended);
     }
 
     fn sync_pages(&self) -> Result<()> {
@@ -195,9 +203,15 @@ impl Store {
         file.sync().map_err(|error| self.fail(error))
     }
 
-    fn persist(&self, intent: &mut Intent, generation: u64, hot: Vec<u32>) -> Result<()> {
+    fn persist_hot(&self, intent: &mut Intent, hot: Vec<u32>) -> Result<()> {
+        let mut next = intent.stored.clone();
+        next.hot = hot;
+        self.persist(intent, next)
+    }
+
+    fn persist(&self, intent: &mut Intent, next: State) -> Result<()> {
         self.check()?;
-        let state = intent.stored.next(generation, hot);
+        let state = next.advanced();
         if let Err(error) = state.write_first(&*self.header) {
             // Had any of it been written, it might outvote the state that we go on with.
             intent

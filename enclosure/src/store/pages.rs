@@ -8,7 +8,6 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use crate::error::Error;
 use crate::file::{File, Segments, Wait};
 
 pub(crate) const PAGE: u64 = 4096;
@@ -35,6 +34,14 @@ pub(crate) fn scale(pages: &Range<u64>, unit: u64) -> Range<u64> {
     pages.start * unit..pages.end * unit
 }
 
+/// `None` for a bad sector, which is also how file systems with checksums report rot.
+pub(crate) fn readable<T>(read: io::Result<T>) -> io::Result<Option<T>> {
+    match read {
+        Err(error) if error.raw_os_error() == Some(libc::EIO) => Ok(None),
+        read => read.map(Some),
+    }
+}
+
 pub(crate) struct Pages {
     pub(crate) data: Segments,
     pub(crate) sums: Box<dyn File>,
@@ -47,16 +54,22 @@ pub(crate) struct Loaded {
     first: u64,
     pub(crate) data: Vec<u8>,
     pub(crate) sums: Vec<u8>,
+    /// Ascending.
+    unreadable: Vec<u64>,
 }
 
 impl Loaded {
-    /// The number and the true checksum of each page whose stored checksum is another.
-    pub(crate) fn mismatches(&self) -> impl Iterator<Item = (u64, Sum)> {
+    /// Each page that cannot be trusted, with the checksum of what it holds if it could be read.
+    pub(crate) fn mismatches(&self) -> impl Iterator<Item = (u64, Option<Sum>)> {
         let mut stored = self.sums.as_chunks().0.iter();
-        let actual = self.data.chunks(PAGE as usize).map(sum_of);
-        (self.first..)
-            .zip(actual)
-            .filter(move |(_, actual)| stored.next() != Some(actual))
+        let pages = (self.first..).zip(self.data.chunks(PAGE as usize).map(sum_of));
+        pages.filter_map(move |(page, actual)| {
+            let (matches, was_read) = (
+                stored.next() == Some(&actual),
+                self.unreadable.binary_search(&page).is_err(),
+            );
+            (!matches || !was_read).then_some((page, was_read.then_some(actual)))
+        })
     }
 
     pub(crate) fn is_intact(&self) -> bool {
@@ -81,23 +94,36 @@ impl Pages {
             first: pages.start,
             data: room(PAGE),
             sums: room(SUM),
+            unreadable: Vec::new(),
         };
-        self.sums.read(scale(&pages, SUM), &mut loaded.sums, wait)?;
-        self.data
-            .read(scale(&pages, PAGE), &mut loaded.data, wait)?;
+        let read = |pages: Range<u64>, into: &mut Loaded| {
+            self.sums.read(scale(&pages, SUM), &mut into.sums, wait)?;
+            self.data.read(scale(&pages, PAGE), &mut into.data, wait)
+        };
+        if readable(read(pages.clone(), &mut loaded))?.is_some() {
+            return Ok(loaded);
+        }
+        loaded.data.clear();
+        loaded.sums.clear();
+        for (count, page) in (1..).zip(pages) {
+            let sums = count * SUM as usize;
+            if readable(read(page..page + 1, &mut loaded))?.is_none() || loaded.sums.len() < sums {
+                loaded.unreadable.push(page);
+            }
+            loaded.data.resize(count * PAGE as usize, 0);
+            loaded.sums.resize(sums, 0);
+        }
         Ok(loaded)
     }
 
-    /// The error for the first run among the ascending numbers of `bad` pages, if there is one.
-    pub(crate) fn damage(&self, mut bad: impl Iterator<Item = u64>) -> Option<Error> {
-        let first = bad.next()?;
-        let more = bad
+    /// The bytes of the first run among the ascending numbers of `pages`, if there is one.
+    pub(crate) fn first_run(&self, mut pages: impl Iterator<Item = u64>) -> Option<Range<u64>> {
+        let first = pages.next()?;
+        let more = pages
             .zip(first + 1..)
             .take_while(|(page, next)| page == next)
             .count() as u64;
-        Some(Error::Damaged(
-            first * PAGE..self.size.min((first + 1 + more) * PAGE),
-        ))
+        Some(first * PAGE..self.size.min((first + 1 + more) * PAGE))
     }
 
     /// The first of `pages` that holds data, or whose checksum says that it should.
@@ -109,7 +135,9 @@ impl Pages {
         let mut holes = pages.start..with_data.unwrap_or(pages.end);
         while let Some(at) = self.sums.seek_data(scale(&holes, SUM))? {
             let some = at / SUM..holes.end.min(at / SUM + SUMS_PER_PAGE);
-            let sums = self.sums.read_vec(scale(&some, SUM))?;
+            let Some(sums) = readable(self.sums.read_vec(scale(&some, SUM)))? else {
+                return Ok(Some(some.start));
+            };
             if let Some(index) = sums.iter().position(|&byte| byte != 0) {
                 return Ok(Some(some.start + index as u64 / SUM));
             }
@@ -146,7 +174,7 @@ impl Pages {
                 .min(self.data.seek_hole(first * PAGE..pages.end * PAGE)? / PAGE);
             pages.start = pages.start.clamp(first + 1, first + 256);
             for (page, sum) in self.load(first..pages.start, Wait::Allowed)?.mismatches() {
-                if is_expected(page, sum) {
+                if let Some(sum) = sum.filter(|&sum| is_expected(page, sum)) {
                     self.sums.write(page * SUM, &sum)?;
                     changed += 1;
                 }

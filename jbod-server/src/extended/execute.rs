@@ -7,7 +7,7 @@ use jbod_enclosure::{Error, Writer};
 use jbod_protocol::extended::{Failure, Reason, Reply, Request, Span};
 use tokio::sync::OwnedSemaphorePermit;
 
-use crate::connection::Client;
+use crate::connection::{ALLOWANCE, Client};
 
 /// What a request did to the connection's grant.
 pub(super) enum Grant {
@@ -105,7 +105,7 @@ async fn run(
     Ok(reply)
 }
 
-/// The bytes count against the observers' shared budget until they have been sent.
+/// The bytes count against a budget until they have been sent.
 async fn read_as_observer(client: &Client, span: Span) -> Result<Bytes, Error> {
     struct Budgeted(
         Bytes,
@@ -118,11 +118,13 @@ async fn read_as_observer(client: &Client, span: Span) -> Result<Bytes, Error> {
         }
     }
 
-    let budget = client
-        .server
-        .observer_bytes
-        .clone()
-        .acquire_many_owned(span.len as u32);
+    let is_small = span.len <= ALLOWANCE as u64;
+    let budget = if is_small {
+        &client.allowance
+    } else {
+        &client.server.observer_bytes
+    };
+    let budget = budget.clone().acquire_many_owned(span.len as u32);
     let permit = budget.await.map_err(|_| Error::Ended)?;
     let data = client
         .server

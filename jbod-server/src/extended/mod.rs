@@ -25,6 +25,7 @@ use tokio::time::{Sleep, sleep, timeout};
 
 use self::execute::{Done, Grant, execute};
 use crate::connection::{Client, Fault, Link};
+use crate::counters::UNKNOWN;
 
 /// Replies are sent once this many bytes are ready, or when there is nothing else to do.
 const WRITER_BATCH: usize = 128 << 10;
@@ -168,7 +169,7 @@ impl Session<'_> {
                 }));
             }
             Err(failure) => {
-                self.client.server.counters.request("JBOD_UNKNOWN", true);
+                self.client.server.counters.request(UNKNOWN, true);
                 self.outbox.push_reply(&header, Err(failure));
             }
         }

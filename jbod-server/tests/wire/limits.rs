@@ -68,3 +68,39 @@ async fn a_payload_past_the_limit_ends_the_connection_and_writes_nothing() {
     assert!(!matches!(client.frames.header().await, Ok(Some(_))));
     assert_eq!(enclosure.next_data(0, 1 << 30).await.unwrap(), None);
 }
+
+#[tokio::test]
+async fn connections_that_never_speak_give_way_before_an_older_reader() {
+    let mut options = Options::default();
+    options.max_connections = 8;
+    let address = serve(scratch(), options).await;
+    let (mut reader, mut mute) = (Extended::connect(address).await, Vec::new());
+    for _ in 0..30 {
+        mute.push(Classic::connect(address).await);
+    }
+    mute[20].closed().await;
+    reader.call(Request::Status).await.unwrap();
+}
+
+#[tokio::test]
+async fn readers_that_take_no_replies_do_not_hold_up_a_small_read() {
+    let mut options = Options::default();
+    options.deadline = Duration::from_secs(3600);
+    let (address, mut deaf) = (serve(scratch(), options).await, Vec::new());
+    for _ in 0..40 {
+        let mut client = Extended::connect(address).await;
+        for _ in 0..16 {
+            client
+                .send(1, &Request::Read(span(0, 1 << 20)))
+                .await
+                .unwrap();
+        }
+        deaf.push(client);
+    }
+    let mut client = Extended::connect(address).await;
+    let read = client.call(Request::Read(span(0, 64 << 10)));
+    tokio::time::timeout(Duration::from_secs(120), read)
+        .await
+        .unwrap()
+        .unwrap();
+}

@@ -251,3 +251,23 @@ async fn a_writer_that_never_flushes_is_held_to_a_bound() {
     device.close().await.unwrap();
     assert!((16 << 20..=49 << 20).contains(&server.0.lock().most_unflushed));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_replay_needs_no_space_for_what_has_since_been_discarded() {
+    let (server, device) = Simulated::open(0).await;
+    device
+        .write(Address(0), vec![1; 9000].into())
+        .await
+        .unwrap();
+    for start in [4000, 0] {
+        device
+            .discard(Extent::new(Address(start), 5000))
+            .await
+            .unwrap();
+    }
+    device.write(Address(2), "kept".into()).await.unwrap();
+    server.0.lock().unflushed = 0;
+    server.cut_power(None);
+    assert_eq!(device.read(Address(0), 7).await.unwrap(), "\0\0kept\0");
+    assert_eq!(server.0.lock().unflushed, 4);
+}

@@ -1,7 +1,7 @@
 //! The open connections, and which of them gives way. A newcomer is never turned away, so idle
 //! connections cannot lock clients out; and those that do real work can be protected.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -20,6 +20,8 @@ struct State {
     next: u64,
     /// By age.
     open: BTreeMap<u64, CancellationToken>,
+    /// Those that have yet to show that they are clients.
+    strangers: BTreeSet<u64>,
     protected: VecDeque<u64>,
 }
 
@@ -54,6 +56,7 @@ impl Roster {
         let (mut state, evicted) = (self.state.lock(), CancellationToken::new());
         let number = state.next;
         state.next += 1;
+        state.strangers.insert(number);
         state.open.insert(number, evicted.clone());
         Seat {
             roster: self.clone(),
@@ -62,7 +65,8 @@ impl Roster {
         }
     }
 
-    /// Evicts the oldest connection that is not protected.
+    /// Evicts the oldest stranger. While they are few, and may all be clients that have only just
+    /// come, it evicts the oldest connection that is not protected.
     pub fn make_room(&self) {
         let mut state = self.state.lock();
         let oldest = state
@@ -70,22 +74,32 @@ impl Roster {
             .keys()
             .copied()
             .find(|number| !state.protected.contains(number));
-        state.evict(oldest);
+        let crowded = state.strangers.len() > self.most / 8;
+        let stranger = state.strangers.first().copied().filter(|_| crowded);
+        state.evict(stranger.or(oldest));
     }
 }
 
 impl State {
     fn evict(&mut self, number: Option<u64>) {
-        if let Some(evicted) = number.and_then(|number| self.open.remove(&number)) {
+        let Some(number) = number else { return };
+        self.strangers.remove(&number);
+        if let Some(evicted) = self.open.remove(&number) {
             evicted.cancel();
         }
     }
 }
 
 impl Seat {
+    /// Notes that the peer has finished its handshake or a request. Strangers then go before it.
+    pub fn recognise(&self) {
+        self.roster.state.lock().strangers.remove(&self.number);
+    }
+
     /// Starts or ends protection. With too many protected, the first of them is evicted.
     pub fn protect(&self, protected: bool) {
         let mut state = self.roster.state.lock();
+        state.strangers.remove(&self.number);
         state.protected.retain(|&number| number != self.number);
         state.protected.extend(protected.then_some(self.number));
         if state.protected.len() > self.roster.most_protected {

@@ -14,7 +14,7 @@ use crate::file::{File, MemoryFile, Wait};
 use crate::geometry::split;
 use crate::store::header::Label;
 use crate::store::live::CacheId;
-use crate::store::pages::PAGE;
+use crate::store::pages::{PAGE, pages_of};
 use crate::store::{Files, Store};
 
 pub(super) const SECTOR: u64 = 512;
@@ -29,6 +29,8 @@ pub(super) struct Image {
     /// Every value that a sector has had since the last sync.
     unsynced: Vec<(u64, Vec<u8>)>,
     allocated: BTreeSet<u64>,
+    /// A page that cannot be read until it is written.
+    pub(super) bad_page: Option<u64>,
 }
 
 #[derive(Default)]
@@ -144,6 +146,12 @@ impl File for Simulated {
     fn read(&self, range: Range<u64>, into: &mut Vec<u8>, wait: Wait) -> io::Result<()> {
         let mut hardware = self.machine.hardware();
         hardware.bytes_read += range.end - range.start;
+        if hardware.images[self.index]
+            .bad_page
+            .is_some_and(|page| pages_of(&range).contains(&page))
+        {
+            return Err(io::Error::from_raw_os_error(libc::EIO));
+        }
         hardware.images[self.index].cached.read(range, into, wait)
     }
 
@@ -160,6 +168,7 @@ impl File for Simulated {
                 *free = free.checked_sub(1).ok_or(io::ErrorKind::StorageFull)?;
             }
             image.allocated.insert(page);
+            image.bad_page.take_if(|bad| *bad == page);
             let part = &data[(piece.start - at) as usize..(piece.end - at) as usize];
             image.cached.write(piece.start, part)?;
             image.note_change(piece);

@@ -115,3 +115,51 @@ fn a_full_disk_fails_the_write_and_still_lets_pages_be_replaced_and_discarded() 
         .unwrap();
     assert_eq!(store.read(&(0..2)).unwrap(), [1, 0][..]);
 }
+
+#[test]
+fn a_page_once_found_damaged_stays_so_through_power_cuts_until_it_is_written() {
+    for seed in 0..20 {
+        let (machine, random) = (Machine::new(1 << 20), &mut Rng::with_seed(seed));
+        let store = machine.open().unwrap();
+        store
+            .write(0, &ONES.repeat(3))
+            .and_then(|()| store.sync_pages())
+            .unwrap();
+        store
+            .pages
+            .data
+            .punch(0..3 * PAGE)
+            .and_then(|()| store.pages.data.sync())
+            .unwrap();
+        assert!(store.read(&(0..3 * PAGE)).is_err());
+        for fill in [2, 3] {
+            store.write(PAGE, &[fill; PAGE as usize]).unwrap();
+        }
+        machine.cut_power(random);
+        let store = machine.open().unwrap();
+        let readable = [0, PAGE, 2 * PAGE].map(|at| store.read(&(at..at + 1)).is_ok());
+        assert_eq!(readable, [false, true, false], "seed {seed}");
+    }
+}
+
+#[test]
+fn a_bad_sector_is_damage_that_stops_no_recovery_and_heals_when_written() {
+    for (file, bad_page, damaged) in [(DATA, 1, PAGE..2 * PAGE), (SUMS, 0, 0..3 * PAGE)] {
+        let machine = Machine::new(1 << 20);
+        let store = machine.open().unwrap();
+        store
+            .write(0, &ONES.repeat(3))
+            .and_then(|()| store.flush())
+            .unwrap();
+        machine.cut_power(&mut Rng::with_seed(1));
+        machine.hardware().images[file].bad_page = Some(bad_page);
+        let store = machine.open().unwrap();
+        assert!(
+            matches!(store.read(&(0..3 * PAGE)), Err(Error::Damaged(bytes)) if bytes == damaged)
+        );
+        damaged
+            .step_by(PAGE as usize)
+            .for_each(|at| store.write(at, &ONES).unwrap());
+        assert_eq!(store.read(&(0..3 * PAGE)).unwrap(), ONES.repeat(3));
+    }
+}

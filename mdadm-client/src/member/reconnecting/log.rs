@@ -1,6 +1,6 @@
 //! The changes that have completed and that no flush has covered, in the order of their completion.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
@@ -80,8 +80,35 @@ impl Log {
         self.flushed += count;
     }
 
-    /// Makes every change again. Those that do not overlap go together.
+    /// Drops each change that later ones replace wholly: its space may have gone to another since.
+    fn drop_replaced(&mut self) {
+        let mut replaced = BTreeMap::<Address, Address>::new();
+        let newest_first = std::mem::take(&mut self.changes).into_iter().rev();
+        for change in newest_first {
+            let (mut start, mut end) = (change.extent().start, change.extent().end());
+            if replaced
+                .range(..=start)
+                .next_back()
+                .is_some_and(|(_, &until)| until >= end)
+            {
+                continue;
+            }
+            while let Some((&from, &until)) = replaced
+                .range(..=end)
+                .next_back()
+                .filter(|&(_, &until)| until >= start)
+            {
+                replaced.remove(&from);
+                (start, end) = (start.min(from), end.max(until));
+            }
+            replaced.insert(start, end);
+            self.changes.push_front(change);
+        }
+    }
+
+    /// Makes the changes again. Those that do not overlap go together.
     pub(super) async fn replay(mut self, device: &Device) -> Result<()> {
+        self.drop_replaced();
         let mut rest = &*self.changes.make_contiguous();
         while !rest.is_empty() {
             let most = rest.len().min(REPLAYED_AT_ONCE);
