@@ -12,6 +12,8 @@ mod names;
 mod queue;
 mod reader;
 mod shelf;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::fs::{self, File, TryLockError};

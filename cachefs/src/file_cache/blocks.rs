@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use buffer_cache::{Admission, Claim, Key, Lookup};
+use buffer_cache::{Admission, Buffer, Claim, Key, Lookup};
 use bytes::{Bytes, BytesMut};
 
 use super::record::Record;
@@ -166,8 +166,15 @@ impl Blocks {
             let store = |label| stored.store(room, label, offset, run.clone());
             self.record.if_unchanged(view, store);
         }
+        // A part of a run would keep all of it alive, so it is copied.
+        let is_one_block =
+            claims.len() == 1 && run.len() == block_size && self.file.reads_exactly();
         for (claim, block) in claims.into_iter().zip(run.chunks(block_size)) {
-            claim.fill_as(block.to_vec(), admission);
+            let block = match is_one_block {
+                true => Buffer::shared(run.clone()),
+                false => block.to_vec().into(),
+            };
+            claim.fill_as(block, admission);
         }
         Ok(Some(run))
     }

@@ -8,6 +8,8 @@ mod blocks;
 mod file;
 mod read_ahead;
 mod record;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};

@@ -238,6 +238,11 @@ pub(crate) trait File: std::any::Any + Send + Sync {
 
     async fn sync(&self, data_only: bool) -> Result<()>;
 
+    /// Whether the bytes of a read keep no more memory alive than was asked for.
+    fn reads_exactly(&self) -> bool {
+        false
+    }
+
     /// Whether the state that a read reports is always that of the bytes read. On sshfs it is that
     /// of whichever file has the name now. After another writer's change, such a file skips the cache.
     fn is_anchored(&self) -> bool {

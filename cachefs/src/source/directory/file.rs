@@ -15,8 +15,8 @@ use super::Shared;
 use super::status::{Freshness, Status};
 use super::workers::Rights;
 use crate::source::{
-    Attributes, Changed, Errno, FallocateFlags, Fetched, File, FileId, NodeId, OFlags, Result,
-    Seek, Written,
+    Attributes, Changed, Content, Errno, FallocateFlags, Fetched, File, FileId, NodeId, OFlags,
+    Result, Seek, Version, Written, random_id,
 };
 
 /// What `O_DIRECT` asks of a buffer's address, on any device.
@@ -155,7 +155,7 @@ impl Open {
 impl File for OpenFile {
     async fn read(&self, offset: u64, len: usize) -> Result<Fetched> {
         // Taken here, it does not swell the heap of each of the many workers.
-        let buffer = Vec::with_capacity(len);
+        let (buffer, numbered) = (Vec::with_capacity(len), self.numbered);
         self.run(move |open| {
             let bytes = if open.shared.unbuffered && len > 0 {
                 open.read_aligned(offset, len)?
@@ -164,10 +164,15 @@ impl File for OpenFile {
             };
             // A writer sets the times before the bytes, so old times mean old bytes.
             let content = match Status::of(&open.file, Freshness::Now) {
-                // sshfs asks by name. A file without one still reads, and can change no more.
-                Err(Errno::NOENT | Errno::STALE) => None,
-                status => Some(status?.content(open.id)),
+                // sshfs asks by name. A file that has lost it still reads, but is of no known version.
+                Err(Errno::NOENT | Errno::STALE) if !numbered => Content {
+                    file: open.id,
+                    version: Version(random_id()),
+                    size: 0,
+                },
+                status => status?.content(open.id),
             };
+            let content = Some(content);
             Ok(Fetched { bytes, content })
         })
         .await
@@ -221,6 +226,10 @@ impl File for OpenFile {
             false => rustix::fs::fsync(&open.file),
         })
         .await
+    }
+
+    fn reads_exactly(&self) -> bool {
+        self.open.as_ref().is_some_and(|it| !it.shared.unbuffered)
     }
 
     fn is_anchored(&self) -> bool {

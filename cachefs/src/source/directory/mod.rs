@@ -71,7 +71,7 @@ impl DirectorySource {
         Self::open_as(path, options, false)
     }
 
-    /// As [`open`](Self::open), but files are opened with `O_DIRECT` and `O_SYNC`.
+    /// As [`open`](Self::open), but files are opened with `O_DIRECT` and `O_SYNC`, and calls block.
     pub(super) fn open_unbuffered(
         path: &Path,
         options: DirectoryOptions,
@@ -101,7 +101,7 @@ impl DirectorySource {
                 nodes: Nodes::new(status, id, number.is_some()),
                 aliases: Mutex::new(Aliases::new(&storage_id)),
                 retries: Retries::default(),
-                workers: Workers::new()?,
+                workers: Workers::new(!unbuffered)?,
                 cache: OnceLock::new(),
                 storage_id,
                 path,

@@ -2,10 +2,11 @@
 
 use std::{fs, io};
 
+use futures_util::future::Either;
 use rustix::fs::Mode;
 use rustix::process::{Gid, Uid, getegid, geteuid, getgroups};
 use rustix::thread::{UnshareFlags, set_thread_groups, set_thread_res_gid, set_thread_res_uid};
-use tokio::runtime::{Builder, Handle, Runtime};
+use tokio::runtime::{Builder, Runtime};
 
 use crate::source::{Caller, Errno, Result};
 
@@ -13,7 +14,7 @@ const MOST_THREADS: usize = 256;
 
 /// A pool of its own, so that a source that hangs holds up no other.
 pub struct Workers {
-    handle: Handle,
+    /// Without one, calls run on the thread that makes them.
     runtime: Option<Runtime>,
     own: User,
 }
@@ -40,15 +41,16 @@ pub enum Rights {
 pub struct Acting<'a>(Option<&'a User>);
 
 impl Workers {
-    pub fn new() -> io::Result<Self> {
-        let runtime = Builder::new_current_thread()
+    /// A source that serves one request at a time gains nothing from `threads`.
+    pub fn new(threads: bool) -> io::Result<Self> {
+        let mut builder = Builder::new_current_thread();
+        builder
             .max_blocking_threads(MOST_THREADS)
             .thread_name("directory")
-            .on_thread_start(clear_umask)
-            .build()?;
+            .on_thread_start(clear_umask);
+        let runtime = threads.then(|| builder.build()).transpose()?;
         Ok(Self {
-            handle: runtime.handle().clone(),
-            runtime: Some(runtime),
+            runtime,
             own: User {
                 uid: geteuid(),
                 gid: getegid(),
@@ -62,8 +64,11 @@ impl Workers {
         &self,
         work: W,
     ) -> impl Future<Output = Result<T>> + use<T, W> {
-        let running = self.handle.spawn_blocking(work);
-        async { running.await.unwrap_or(Err(Errno::IO)) }
+        let Some(runtime) = &self.runtime else {
+            return Either::Left(std::future::ready(work()));
+        };
+        let running = runtime.spawn_blocking(work);
+        Either::Right(async { running.await.unwrap_or(Err(Errno::IO)) })
     }
 
     /// This blocks.
@@ -91,7 +96,7 @@ impl Workers {
         })
     }
 
-    /// Only for a worker's thread.
+    /// Only for work that [`run`](Self::run) has started.
     pub fn act(&self, rights: &Rights) -> Result<Acting<'_>> {
         let Rights::Of(user) = rights else {
             return Ok(Acting(None));

@@ -1,0 +1,168 @@
+//! What a disk cache keeps, and what it refuses, from one opening to the next.
+
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+
+use bytes::Bytes;
+use tempfile::TempDir;
+
+use super::layout::{Header, PAGE};
+use super::*;
+use crate::source::{FileId, Version};
+
+const SLOT: u64 = 4 * PAGE;
+const LABEL: Label = Label {
+    version: Version(1),
+    size: 1 << 40,
+};
+
+fn try_open(directory: &TempDir, size: u64) -> Result<DiskCache, DiskCacheError> {
+    let options = DiskCacheOptions {
+        size,
+        block_size: SLOT as usize,
+        policy: Policy::Lru,
+    };
+    DiskCache::open(directory.path(), options)
+}
+
+/// A cache of four slots, and one file in it.
+fn open(directory: &TempDir) -> (DiskCache, StoredFile) {
+    let cache = try_open(directory, 6 * SLOT).unwrap();
+    assert_eq!(cache.shared().layout.slots, 4);
+    let file = cache.shelf(b"source").file(FileId(1));
+    (cache, file)
+}
+
+fn content(bytes: Range<u64>) -> Bytes {
+    bytes.map(|offset| (offset % 251) as u8).collect()
+}
+
+async fn store(file: &StoredFile, extent: u64) {
+    let (room, start) = (file.room(0).await.unwrap(), extent * SLOT);
+    file.store(room, LABEL, start, content(start..start + SLOT));
+}
+
+async fn has(file: &StoredFile, extent: u64) -> bool {
+    let bytes = extent * SLOT + 1..(extent + 1) * SLOT;
+    file.read(LABEL, bytes.clone()).await == Some(content(bytes))
+}
+
+fn edit_header(directory: &TempDir, edit: impl FnOnce(&mut Header)) {
+    let index = open_private(&directory.path().join(INDEX_FILE)).unwrap();
+    let mut record = [0; layout::HEADER_LEN];
+    index.read_exact_at(&mut record, 0).unwrap();
+    let mut header = Header::decode(&record).unwrap();
+    edit(&mut header);
+    index.write_all_at(&header.encode(), 0).unwrap();
+}
+
+/// A closed cache that holds the first four extents of the file.
+async fn filled() -> TempDir {
+    let directory = TempDir::new().unwrap();
+    let (_cache, file) = open(&directory);
+    for extent in 0..4 {
+        store(&file, extent).await;
+    }
+    directory
+}
+
+#[test]
+fn no_layout_passes_its_size_or_needs_unbounded_memory() {
+    for block_size in [4 << 10, 128 << 10, 4 << 20] {
+        let least = Layout::least_size(block_size);
+        assert_eq!(Layout::fit(least - 1, block_size), None);
+        for size in [least, 100 << 20, 10 << 30, 16 << 40] {
+            let layout = Layout::fit(size, block_size).unwrap();
+            assert!(layout.image_len() + layout.index_len() <= size && layout.slots <= 1 << 18);
+            assert!(size == least || layout.image_len() > size / 100 * 94);
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_order_of_replacement_survives_a_restart() {
+    let directory = filled().await;
+    for refer in [true, false] {
+        let (_cache, file) = open(&directory);
+        match refer {
+            true => assert!(has(&file, 0).await),
+            false => store(&file, 4).await,
+        }
+    }
+    let (_cache, file) = open(&directory);
+    assert!(has(&file, 0).await && has(&file, 4).await && !has(&file, 1).await);
+}
+
+#[tokio::test]
+async fn another_version_size_or_source_gets_nothing() {
+    let directory = filled().await;
+    let (cache, file) = open(&directory);
+    let version = Version(2);
+    for label in [Label { version, ..LABEL }, Label { size: 9, ..LABEL }] {
+        assert_eq!(file.read(label, 0..9).await, None);
+    }
+    assert!(!has(&cache.shelf(b"other").file(FileId(1)), 0).await);
+    assert!(has(&file, 0).await);
+}
+
+#[tokio::test]
+async fn a_withdrawal_is_on_disk_when_it_returns_and_spares_the_other_pages() {
+    let (directory, killed) = (filled().await, TempDir::new().unwrap());
+    let (_cache, file) = open(&directory);
+    file.withdraw(SLOT - 1..2 * SLOT).await;
+    for name in [INDEX_FILE, IMAGE_FILE] {
+        fs::copy(directory.path().join(name), killed.path().join(name)).unwrap();
+    }
+    let (cache, file) = open(&killed);
+    let start = file.read(LABEL, 0..SLOT).await;
+    assert_eq!(start, Some(content(0..SLOT - PAGE)));
+    assert!(!has(&file, 1).await && has(&file, 2).await);
+    drop((cache, file));
+
+    // After a power cut, it might not have been.
+    edit_header(&killed, |header| header.unsettled_in = Some(1));
+    let (_cache, file) = open(&killed);
+    assert!(!has(&file, 2).await);
+}
+
+#[tokio::test]
+async fn a_newer_format_is_refused_and_another_size_starts_empty() {
+    let directory = filled().await;
+    edit_header(&directory, |header| header.format += 1);
+    let refusal = try_open(&directory, 6 * SLOT).err().unwrap();
+    assert!(refusal.to_string().contains("format version 2"));
+    edit_header(&directory, |header| header.format -= 1);
+    let cache = try_open(&directory, 5 * SLOT).unwrap();
+    assert!(!has(&cache.shelf(b"source").file(FileId(1)), 0).await);
+    let image = directory.path().join(IMAGE_FILE);
+    assert_eq!(image.metadata().unwrap().len(), 0);
+}
+
+#[tokio::test]
+async fn a_failed_write_to_the_index_ends_the_cache_for_later_mounts_too() {
+    let directory = filled().await;
+    let (cache, file) = open(&directory);
+    let index = &cache.shared().index;
+    index.attempt(|| Err(io::Error::other("a bad sector")));
+    assert!(!has(&file, 0).await);
+    drop((cache, file));
+    let (_cache, file) = open(&directory);
+    assert!(!has(&file, 0).await);
+}
+
+#[tokio::test]
+async fn a_name_in_use_outlasts_any_number_of_others() {
+    let directory = TempDir::new().unwrap();
+    let names = || open(&directory).0.shelf(b"").names();
+    let (cache, _) = open(&directory);
+    let first = cache.shelf(b"").names();
+    for other in 1..1000 {
+        first.insert(other, other);
+        first.insert(0, 7);
+    }
+    first.remove(999);
+    drop((cache, first));
+    let names = names();
+    let found = [0, 1, 998, 999].map(|name| names.get(name));
+    assert_eq!(found, [Some(7), None, Some(998), None]);
+}
