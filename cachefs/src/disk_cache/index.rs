@@ -118,7 +118,14 @@ impl Index {
             withdrawn_at: header.unsettled_in.map(|_| Instant::now()),
             ordered_below: header.ordered_below,
         };
-        let mut map = Map::restore(files, heads, order, policy);
+        let mut map = Map::restore(files, &heads, order, policy);
+        // A power cut can leave an extent in two slots, and a withdrawal would clear only one.
+        for (slot, head) in (0..).map(Slot).zip(heads) {
+            let kept = head.and_then(|head| map.slot(head.file, head.extent));
+            if kept.is_some_and(|kept| kept != slot) {
+                self.pen().write_slot(slot, None);
+            }
+        }
         map.next_stamp = map.next_stamp.max(header.ordered_below);
         Ok(map)
     }

@@ -41,13 +41,13 @@ pub struct Usage {
 
 impl Map {
     pub fn empty(slots: u32, policy: Policy) -> Self {
-        Self::restore(Vec::new(), vec![None; slots as usize], Vec::new(), policy)
+        Self::restore(Vec::new(), &vec![None; slots as usize], Vec::new(), policy)
     }
 
     /// Rebuilds the map from the rows of an index. What `order` leaves out is the most recent.
     pub fn restore(
         mut files: Vec<Option<FileRow>>,
-        heads: Vec<Option<SlotHead>>,
+        heads: &[Option<SlotHead>],
         order: Vec<(Slot, Standing)>,
         policy: Policy,
     ) -> Self {

@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use bytes::Bytes;
 use tempfile::TempDir;
 
-use super::layout::{Header, PAGE};
+use super::layout::{Header, PAGE, Slot};
 use super::*;
 use crate::source::{FileId, Version};
 
@@ -123,6 +123,24 @@ async fn a_withdrawal_is_on_disk_when_it_returns_and_spares_the_other_pages() {
     edit_header(&killed, |header| header.unsettled_in = Some(1));
     let (_cache, file) = open(&killed);
     assert!(!has(&file, 2).await);
+}
+
+#[tokio::test]
+async fn an_extent_that_a_power_cut_left_in_two_slots_is_withdrawn_from_both() {
+    let directory = filled().await;
+    let layout = open(&directory).0.shared().layout;
+    let rows = (layout.slot_row_at(Slot(0)), layout.slot_row_len());
+    for (name, (start, len)) in [(INDEX_FILE, rows), (IMAGE_FILE, (0, SLOT as usize))] {
+        let file = open_private(&directory.path().join(name)).unwrap();
+        let mut first = vec![0; len];
+        file.read_exact_at(&mut first, start).unwrap();
+        file.write_all_at(&first, start + len as u64).unwrap();
+    }
+    for is_first in [true, false] {
+        let (_cache, file) = open(&directory);
+        assert_eq!(has(&file, 0).await, is_first);
+        file.withdraw(0..SLOT).await;
+    }
 }
 
 #[tokio::test]

@@ -11,7 +11,7 @@ use super::FileCache;
 use super::blocks::Blocks;
 use super::read_ahead::Stream;
 use super::record::Record;
-use crate::source::{FallocateFlags, File, Result};
+use crate::source::{Content, FallocateFlags, File, Result};
 
 /// How often a read starts over because someone else changed the file, before it skips the cache.
 const ATTEMPTS: usize = 3;
@@ -25,10 +25,20 @@ pub(crate) struct CachedFile {
 }
 
 impl CachedFile {
-    pub(super) fn new(cache: Arc<FileCache>, record: Arc<Record>, file: Arc<dyn File>) -> Self {
+    /// `opened` is the state that the file was in when it was opened.
+    pub(super) fn new(
+        cache: Arc<FileCache>,
+        record: Arc<Record>,
+        file: Arc<dyn File>,
+        opened: Content,
+    ) -> Self {
+        let view = record.view();
+        // If the record is of another state, this may already be the file that had the name before.
+        let is_recorded = view.label == Some(opened.into());
+        let trusted_at = if is_recorded { view.resets } else { u64::MAX };
         Self {
             blocks: Blocks {
-                trusted_at: (!file.is_anchored()).then(|| record.view().resets),
+                trusted_at: (!file.is_anchored()).then_some(trusted_at),
                 cache,
                 record,
                 file,

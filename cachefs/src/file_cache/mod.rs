@@ -134,7 +134,10 @@ impl FileCache {
     ) -> (CachedFile, bool) {
         let record = self.record(content, asked);
         let unchanged = record.opened() || self.exclusive;
-        (CachedFile::new(self.clone(), record, file), unchanged)
+        (
+            CachedFile::new(self.clone(), record, file, content),
+            unchanged,
+        )
     }
 
     /// Runs `resize`, which gives `size` bytes to the file that held `before`.
