@@ -60,6 +60,7 @@ impl FileSystem {
         }
         if access == Access::ReadWrite {
             replayed.journal.checkpoint(Condition::InUse).await?;
+            replayed.journal.write_ahead().await;
         }
         let fs = Self::start(Engine::new(replayed.journal, access)?);
         if access == Access::ReadWrite {

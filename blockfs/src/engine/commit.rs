@@ -147,6 +147,14 @@ impl Engine {
             self.give_back(freed);
             self.progress
                 .send_modify(|progress| progress.durable = transaction.sequence);
+            self.write_ahead().await;
+        }
+    }
+
+    async fn write_ahead(&self) {
+        let mut journal = self.journal.lock().await;
+        if self.state.lock().stopped.is_none() {
+            journal.write_ahead().await;
         }
     }
 

@@ -1,6 +1,9 @@
 //! Writes the journal. Records follow each other from its start, each flushed before the next is
 //! begun; when one does not fit, a checkpoint writes every block home and empties the journal.
 //! A call that fails can be made again.
+//!
+//! On a sparse device whose disk is full, deleting needs a commit and a commit needs space. So some
+//! blocks after the last record are kept written, for records or to be given up for a checkpoint.
 
 use std::collections::BTreeMap;
 
@@ -8,13 +11,16 @@ use futures_util::future::join;
 use mdadm_client::{Address, Device};
 
 use super::io::{self, Image};
-use crate::layout::block::{BLOCK, Block, BlockNo};
+use crate::layout::block::{BLOCK, Block, BlockNo, Run};
 use crate::layout::record;
 use crate::layout::superblock::{Condition, Superblock, Totals};
 use crate::{Error, Result};
 
 /// The most blocks in a transaction, however large the journal.
 const MAX_TRANSACTION: u64 = 3072;
+
+/// The most blocks that records leave spare at the journal's end.
+const MAX_SPARE: u64 = 128;
 
 /// A transaction that takes no more changes.
 pub struct Transaction {
@@ -34,11 +40,11 @@ pub enum Failure {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        use mdadm_client::Error::{Closed, Fenced, Swapped, WritesLost};
+        use mdadm_client::Error::{Closed, Fenced, WritesLost};
         match error {
-            Error::Device(
-                cause @ (WritesLost { .. } | Fenced { .. } | Swapped { .. } | Closed { .. }),
-            ) => Self::Lost(Error::Stopped(cause)),
+            Error::Device(cause @ (WritesLost { .. } | Fenced { .. } | Closed { .. })) => {
+                Self::Lost(Error::Stopped(cause))
+            }
             error => Self::Passing(error),
         }
     }
@@ -60,6 +66,10 @@ pub struct Journal {
     superblock: Superblock,
     /// The blocks of the journal that hold records.
     used: u64,
+    /// The blocks of the journal that the device is known to have space for.
+    backed: u64,
+    /// Whether its records were found after a crash, perhaps before they had been flushed.
+    replayed: bool,
     /// The newest image of each block in them.
     images: BTreeMap<BlockNo, Image>,
 }
@@ -72,6 +82,8 @@ impl Journal {
             content: content.clone(),
             superblock,
             used: 0,
+            backed: 0,
+            replayed: false,
             images: BTreeMap::new(),
         }
     }
@@ -112,14 +124,40 @@ impl Journal {
 
     /// The most blocks that one transaction may change. An empty journal has nothing to revoke.
     pub fn capacity(&self) -> usize {
-        let blocks = self.superblock.identity.geometry.journal.len;
-        (blocks - record::head_blocks(0)).min(MAX_TRANSACTION) as usize
+        (self.area().len - record::head_blocks(0)).min(MAX_TRANSACTION) as usize
     }
 
     pub fn has_room(&self, transaction: &Transaction) -> bool {
         let head = record::head_blocks(self.revoked(transaction).len() as u64);
-        self.used + head + transaction.images.len() as u64
-            <= self.superblock.identity.geometry.journal.len
+        let end = self.used + head + transaction.images.len() as u64;
+        self.used == 0 || end + self.spare() <= self.area().len
+    }
+
+    fn area(&self) -> Run {
+        self.superblock.identity.geometry.journal
+    }
+
+    fn spare(&self) -> u64 {
+        MAX_SPARE.min(self.area().len / 8)
+    }
+
+    /// Has the device find space for the blocks after the last record, if it can.
+    pub async fn write_ahead(&mut self) {
+        let (area, from) = (self.area(), self.backed.max(self.used));
+        let to = area.len.min(self.used + 2 * self.spare());
+        if from < to.min(self.used + self.spare()) {
+            // Not zeros, which a device may store as a hole.
+            let filler = vec![0x55; ((to - from) * BLOCK) as usize];
+            let at = (area.start + from).address();
+            if self.content.write(at, filler.into()).await.is_ok() {
+                self.backed = to;
+            }
+        }
+    }
+
+    /// Notes that a crash left records in the first `used` blocks.
+    pub(super) fn note_replayed(&mut self, used: u64) {
+        (self.used, self.replayed) = (used, true);
     }
 
     /// Makes a transaction durable.
@@ -133,11 +171,12 @@ impl Journal {
         let (revoked, images) = (self.revoked(transaction), &transaction.images);
         let bytes = record::encode(&self.superblock, sequence, &totals, &revoked, images);
         let blocks = bytes.len() as u64 / BLOCK;
-        let at = self.superblock.identity.geometry.journal.start + self.used;
+        let at = self.area().start + self.used;
         let written = self.content.write(at.address(), bytes).await;
         written.map_err(Error::from)?;
         flush(&self.content).await?;
         self.used += blocks;
+        self.backed = self.backed.max(self.used);
         self.note(sequence, totals, &revoked, images.iter().cloned());
         Ok(())
     }
@@ -162,10 +201,21 @@ impl Journal {
 
     /// Writes every block home, then empties the journal and records `condition`.
     pub async fn checkpoint(&mut self, condition: Condition) -> Result<(), Failure> {
-        if !self.images.is_empty() {
-            let salt = self.superblock.identity.salt;
-            io::write_home(&self.metadata, salt, &self.images()).await?;
-            flush(&self.metadata).await?;
+        if self.replayed {
+            // No block may reach its home while a power cut could still take its record.
+            flush(&self.content).await?;
+            self.replayed = false;
+        }
+        match self.write_home().await {
+            Err(Failure::Passing(Error::Device(mdadm_client::Error::NoSpace { .. }))) => {
+                let area = self.area();
+                let unused = Run::new(area.start + self.used, area.len - self.used);
+                self.backed = self.used;
+                let discarded = self.content.discard(unused.extent()).await;
+                discarded.map_err(Error::from)?;
+                self.write_home().await?;
+            }
+            outcome => outcome?,
         }
         let superblock = Superblock {
             condition,
@@ -187,20 +237,26 @@ impl Journal {
         Ok(())
     }
 
+    async fn write_home(&self) -> Result<(), Failure> {
+        if self.images.is_empty() {
+            return Ok(());
+        }
+        let salt = self.superblock.identity.salt;
+        io::write_home(&self.metadata, salt, &self.images()).await?;
+        flush(&self.metadata).await
+    }
+
     fn revoked(&self, transaction: &Transaction) -> Vec<BlockNo> {
         let dropped = transaction.dropped.iter().copied();
         dropped.filter(|at| self.images.contains_key(at)).collect()
     }
 }
 
-/// A device that could not be reached or had no room still has what it was given, or else fails
-/// its later flushes too. After any other failure, a later success is not believed.
+/// A device that has lost writes fails its later flushes too, so most failures may be tried again.
+/// A disk that has failed a flush is not trusted to remember that.
 async fn flush(device: &Device) -> Result<(), Failure> {
-    use mdadm_client::Error::{Array, Disconnected, NoSpace, Unreachable};
     device.flush().await.map_err(|cause| match cause {
-        Unreachable { .. } | Disconnected { .. } | NoSpace { .. } | Array(_) => {
-            Failure::Passing(cause.into())
-        }
-        cause => Failure::Lost(Error::Stopped(cause)),
+        mdadm_client::Error::Io { .. } => Failure::Lost(Error::Stopped(cause)),
+        cause => Error::from(cause).into(),
     })
 }

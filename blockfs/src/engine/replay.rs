@@ -58,6 +58,7 @@ pub async fn replay(
         .iter()
         .any(|n| (at..at + torn).contains(n));
 
+    journal.note_replayed(latest.map_or(at, |_| stored.blocks()));
     let recovered = journal.superblock_mut();
     recovered.epoch = io::random()?;
     // No number that a lost transaction may have used is used again.

@@ -55,7 +55,9 @@ impl FileSystem {
             if content.len() == len {
                 return Ok(content);
             }
-            whole.resize(len, 0);
+            if whole.is_empty() {
+                whole = vec![0; len];
+            }
             whole[at..][..content.len()].copy_from_slice(&content);
         }
         Ok(whole.into())

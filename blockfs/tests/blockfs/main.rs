@@ -1,0 +1,26 @@
+//! Tests of the file system through its public API. `BLOCKFS_SCALE=N` makes the seeded ones do N
+//! times as much.
+
+mod concurrency;
+mod corruption;
+mod crash;
+mod faults;
+mod format;
+mod model;
+mod random;
+mod rig;
+mod scale;
+mod semantics;
+mod space;
+mod workload;
+
+/// Asserts that a call fails with an error of this pattern.
+#[macro_export]
+macro_rules! assert_fails {
+    ($call:expr, $error:pat) => {
+        match $call.await {
+            Err($error) => {}
+            other => panic!("expected {}, got {other:?}", stringify!($error)),
+        }
+    };
+}
