@@ -6,7 +6,7 @@ use super::space::Usage;
 use super::tree::{Tree, visit_leaves};
 use super::{Faults, Finding, Fix};
 use crate::engine::journal::Journal;
-use crate::layout::block::{BLOCK, BlockNo};
+use crate::layout::block::{BLOCK, BlockNo, Run};
 use crate::layout::inode::Inode;
 use crate::layout::item::{
     BUCKET, Backing, CHUNK, Key, MAX_FILE_SIZE, MAX_XATTR_NAMES, Named, Span, Xattr, bucket, tag,
@@ -78,6 +78,8 @@ struct Counter<'a> {
     census: Census,
     unfinished: BTreeSet<Ino>,
     placement: Placement,
+    /// The extents of deleted inodes, which claim their blocks after every living one.
+    late: Vec<(Key, Run)>,
 }
 
 pub async fn census(
@@ -93,6 +95,7 @@ pub async fn census(
         census: Census::default(),
         unfinished: BTreeSet::new(),
         placement: Placement::default(),
+        late: Vec::new(),
     };
     // Begun here, so that there is a root even if none of its items is left.
     let mut tally = Tally::new(Ino::ROOT);
@@ -115,6 +118,9 @@ pub async fn census(
     };
     visit_leaves(journal, tree.leaf_blocks(), visit).await?;
     counter.conclude(tally);
+    for (key, run) in std::mem::take(&mut counter.late) {
+        counter.claim(key, run);
+    }
     for ino in counter.unfinished {
         let fix = Fix::Remove(Key::unfinished(ino));
         counter.faults.mend(Finding::Unfinished { ino }, fix);
@@ -198,10 +204,29 @@ impl Counter<'_> {
         sound
     }
 
-    fn count_extent(&mut self, tally: &mut Tally, key: Key, span: &Span) {
-        if span.run().is_some_and(|run| !self.usage.claim(run)) {
+    /// Claims the blocks of an extent, which must go if they are taken.
+    fn claim(&mut self, key: Key, run: Run) -> bool {
+        let claimed = self.usage.claim(run);
+        if !claimed {
             let finding = Finding::SharedBlocks { ino: key.ino };
-            return self.faults.mend(finding, Fix::Remove(key));
+            self.faults.mend(finding, Fix::Remove(key));
+        }
+        claimed
+    }
+
+    /// Whether the inode only waits to be freed.
+    fn is_deleted(&self, tally: &Tally) -> bool {
+        let nameless = tally.stored.as_ref().is_some_and(|inode| inode.links == 0);
+        nameless && tally.ino != Ino::ROOT && self.unfinished.contains(&tally.ino)
+    }
+
+    fn count_extent(&mut self, tally: &mut Tally, key: Key, span: &Span) {
+        if let Some(run) = span.run() {
+            if self.is_deleted(tally) {
+                self.late.push((key, run));
+            } else if !self.claim(key, run) {
+                return;
+            }
         }
         tally.blocks += span.len;
         tally.next_block = span.end();
@@ -221,10 +246,9 @@ impl Counter<'_> {
 
     fn conclude(&mut self, mut tally: Tally) {
         let ino = tally.ino;
-        let noted = self.unfinished.contains(&ino);
         let stored = tally.stored.clone();
         // Freeing removes a deleted inode's items in order, so any of them may be gone.
-        let deleted = noted && ino != Ino::ROOT && stored.as_ref().is_some_and(|i| i.links == 0);
+        let deleted = self.is_deleted(&tally);
         let inode = match deleted {
             true => stored.clone(),
             false => self.mended(&mut tally),

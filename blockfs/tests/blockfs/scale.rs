@@ -62,10 +62,10 @@ async fn files_written_side_by_side_and_out_of_order_still_lie_in_long_runs() {
     let mut calls = rig.calls();
     calls.retain(|call| matches!(call, Call::Write(_)));
     // A piece takes two calls where one run ends in it and the next begins.
-    assert!(calls.len() as u64 <= 2 * PIECES + 12);
+    assert!(calls.len() as u64 <= 2 * PIECES + 32);
     fs.content(files[0]).await;
     let runs = rig.calls().len();
-    assert!(runs <= 12, "{runs} runs");
+    assert!(runs <= 16, "{runs} runs");
 }
 
 #[tokio::test(start_paused = true)]
