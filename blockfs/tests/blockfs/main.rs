@@ -1,4 +1,4 @@
-//! Tests of the file system through its public API. `BLOCKFS_SCALE=N` makes the seeded ones do N
+//! Tests of the file system through its public API. `JBOD_TEST_SCALE=N` makes the seeded ones do N
 //! times as much.
 
 mod concurrency;

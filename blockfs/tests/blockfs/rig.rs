@@ -23,7 +23,7 @@ pub const ROOT: Ino = Ino::ROOT;
 pub const OWNER: Owner = Owner { uid: 10, gid: 20 };
 
 pub fn scale() -> u64 {
-    std::env::var("BLOCKFS_SCALE").map_or(1, |text| text.parse().expect("a whole number"))
+    std::env::var("JBOD_TEST_SCALE").map_or(1, |text| text.parse().expect("a whole number"))
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
