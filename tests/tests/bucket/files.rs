@@ -273,3 +273,16 @@ fn a_disk_cache_serves_an_object_after_a_remount_unless_it_was_replaced() {
     );
     assert_eq!(bucket.server.take_ranges().len(), 1);
 }
+
+#[test]
+fn an_overwritten_object_stays_whole_until_the_new_content_is_uploaded() {
+    let Some(bucket) = Fixture::start(&[]) else { return };
+    bucket.other.put("p/f", "the old content");
+    let mut file = bucket.create("f");
+    file.write_all(b"new").unwrap();
+    assert_eq!(bucket.text("f"), "new");
+    assert_eq!(bucket.other.text("p/f").unwrap(), "the old content");
+    close(file).unwrap();
+    assert_eq!(bucket.other.text("p/f").unwrap(), "new");
+    assert_eq!(bucket.server.take_ranges(), [""; 0]);
+}

@@ -56,8 +56,13 @@ impl Source for Arc<Bucket> {
             Node::Directory(posix) => self.nodes.lock().set_directory(id, posix.with(changes)),
             Node::File(node) => {
                 let handle = file.and_then(|file| (file as &dyn Any).downcast_ref::<Handle>());
-                let writing = changes.size.is_some() && handle.is_some_and(|h| h.writable);
+                let writing = match handle {
+                    Some(handle) => handle.writable && changes.size.is_some(),
+                    // `O_TRUNC` comes without its file, and must not empty the object yet.
+                    None => changes.size == Some(0) && node.state.lock().writers > 0,
+                };
                 self.change(&node, changes, writing).await?;
+                self.settle(&node);
             }
         }
         self.attributes(caller, id).await
