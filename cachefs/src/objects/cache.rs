@@ -21,7 +21,7 @@ use tokio::time::Instant;
 use super::blocks::{Blocks, padded};
 use super::s3::S3;
 use super::store::{Store, Stored};
-use super::upload::{Content, Replacing, inherited};
+use super::upload::{Content, Replacing, buffer, inherited};
 use super::{BucketName, ObjectError, Result, S3Options, path_of};
 
 const KEPT_BY_ADD: Range<u64> = 0..4;
@@ -308,7 +308,7 @@ impl<R: AsyncRead + Send + Unpin> Content for Added<'_, R> {
     }
 
     async fn read(&mut self, range: Range<u64>) -> Result<Vec<u8>> {
-        let mut bytes = vec![0; (range.end - range.start) as usize];
+        let mut bytes = buffer((range.end - range.start) as usize);
         if let Err(cause) = self.content.read_exact(&mut bytes).await {
             let name = self.name.to_owned();
             return Err(ObjectError::Content { name, cause });
@@ -340,7 +340,7 @@ impl Content for Patched<'_> {
             region,
         ) = (self.old, &self.region);
         let within = |at: u64| (at.clamp(range.start, range.end) - range.start) as usize;
-        let mut bytes = vec![0; within(range.end)];
+        let mut bytes = buffer(within(range.end));
         let new = within(region.start)..within(region.end);
         let old = &mut bytes[..within(version.size)];
         let covered = new.start == 0 && new.end >= old.len();

@@ -50,6 +50,10 @@ pub enum ObjectError {
     #[error("cannot reach {endpoint}: {cause}; check AWS_ENDPOINT_URL and that the server runs")]
     Unreachable { endpoint: String, cause: String },
 
+    /// The server's certificate is not to be trusted.
+    #[error("cannot trust {endpoint}: {cause}; name a file with its authority in AWS_CA_BUNDLE")]
+    Untrusted { endpoint: String, cause: String },
+
     /// The keys are wrong, or do not allow this.
     #[error(
         "access to {name:?} is denied: {cause}; check AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY \

@@ -231,10 +231,11 @@ impl S3 {
 
     async fn attempt(&self, key: &str, request: HttpRequest) -> Result<String, Failure> {
         let unreachable = |error| {
-            Failure::Passing(ObjectError::Unreachable {
-                endpoint: self.endpoint.clone(),
-                cause: root_cause(&error),
-            })
+            let (endpoint, cause) = (self.endpoint.clone(), root_cause(&error));
+            match cause.contains("peer certificate") {
+                true => Failure::Lasting(ObjectError::Untrusted { endpoint, cause }),
+                false => Failure::Passing(ObjectError::Unreachable { endpoint, cause }),
+            }
         };
         let response = self.transport.call(request).await.map_err(unreachable)?;
         let (head, body) = response.into_parts();

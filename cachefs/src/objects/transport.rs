@@ -2,11 +2,11 @@
 //! run, and no redirect is followed, so keys and content go only to the endpoint.
 
 use std::convert::Infallible;
+use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
-use std::{fs, io};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -17,13 +17,16 @@ use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpRequestBody,
     HttpResponse, HttpResponseBody, HttpService,
 };
-use reqwest::{Certificate, Url, redirect};
+use reqwest::{Url, redirect};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::{ClientConfig, RootCertStore};
 use tokio::sync::Notify;
 use tokio::time::{Sleep, sleep};
 
 use super::error::root_cause;
 use super::options::setting;
-use super::{Result, S3Options};
+use super::{ObjectError, Result, S3Options};
 
 /// A request's body goes out in pieces of this size, each of which is progress.
 const PIECE: usize = 128 << 10;
@@ -61,30 +64,42 @@ pub(super) struct Transport {
 
 impl Transport {
     pub fn new(options: &S3Options, url: &Url) -> Result<Self> {
-        // If the program has chosen a provider, that one serves as well.
-        #[allow(
-            deprecated,
-            reason = "the provider that it points to takes minutes to build"
-        )]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let mut builder = reqwest::Client::builder()
+        let builder = reqwest::Client::builder()
             .user_agent(concat!("cachefs/", env!("CARGO_PKG_VERSION")))
             .redirect(redirect::Policy::none())
-            .pool_idle_timeout(Duration::from_secs(15));
-        let unusable = |error: &dyn std::error::Error| setting("AWS_CA_BUNDLE", root_cause(error));
-        if url.scheme() == "http" {
-            builder = builder.tls_certs_only([]);
-        } else if let Some(path) = &options.ca_bundle {
-            let pem = fs::read(path).map_err(|error| unusable(&error))?;
-            let authorities = Certificate::from_pem_bundle(&pem).map_err(|e| unusable(&e))?;
-            builder = builder.tls_certs_only(authorities);
-        }
+            .pool_idle_timeout(Duration::from_secs(15))
+            .tls_backend_preconfigured(tls(options, url)?);
         Ok(Self {
             client: builder.build().map_err(|error| unusable(&error))?,
             timeout: options.timeout,
             conditional_writes: options.conditional_writes,
         })
     }
+}
+
+fn tls(options: &S3Options, url: &Url) -> Result<ClientConfig> {
+    let mut authorities = RootCertStore::empty();
+    authorities.add_parsable_certificates(match &options.ca_bundle {
+        _ if url.scheme() == "http" => Vec::new(),
+        Some(path) => CertificateDer::pem_file_iter(path)
+            .and_then(Iterator::collect)
+            .map_err(|error| unusable(&error))?,
+        None => rustls_native_certs::load_native_certs().certs,
+    });
+    #[allow(
+        deprecated,
+        reason = "the provider that it points to takes minutes to build"
+    )]
+    let provider = rustls::crypto::ring::default_provider();
+    Ok(ClientConfig::builder_with_provider(provider.into())
+        .with_safe_default_protocol_versions()
+        .map_err(|error| unusable(&error))?
+        .with_root_certificates(authorities)
+        .with_no_client_auth())
+}
+
+fn unusable(error: &dyn std::error::Error) -> ObjectError {
+    setting("AWS_CA_BUNDLE", root_cause(error))
 }
 
 impl HttpConnector for Transport {

@@ -46,6 +46,17 @@ pub(crate) trait Content: Send {
     fn read(&mut self, range: Range<u64>) -> impl Future<Output = Result<Vec<u8>>> + Send;
 }
 
+/// Zeros to be filled with content.
+///
+/// glibc keeps freed blocks of up to 32 MiB, for each thread, which would multiply the budget for
+/// uploads. A larger one goes back to the kernel, and its untouched pages cost nothing.
+pub(crate) fn buffer(len: usize) -> Vec<u8> {
+    let is_part = len as u64 > SMALLEST_PART / 2;
+    let mut zeros = vec![0; if is_part { len.max(33 << 20) } else { len }];
+    zeros.truncate(len);
+    zeros
+}
+
 /// What an upload may replace.
 #[derive(Clone, Copy)]
 pub(crate) enum Replacing<'a> {

@@ -276,7 +276,9 @@ fn a_disk_cache_serves_an_object_after_a_remount_unless_it_was_replaced() {
 
 #[test]
 fn an_overwritten_object_stays_whole_until_the_new_content_is_uploaded() {
-    let Some(bucket) = Fixture::start(&[]) else { return };
+    let Some(bucket) = Fixture::start(&[]) else {
+        return;
+    };
     bucket.other.put("p/f", "the old content");
     let mut file = bucket.create("f");
     file.write_all(b"new").unwrap();

@@ -62,7 +62,7 @@ fn each_mistake_is_named() {
             &address.to_string(),
             "cannot use AWS_ENDPOINT_URL",
         ),
-        ("AWS_ENDPOINT_URL", &secure, "AWS_"),
+        ("AWS_ENDPOINT_URL", &secure, "cannot reach https://"),
         ("TMPDIR", "/dev/null", "cannot keep changed files"),
     ] {
         assert_refused(mount("s3://bucket").env(variable, value), words);

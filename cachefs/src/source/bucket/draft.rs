@@ -16,7 +16,7 @@ use tempfile::NamedTempFile;
 use tokio::task::spawn_blocking;
 
 use crate::objects::store::{Store, Stored};
-use crate::objects::upload::Content;
+use crate::objects::upload::{Content, buffer};
 use crate::objects::{ObjectError, Result};
 
 /// With more written runs than this, the draft is made whole, which bounds their memory.
@@ -108,7 +108,7 @@ impl Draft {
     /// The bytes of `range`, which lies inside the draft, for at most one request.
     pub async fn read(&self, base: &Base<'_>, range: Range<u64>) -> Result<Vec<u8>> {
         let within = move |at: u64| (at - range.start) as usize;
-        let mut bytes = vec![0; within(range.end)];
+        let mut bytes = buffer(within(range.end));
         let gaps: Vec<_> = self.gaps(range.clone()).collect();
         if let Some((first, last)) = gaps.first().zip(gaps.last()) {
             let span = &mut bytes[within(first.start)..within(last.end)];
