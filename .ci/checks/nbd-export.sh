@@ -76,6 +76,16 @@ nbdcopy --flush out.img "$URI"
 qemu-img compare -f raw -F raw out.img "$URI"
 stop_export TERM
 
+step "an export that an array uses as its member can be started again"
+jbodadm create local:under --size 16M
+start_export local:under
+jbodadm create "mirror:local:beside,$URI"
+stop_export TERM
+start_export local:under
+jbodadm status "mirror:local:beside,$URI" | grep healthy
+stop_export TERM
+refused 'member of' jbodadm nbd local:beside --listen 127.0.0.1:0
+
 step "1,000 idle or half-sent connections keep nobody out and take little memory"
 start_export local:volume
 for manner in idle half-sent unread; do
@@ -118,6 +128,7 @@ readonly AS=tls-creds-x509,id=tls,endpoint=client,dir
 qemu-img convert -n --object "$AS=ours" --target-image-opts -f raw ext4.img "$OVER_TLS"
 qemu-img compare --object "$AS=ours" --image-opts driver=file,filename=ext4.img "$OVER_TLS"
 nbdinfo "nbds://127.0.0.1:$port?tls-certificates=ours" | grep 'with TLS'
+qemu-img info --object "$AS=ours,priority=NORMAL:-VERS-ALL:+VERS-TLS1.2" --image-opts "$OVER_TLS" >/dev/null
 
 step "a wrong certificate, none, and plain bytes are each refused with a reason"
 refused . nbdinfo "nbds://127.0.0.1:$port?tls-certificates=theirs"
@@ -145,7 +156,7 @@ refused . qemu-img info --object "$AS=ours" --image-opts "$OVER_TLS"
 wait_until grep -qi 'dropped: TLS: .*revoked' export.log
 
 step "mistakes are named"
-refused 'port' jbodadm nbd local:left --listen "127.0.0.1:$port"
+refused 'port' jbodadm nbd local:under --listen "127.0.0.1:$port"
 refused 'already has a writer|in use' jbodadm nbd local:volume --listen 127.0.0.1:0
 refused 'nobody/server-cert.pem' jbodadm nbd local:volume --tls-certificates nobody
 stop_export TERM

@@ -99,13 +99,19 @@ pub(super) async fn write(device: &Device, label: &Label, spare: &mut usize) -> 
     device.write(place(*spare), bytes).await
 }
 
-/// Fails if the device is a member of an array, and so no volume of its own.
-pub(crate) async fn refuse_member(device: &Device) -> Result<()> {
+/// Fails if the device is a member of an array, and so no volume of its own. One that its array
+/// reaches over NBD may still be opened for an export.
+pub(crate) async fn refuse_member(device: &Device, for_export: bool) -> Result<()> {
     // A plain volume may hold anything further on, even the image of a member.
     if read_copy(device, 0).await? == Err(Flaw::NoMagic) {
         return Ok(());
     }
+    let is_served = |label: &Label| {
+        let owner = label.entry(label.owner);
+        owner.is_some_and(|owner| owner.name.starts_with("nbd://"))
+    };
     match read(device).await? {
+        Found::Label(stored) if for_export && is_served(&stored.label) => Ok(()),
         Found::Label(stored) => Err(Error::from(ArrayError::LoneMember {
             member: device.to_string(),
             array: stored.label.array_name(),

@@ -103,7 +103,7 @@ pub async fn status(name: &VolumeName, options: &Options) -> Result<Status> {
     let Shape::Array(kind, members) = &name.0 else {
         let site = Site::new(&name.members()[0], options);
         let device = site.connect(Role::Observer).await?;
-        let problem = match array::refuse_member(&device).await {
+        let problem = match array::refuse_member(&device, false).await {
             Err(lone @ Error::Array(ArrayError::LoneMember { .. })) => Some(lone.to_string()),
             other => other.map(|()| None)?,
         };

@@ -103,7 +103,7 @@ pub async fn open(name: &VolumeName, options: &Options) -> Result<Volume> {
         Some(_) => connector.connect().await?,
         None => Arc::new(Reconnecting::open(connector, options.timeout).await?),
     };
-    if let Err(refusal) = array::refuse_member(&device).await {
+    if let Err(refusal) = array::refuse_member(&device, options.for_export).await {
         let _ = device.close().await;
         return Err(refusal);
     }

@@ -20,6 +20,8 @@ pub struct Options {
     pub create: Option<u64>,
     /// Reach `jbod://` members over TLS, with this key.
     pub key: Option<Key>,
+    /// The volume is to be served over NBD, so it may be the `nbd://` member of some array.
+    pub for_export: bool,
 }
 
 impl Default for Options {
@@ -30,6 +32,7 @@ impl Default for Options {
             read_only: false,
             create: None,
             key: None,
+            for_export: false,
         }
     }
 }

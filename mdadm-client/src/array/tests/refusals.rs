@@ -196,7 +196,7 @@ async fn either_copy_of_a_label_will_do_and_keeps_the_member_from_passing_as_pla
             .connector(crate::member::Role::Observer);
         let device = member.unwrap().connect().await.unwrap();
         refused(
-            refuse_member(&device).await,
+            refuse_member(&device, false).await,
             &["name the array, mirror:a,b"],
         );
     }

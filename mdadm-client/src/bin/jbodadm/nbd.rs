@@ -55,6 +55,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     export.check(address)?;
     let mut options = args.flags.options()?;
     options.read_only = args.read_only;
+    options.for_export = true;
 
     let mut stop = std::pin::pin!(jbod_cli::stop_signal()?);
     let listener = listen::bind(address, None)?;

@@ -15,6 +15,8 @@ use crate::nbd::wire::{
 
 /// The number by which replies refer to `base:allocation`.
 pub const ALLOCATION_ID: u32 = 1;
+/// An option up to this long is answered, though only its start is kept.
+const MOST_SKIPPED: u32 = 1 << 20;
 const PREFERRED_BLOCK: u32 = 4096;
 const NEEDS_TLS: &str = "this export needs TLS and a client certificate";
 
@@ -33,6 +35,7 @@ pub enum Outcome<'a> {
 
 /// An error reply and its message.
 type Denial = (u32, &'static str);
+const TOO_LONG: Denial = (answer::TOO_BIG, "the option is too long");
 const MALFORMED: Denial = (answer::INVALID, "the option's data is malformed");
 
 pub struct Handshake<'a> {
@@ -81,15 +84,19 @@ impl<'a> Handshake<'a> {
             require(head.get_u64() == magic::OPTION, "not an NBD option")?;
             self.option = head.get_u32();
             let len = head.get_u32();
-            if len > MAX_OPTION {
-                self.reply(answer::TOO_BIG, b"an option may hold 8 KiB");
+            if len > MOST_SKIPPED {
+                self.reply(TOO_LONG.0, TOO_LONG.1.as_bytes());
                 stream.write_all(&self.out).await?;
                 stream.flush().await?;
                 return Err(violation(format!("it sent an option of {len} bytes")));
             }
-            let mut data = vec![0; len as usize];
+            let mut data = vec![0; len.min(MAX_OPTION) as usize];
             stream.read_exact(&mut data).await?;
-            let outcome = match self.consider(&data) {
+            let mut excess = (&mut *stream).take(len.saturating_sub(MAX_OPTION).into());
+            if excess.limit() > 0 {
+                tokio::io::copy(&mut excess, &mut tokio::io::sink()).await?;
+            }
+            let outcome = match self.consider(&data, len > MAX_OPTION) {
                 Ok(outcome) => outcome,
                 // This option has no way to fail but to hang up.
                 Err((_, why)) if self.option == option::EXPORT_NAME => return Err(violation(why)),
@@ -106,7 +113,7 @@ impl<'a> Handshake<'a> {
         }
     }
 
-    fn consider(&mut self, data: &[u8]) -> Result<Option<Outcome<'a>>, Denial> {
+    fn consider(&mut self, data: &[u8], cut_short: bool) -> Result<Option<Outcome<'a>>, Denial> {
         let mut outcome = None;
         match self.option {
             option::ABORT => outcome = Some(Outcome::Left),
@@ -119,6 +126,13 @@ impl<'a> Handshake<'a> {
             }
             option::STARTTLS => return Err(MALFORMED),
             _ if self.awaited_tls.is_some() => return Err((answer::TLS_REQUIRED, NEEDS_TLS)),
+            option::INFO | option::GO | option::LIST_META_CONTEXT if cut_short => {
+                return Err(TOO_LONG);
+            }
+            option::SET_META_CONTEXT if cut_short => {
+                self.terms.allocation = false;
+                return Err(TOO_LONG);
+            }
             option::EXPORT_NAME => {
                 self.find(data)?;
                 self.out = self.size_and_features();

@@ -49,7 +49,8 @@ impl Certificates {
         let chain = directory.read(CERTIFICATE, "certificate")?;
         let mut keys = directory.read::<PrivateKeyDer>(KEY, "unencrypted private key")?;
         let mut config = ServerConfig::builder_with_provider(provider)
-            .with_protocol_versions(&[&version::TLS13])
+            // The protocol requires 1.2, and nbd-client offers nothing else.
+            .with_protocol_versions(&[&version::TLS13, &version::TLS12])
             .and_then(|config| {
                 let config = config.with_client_cert_verifier(verifier);
                 config.with_single_cert(chain, keys.swap_remove(0))

@@ -69,7 +69,8 @@ enum Standing {
     /// The layer above keeps bytes of its own in the page: another claim, perhaps.
     Yielded,
     Fenced,
-    Swapped,
+    /// Held, but not on what this connection leads to. The right volume may yet come back.
+    Swapped(Address, Moment),
 }
 
 /// One writer's claim, through all its connections.
@@ -106,8 +107,16 @@ impl Claim {
             Standing::Held(page, _) => Ok(Some(page)),
             Standing::Unclaimed | Standing::Yielded => Ok(None),
             Standing::Fenced => Err(Error::Fenced { device: device() }),
-            Standing::Swapped => Err(Error::Swapped { device: device() }),
+            Standing::Swapped(..) => Err(Error::Swapped { device: device() }),
         }
+    }
+
+    /// Begins a new connection, and says whether there is a claim to look for.
+    pub fn resume(&self, disk: Disk<'_>) -> Result<bool> {
+        if let Standing::Swapped(page, since) = self.standing() {
+            *self.standing.lock() = Standing::Held(page, since);
+        }
+        Ok(self.page(disk)?.is_some())
     }
 
     /// Claims, or goes on claiming, the volume that a new connection leads to.
@@ -177,7 +186,7 @@ impl Claim {
         }
         match page_of(disk).await? == Some(page) {
             true => self.lose(disk, Standing::Fenced),
-            false => self.lose(disk, Standing::Swapped),
+            false => self.lose(disk, Standing::Swapped(page, since)),
         }
     }
 

@@ -37,8 +37,6 @@ const TICK: Duration = Duration::from_millis(250);
 const PROBE_AFTER: u64 = 4;
 const KNOCK_AFTER: u64 = 8;
 const SILENT_AFTER: u64 = 16;
-/// How long a socket with unanswered changes is kept, if nobody connects again.
-const LINGER: Duration = Duration::from_secs(600);
 
 pub struct Driver {
     name: String,
@@ -155,9 +153,11 @@ impl Driver {
         }
         let _ = sink.shutdown().await;
         let mut nowhere = tokio::io::sink();
-        let patience = if unanswered { LINGER } else { TICK };
-        let closed = timeout(patience, tokio::io::copy(&mut source, &mut nowhere));
-        self.fate.forsaken.run_until_cancelled(closed).await;
+        let closed = tokio::io::copy(&mut source, &mut nowhere);
+        match unanswered {
+            true => drop(closed.await),
+            false => drop(timeout(TICK, closed).await),
+        }
     }
 
     /// Ready only with an error.

@@ -35,8 +35,6 @@ pub struct Fate {
     pub cut: CancellationToken,
     /// The socket is closed. If changes were left unanswered, that waits for the server to close it.
     pub gone: CancellationToken,
-    /// Stops that wait.
-    pub forsaken: CancellationToken,
     /// Whether bytes have moved since the driver last looked.
     pub stirred: AtomicBool,
     /// Whether the server has failed a flush, even one whose caller had gone.

@@ -17,7 +17,7 @@ use async_trait::async_trait;
 use futures_util::future::BoxFuture;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use self::claim::Claim;
 use self::disk::Disk;
@@ -31,8 +31,8 @@ use crate::member::{Options, Role};
 use crate::{BlockDevice, Connector, Device, Error, Result};
 
 const CONNECT_TIME: Duration = Duration::from_secs(4);
-/// How long a server that answers again is given to finish with the connection before.
-const DRAIN_TIME: Duration = Duration::from_secs(60);
+/// How soon a host that has restarted is made to reset a connection that it has forgotten.
+const KEEPALIVE: Duration = Duration::from_secs(5);
 
 pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
@@ -62,8 +62,6 @@ pub struct Remote {
 struct History {
     size: Option<u64>,
     previous: Option<Arc<Fate>>,
-    /// Since when the server has answered again without closing `previous`.
-    draining_since: Option<Instant>,
 }
 
 impl Remote {
@@ -176,20 +174,13 @@ impl Remote {
     }
 
     /// Waits for the server to close the connection before, after which none of its changes can
-    /// overtake ours. A server that never does has most likely lost that connection.
-    async fn drain(&self, history: &mut History) -> Result<()> {
-        let Some(previous) = &history.previous else {
-            return Ok(());
-        };
-        let since = *history.draining_since.get_or_insert_with(Instant::now);
+    /// overtake ours. A server that has lost that connection resets it, which does as well.
+    async fn drain(&self, previous: &Fate) -> Result<()> {
         let closed = timeout(CONNECT_TIME / 2, previous.gone.cancelled()).await;
-        if closed.is_err() && since.elapsed() < DRAIN_TIME {
+        closed.map_err(|_| {
             let cause = overdue("it is still busy with writes of an earlier connection");
-            return Err(self.unreachable(cause, "check its disk"));
-        }
-        previous.forsaken.cancel();
-        (history.previous, history.draining_since) = (None, None);
-        Ok(())
+            self.unreachable(cause, "check its disk, or restart it")
+        })
     }
 
     fn warn_of(&self, offer: &Offer) {
@@ -201,7 +192,9 @@ impl Remote {
 
 async fn dial(address: Endpoint, writes: bool) -> io::Result<Box<dyn Stream>> {
     let stream = address.dial().await?;
-    let keepalive = TcpKeepalive::new().with_time(Duration::from_secs(30));
+    let keepalive = TcpKeepalive::new()
+        .with_time(KEEPALIVE)
+        .with_interval(KEEPALIVE);
     SockRef::from(&stream).set_tcp_keepalive(&keepalive)?;
     if writes {
         // A connection that is given up must not go on delivering its writes.
@@ -228,14 +221,16 @@ impl Connector for Remote {
             previous.end(disconnected(&self.to_string(), cause));
         }
         let link = self.link().await?;
-        self.drain(&mut history).await?;
+        if let Some(previous) = &history.previous {
+            self.drain(previous).await?;
+        }
         history.previous = Some(link.fate.clone());
         let offer = link.offer;
         let (resuming, size) = (history.size.is_some(), history.size.unwrap_or(offer.size));
         let writable = !offer.has(feature::READ_ONLY);
         let disk = Disk::new(link, size, writable);
         // Only a claim can tell an export that has grown from another export.
-        let claimed = claim.page(&disk)?.is_some();
+        let claimed = claim.resume(&disk)?;
         if offer.size < size || (offer.size > size && !claimed) {
             let device = self.to_string();
             return Err(Error::Swapped { device });

@@ -89,15 +89,18 @@ async fn a_writer_that_could_not_renew_its_claim_checks_it_before_writing() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_claim_outlasts_an_outage_but_not_a_server_that_comes_back_empty() {
+async fn a_claim_outlasts_an_outage_and_waits_out_a_server_that_comes_back_empty() {
     let peer = Peer::usual(&formatted().await);
     let remote = peer.remote();
     drop(remote.connect().await.unwrap());
     sleep(Duration::from_secs(60)).await;
     let device = remote.connect().await.unwrap();
     device.write(Address(9000), "x".into()).await.unwrap();
-    *peer.device.lock() = memory(MIB);
+    let right = std::mem::replace(&mut *peer.device.lock(), memory(MIB));
     assert!(matches!(remote.connect().await, Err(Error::Swapped { .. })));
+    *peer.device.lock() = right;
+    let device = remote.connect().await.unwrap();
+    assert_eq!(device.read(Address(9000), 1).await.unwrap(), "x");
 }
 
 #[tokio::test(start_paused = true)]

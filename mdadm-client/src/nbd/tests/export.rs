@@ -103,6 +103,8 @@ async fn options_are_answered_and_a_bad_one_ends_nothing() {
     assert_eq!(contexts[0].1, b"\0\0\0\0base:allocation");
     for (option, data, verdict) in [
         (99, vec![1, 2], answer::UNSUPPORTED),
+        (99, vec![0; 100_000], answer::UNSUPPORTED),
+        (option::GO, vec![0; 100_000], answer::TOO_BIG),
         (option::LIST, vec![0], answer::INVALID),
         (option::STARTTLS, vec![], answer::POLICY),
         (option::GO, go_data("other"), answer::UNKNOWN),

@@ -123,7 +123,7 @@ async fn a_write_left_on_an_old_connection_cannot_overtake_a_new_one() {
     let peer = Peer::usual(&disk);
     let remote = peer.remote();
     let old = remote.connect().await.unwrap();
-    peer.once(command::WRITE, 50, 0);
+    peer.once(command::WRITE, 700, 0);
     old.write(Address(99), "old".into()).await.unwrap_err();
     let new = loop {
         match remote.connect().await {
@@ -132,7 +132,7 @@ async fn a_write_left_on_an_old_connection_cannot_overtake_a_new_one() {
         }
     };
     new.write(Address(99), "new".into()).await.unwrap();
-    sleep(Duration::from_secs(60)).await;
+    sleep(Duration::from_secs(1000)).await;
     assert_eq!(disk.read(Address(99), 3).await.unwrap(), "new");
 }
 
