@@ -175,6 +175,18 @@ pub enum ArrayError {
     )]
     SourceDamaged { volume: String, member: String },
 
+    /// Damaged data may still have a good copy.
+    #[error(
+        "{member} is away and may hold a good copy of the damaged data; bring it back, or replace it first"
+    )]
+    CopyAway { member: String },
+
+    /// An export would put nothing in the place of something.
+    #[error(
+        "{volume} is blank, and {file} may be a backup; to restore it use `jbodadm import`, or remove it first"
+    )]
+    BlankOverImage { volume: String, file: String },
+
     /// A reader cannot choose between copies that a crash may have left different.
     #[error(
         "{volume}: {member} is gone and the other copies may differ from it after a crash; open \

@@ -265,7 +265,9 @@ impl Survey {
         };
         let (state, behind) = match label.entry(own.owner) {
             None => (MemberState::Foreign, 0),
-            Some(entry) if !entry.knows(own.epoch) => (MemberState::Diverged, 0),
+            Some(entry) if !entry.knows(own.epoch) || own.events < entry.events => {
+                (MemberState::Diverged, 0)
+            }
             Some(entry) if entry.is_current() => (MemberState::Current, 0),
             Some(entry) => (MemberState::Stale, lag(entry, label)),
         };

@@ -85,6 +85,21 @@ pub(crate) struct Survey {
 impl Survey {
     /// Looks at every member, without disturbing its writer.
     pub async fn observe(plan: &Plan) -> Result<Self> {
+        // Under a busy writer, labels read a moment apart can seem not to belong together.
+        for _ in 0..2 {
+            let survey = Self::look(plan).await?;
+            if !survey.has_diverged() {
+                return Ok(survey);
+            }
+        }
+        Self::look(plan).await
+    }
+
+    fn has_diverged(&self) -> bool {
+        matches!(self.truth(), Err(Error::Array(ArrayError::Diverged { .. })))
+    }
+
+    async fn look(plan: &Plan) -> Result<Self> {
         plan.check_names()?;
         let volume = &plan.to_string();
         let look = |place: &Arc<dyn Place>| {
@@ -104,7 +119,7 @@ impl Survey {
 
     /// Lets the array start without the member of this name, if that member is in its way.
     pub fn give_up(&mut self, name: &str) {
-        let diverged = matches!(self.truth(), Err(Error::Array(ArrayError::Diverged { .. })));
+        let diverged = self.has_diverged();
         let others = self.labels().filter(|(f, _)| f.place.stored_name() != name);
         let ids: Vec<_> = others.map(|(_, label)| label.layout.id).collect();
         self.findings.retain(|finding| {
@@ -207,10 +222,9 @@ impl Survey {
         let believed = candidates.iter().find(|(_, l)| stranger_to(l).is_none());
         let &(holder, truth) = believed.unwrap_or(&candidates[0]);
         let rolled_back = |(_, own): &(&Finding, &Label)| {
-            self.writer
-                && truth
-                    .entry(own.owner)
-                    .is_some_and(|e| own.events < e.events)
+            truth
+                .entry(own.owner)
+                .is_some_and(|e| own.events < e.events)
         };
         if let Some((odd, _)) = stranger_to(truth).or(self.labels().find(rolled_back)) {
             return Err(Error::from(ArrayError::Diverged {

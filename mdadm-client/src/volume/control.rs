@@ -162,8 +162,6 @@ async fn answer(stream: UnixStream, mirror: Arc<Mirror>, options: Options) {
 pub(super) struct Channel {
     stream: BufReader<UnixStream>,
     volume: String,
-    /// The other end is neither this user nor root.
-    pub is_stranger: bool,
 }
 
 impl Channel {
@@ -175,7 +173,6 @@ impl Channel {
         may_ask(me, writer).then(|| Self {
             stream: BufReader::new(stream),
             volume: volume.into(),
-            is_stranger: writer != me,
         })
     }
 

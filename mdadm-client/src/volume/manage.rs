@@ -90,9 +90,10 @@ fn answering(name: &VolumeName, survey: &Survey) -> Vec<MemberName> {
 /// The channel to the process on this machine that has the mirror open.
 async fn channel(name: &VolumeName, survey: &Survey, options: &Options) -> Option<Channel> {
     let channel = Channel::connect(survey.id().ok()?, &name.to_string()).await?;
-    // Anybody can listen under any name. A stranger is believed only while the array has a writer.
+    // Anybody can listen under any name, and a copy of an array has its id. So a listener is
+    // believed only while these very members have a writer.
     let members = answering(name, survey);
-    let is_believed = !channel.is_stranger || writer_of(&members, options).await.is_some();
+    let is_believed = writer_of(&members, options).await.is_some();
     is_believed.then_some(channel)
 }
 
@@ -212,11 +213,11 @@ async fn on_mirror(
     watcher: Watcher<'_>,
 ) -> Result<Reply> {
     let mut survey = Survey::observe(&plan(Kind::Mirror, members, options)).await?;
-    if let Some(channel) = channel(name, &survey, options).await {
-        return channel.ask(&request, options, watcher).await;
-    }
     if let Request::Replace { old, .. } = &request {
         survey.give_up(old);
+    }
+    if let Some(channel) = channel(name, &survey, options).await {
+        return channel.ask(&request, options, watcher).await;
     }
     let members = answering(name, &survey);
     let writing = Options {

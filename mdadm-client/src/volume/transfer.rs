@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::task::spawn_blocking;
 
-use crate::array::pages::{CHUNK, is_zero, next_chunk};
+use crate::array::pages::{CHUNK, is_blank, is_zero, next_chunk};
 use crate::array::{ArrayError, PAGE, Progress};
 use crate::{Address, Device, Error, Extent, Result};
 
@@ -222,6 +222,11 @@ pub async fn export(
             size: device.size(),
             advice: "leave --length out to export it all",
         }));
+    }
+    let holds_something = fs::metadata(path).is_ok_and(|old| old.is_file() && old.len() > 0);
+    if holds_something && is_blank(&**device).await? {
+        let (volume, file) = (device.to_string(), path.display().to_string());
+        return Err(ArrayError::BlankOverImage { volume, file }.into());
     }
     let mut draft = None;
     let file = if path == Path::new(STANDARD) {

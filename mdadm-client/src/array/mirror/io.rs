@@ -238,7 +238,7 @@ impl Mirror {
     }
 
     async fn close(&self, life: Life) -> Result<()> {
-        let _everything = self.locks.lock(0..self.layout.size).await;
+        let _everything = self.locks.exclude(0..self.layout.size).await;
         let flushed = self.flush(life).await;
         if matches!(flushed, Err(Error::Disconnected { .. })) {
             return flushed;

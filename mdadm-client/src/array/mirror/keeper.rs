@@ -120,7 +120,10 @@ impl Mirror {
                 if !self.may_take(&volume, place, fenced).await? {
                     return Ok(None);
                 }
-                let connector = grant.insert(place.connector(Role::Writer)?).clone();
+                // Until it has its grant, a connector would ask for a new one at every attempt.
+                let connector = place.connector(Role::Writer)?;
+                let _held = connector.connect().await?;
+                *grant = Some(connector.clone());
                 contact(&volume, connector, true).await?
             }
             Some(result) => result?,

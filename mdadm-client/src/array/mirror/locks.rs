@@ -18,6 +18,8 @@ struct Queue {
 }
 
 struct Request {
+    /// Whether the holder may change the range.
+    changes: bool,
     ticket: u64,
     range: Range<u64>,
     /// Made only once somebody waits.
@@ -47,11 +49,25 @@ async fn all_released(earlier: Vec<CancellationToken>) {
 impl RangeLocks {
     /// Takes its place in the queue when it is called, not when it is first polled.
     pub fn lock(&self, range: Range<u64>) -> impl Future<Output = RangeGuard> + use<> {
+        self.request(range, true)
+    }
+
+    /// Keeps everybody out of a range, for a holder that changes nothing in it.
+    pub async fn exclude(&self, range: Range<u64>) -> RangeGuard {
+        self.request(range, false).await
+    }
+
+    fn request(
+        &self,
+        range: Range<u64>,
+        changes: bool,
+    ) -> impl Future<Output = RangeGuard> + use<> {
         let mut queue = self.queue.lock();
         let earlier = queue.in_the_way(&range);
         let ticket = queue.next_ticket;
         queue.next_ticket += 1;
         queue.requests.push(Request {
+            changes,
             ticket,
             range,
             released: None,
@@ -70,10 +86,11 @@ impl RangeLocks {
         all_released(earlier).await;
     }
 
-    /// Every range that is held or awaited.
+    /// Every range that is held or awaited in order to change it.
     pub fn ranges(&self) -> Vec<Range<u64>> {
         let queue = self.queue.lock();
-        queue.requests.iter().map(|r| r.range.clone()).collect()
+        let changing = queue.requests.iter().filter(|r| r.changes);
+        changing.map(|r| r.range.clone()).collect()
     }
 }
 

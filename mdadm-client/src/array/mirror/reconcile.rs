@@ -14,8 +14,8 @@ use futures_util::future::join_all;
 use super::Mirror;
 use super::io::on_all;
 use super::state::{Life, Link};
-use crate::array::PAGE;
 use crate::array::pages::{chunk_at, extent, is_zero, read_pages};
+use crate::array::{ArrayError, PAGE};
 use crate::{Error, Result};
 
 /// What to do about a page of which no good copy is left.
@@ -168,7 +168,9 @@ impl Mirror {
             if truth.is_none() {
                 outcome.lost.push(at);
                 if loss == Loss::Accept {
-                    let stale = copies.iter().find_map(|copy| copy.pages[page].clone());
+                    self.refuse_if_a_copy_is_away(at)?;
+                    let readable = copies.iter().filter_map(|copy| copy.pages[page].clone());
+                    let stale = readable.min_by_key(|bytes| is_zero(bytes));
                     truth = Some(stale.unwrap_or_else(|| vec![0; PAGE as usize].into()));
                     is_news = true;
                 }
@@ -201,6 +203,22 @@ impl Mirror {
         };
         self.judge(life, &[])?;
         Ok(Some(outcome))
+    }
+
+    /// A page is not lost while a member that may have it can still come back.
+    fn refuse_if_a_copy_is_away(&self, at: u64) -> Result<()> {
+        let state = self.state.lock();
+        let mut away = state
+            .seats
+            .iter()
+            .filter(|s| s.link.is_none() && !s.retired);
+        match away.find(|seat| seat.listed || !seat.behind.touches(at..at + 1)) {
+            Some(seat) => {
+                let member = seat.entry.name.clone();
+                Err(ArrayError::CopyAway { member }.into())
+            }
+            None => Ok(()),
+        }
     }
 
     async fn rewrite(

@@ -223,9 +223,12 @@ impl Mirror {
             state.announced.keep_only(&keep);
             state.intent != before
         };
-        match changed {
-            true => self.record(life).await,
-            false => Ok(()),
+        if changed {
+            self.record(life).await?;
+            // A label vouches only for the round before it. After a second one, a member that is put
+            // back to a time when these regions were being written is known for what it is.
+            self.record(life).await?;
         }
+        Ok(())
     }
 }

@@ -103,7 +103,9 @@ impl Mirror {
 
         self.check_fit(&look, force).await?;
         if in_place {
-            self.retire_now(life, old_id, old).await?;
+            // Its seat stays until the new one is there, so that a failure from here on can be retried.
+            self.vacate(life, old_id, own.is_some())?;
+            self.record(life).await?;
         }
         self.state.lock().dismiss_keeper(&name);
         let connector = new.connector(Role::Writer)?;
@@ -115,6 +117,9 @@ impl Mirror {
         let (member, link, old_is_current) = {
             let mut state = self.state.lock();
             state.check(life)?;
+            if in_place {
+                state.retire(old_id, &self.locks);
+            }
             let label = state.add_seat(name, old_id, &self.locks);
             let member = label.owner;
             let stored = Stored { label, spare: 0 };
@@ -140,6 +145,33 @@ impl Mirror {
             true => Ok(()),
             false => refuse_data(device).await,
         }
+    }
+
+    /// Lets go of a member that is about to be erased, and takes it to lack everything.
+    fn vacate(&self, life: Life, id: MemberId, has_label: bool) -> Result<()> {
+        let mut state = self.state.lock();
+        state.check(life)?;
+        let Some(seat) = state.seat(id) else {
+            return Ok(());
+        };
+        let member = seat.entry.name.clone();
+        if !state
+            .seats
+            .iter()
+            .any(|s| s.is_pillar() && s.entry.id != id)
+        {
+            return Err(ArrayError::OnlyCopy { member }.into());
+        }
+        // It may have the only good copy of some page, and a scrub mends it without erasing it.
+        if seat.synced && has_label {
+            return Err(ArrayError::AlreadyAMember { member }.into());
+        }
+        state.dismiss_keeper(&member);
+        state.unlink(id, &self.locks);
+        if let Some(seat) = state.seat_mut(id) {
+            seat.behind.insert(0..self.layout.size);
+        }
+        Ok(())
     }
 
     async fn retire_now(&self, life: Life, id: MemberId, old: &str) -> Result<()> {
@@ -174,6 +206,10 @@ impl Mirror {
                     return Err(self.source_damaged(&seat.entry.name));
                 } else if seat.link.is_some() {
                     last_seen = Instant::now();
+                } else if let Some(sick @ (Error::NoSpace { .. } | Error::Io { .. })) =
+                    state.troubles.get(&seat.entry.name)
+                {
+                    return Err(sick.clone());
                 } else if last_seen.elapsed() > self.plan.timeout {
                     state.life()?;
                     let trouble = state.troubles.get(&seat.entry.name);

@@ -114,7 +114,7 @@ impl State {
         self.announced.clear();
     }
 
-    fn unlink(&mut self, member: MemberId, locks: &RangeLocks) {
+    pub fn unlink(&mut self, member: MemberId, locks: &RangeLocks) {
         let (at_risk, writer) = (self.at_risk(&locks.ranges()), self.writer);
         if let Some(seat) = self.seat_mut(member)
             && let Some(link) = seat.link.take()

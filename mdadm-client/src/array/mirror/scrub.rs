@@ -44,7 +44,8 @@ impl Mirror {
             {
                 let state = self.state.lock();
                 let is_due = state.seats.iter().any(|s| s.is_resyncing() && !s.stuck);
-                if !is_due && state.resync.is_none() {
+                state.end.clone().map_or(Ok(()), Err)?;
+                if abandoned.is_cancelled() || (!is_due && state.resync.is_none()) {
                     return Ok(report);
                 }
                 state.resync.into_iter().for_each(watcher);

@@ -381,3 +381,12 @@ async fn a_linear_array_spans_its_members_in_any_order_and_outlives_a_restart() 
         Err(Error::OutOfRange { .. })
     ));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_member_that_dies_just_before_the_close_lacks_only_what_was_unflushed() {
+    let (rig, open) = pair().await;
+    rig.server('b').kill();
+    open.clone().close().await;
+    let status = rig.survey("ab", false).await.unwrap().status().unwrap();
+    assert!(status.members[1].behind_bytes <= 128 * KIB);
+}

@@ -151,10 +151,43 @@ async fn a_member_put_back_from_a_backup_is_refused() {
     let open = rig.open("ab").await;
     open.store(0, PAGE, 1).await;
     let backup = rig.server('b').state().disk.after_power_cut(0);
-    open.store(512 * MIB, PAGE, 2).await;
+    open.store(0, PAGE, 2).await;
     open.close().await;
     rig.server('b').swap_disks(backup);
     refused(rig.try_open("ab", false, None).await, &["backup"]);
+    refused(rig.observe("ab", false).await, &["backup"]);
+    let open = rig.try_open("ab", false, Some('b')).await.unwrap();
+    rig.replace(&open, 'b', 'b', true).await.unwrap();
+    assert_eq!(rig.read_alone('b', 0, PAGE).await, filled(2, PAGE));
+    refused(rig.replace(&open, 'b', 'b', true).await, &["already"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rebuild_that_has_failed_can_be_tried_again() {
+    let rig = Rig::mirror("ab", MIB).await;
+    write_alone(&rig, "ab", 1, 1).await;
+    rig.server('b').swap_disks(MemoryDevice::new(MIB));
+    rig.server('b').state().full_from = Some(0);
+    let open = rig.try_open("ab", false, Some('b')).await.unwrap();
+    refused(rig.replace(&open, 'b', 'b', false).await, &["full"]);
+    open.close().await;
+    rig.server('b').state().full_from = None;
+    let open = rig.try_open("ab", false, Some('b')).await.unwrap();
+    rig.replace(&open, 'b', 'b', false).await.unwrap();
+    assert_eq!(rig.read_alone('b', 0, PAGE).await, filled(1, PAGE));
+}
+
+#[tokio::test(start_paused = true)]
+async fn loss_is_not_accepted_while_a_good_copy_may_come_back() {
+    let rig = Rig::mirror("ab", MIB).await;
+    write_alone(&rig, "ab", 1, 1).await;
+    rig.server('a').state().damaged.insert(4);
+    let open = rig.open_degraded("a").await;
+    let never = Default::default();
+    refused(
+        open.mirror.scrub(true, &|_| {}, &never).await,
+        &["b is away"],
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -196,7 +229,7 @@ async fn either_copy_of_a_label_will_do_and_keeps_the_member_from_passing_as_pla
             .connector(crate::member::Role::Observer);
         let device = member.unwrap().connect().await.unwrap();
         refused(
-            refuse_member(&device, false).await,
+            refuse_member(&device, true).await,
             &["name the array, mirror:a,b"],
         );
     }

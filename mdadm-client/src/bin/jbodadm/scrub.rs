@@ -40,6 +40,13 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         false => print(&mut io::stdout(), &report),
     };
     if report.lost_bytes > 0 && !report.loss_accepted {
+        if let Some(away) = report.unchecked.first() {
+            bail!(
+                "{}: {} are damaged on every member that is here; bring {away} back, and scrub again",
+                args.volume,
+                format_size(report.lost_bytes)
+            );
+        }
         bail!(
             "{}: {} are damaged and have no good copy; restore them from a backup, or give them \
              up with --accept-loss",
