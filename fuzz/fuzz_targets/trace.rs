@@ -1,0 +1,15 @@
+//! Any bytes as a trace, replayed on the embedded device.
+#![no_main]
+
+use mdadm_client::classic::{ClassicOptions, Mdadm};
+use mdadm_client::tester::{Lines, replay};
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    jbod_fuzz::run(async {
+        let mut mdadm = Mdadm::embedded(ClassicOptions::default()).unwrap();
+        let outcome = async { replay(Lines::new(input)?, &mut mdadm, &mut std::io::sink()).await };
+        if let Err(error) = outcome.await {
+            assert!(!error.to_string().contains(char::is_control), "{error:?}");
+        }
+    });
+});
