@@ -47,7 +47,7 @@ async fn stall(signal: Signal, victim: usize) -> Result<Duration> {
             }
             longest = longest.max(begun.elapsed());
         }
-        Result::Ok(longest)
+        Result::<Duration>::Ok(longest)
     };
     work(WARM_UP).await?;
     servers[victim].process.signal(signal);
