@@ -55,7 +55,7 @@ pub struct Arguments {
     /// The unit that is fetched and cached, a power of two from 4K to 4M [default: by source]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     block_size: Option<u64>,
-    /// How long attributes and listings of a directory or bucket are trusted [default: 1s]
+    /// How long a directory's or a bucket's attributes are trusted [default: 1s]
     #[arg(long, value_name = "DURATION", value_parser = parse_ttl)]
     attr_ttl: Option<Duration>,
     /// Let writes to a volume return before they have reached it; fsync still waits
