@@ -1,6 +1,7 @@
 //! Our own changes, and other people's: what is fetched, kept and noticed.
 
 use std::collections::BTreeSet;
+use std::ffi::CString;
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::{DirEntryExt, FileExt, MetadataExt};
@@ -115,6 +116,21 @@ fn the_next_open_sees_what_others_did() {
     site.put("f", 6, 100);
     fs::write(mount.path("f"), "short").unwrap();
     check(b"short");
+}
+
+#[test]
+fn truncating_a_name_spares_the_open_file_that_had_it() {
+    let Some(site) = Site::new() else { return };
+    let history = site.put("log", 1, 100);
+    let mount = site.mount(&[FOR_EVER]);
+    let _held = File::open(mount.path("log")).unwrap();
+    fs::rename(site.real("log"), site.real("log.1")).unwrap();
+    site.put("log", 2, 10);
+    let path = CString::new(mount.path("log").to_str().unwrap()).unwrap();
+    // SAFETY: the string ends in a zero, and outlives the call.
+    assert_eq!(unsafe { libc::truncate(path.as_ptr(), 0) }, 0);
+    assert_eq!(fs::read(site.real("log.1")).unwrap(), history);
+    assert_eq!(site.real("log").metadata().unwrap().len(), 0);
 }
 
 #[test]

@@ -79,6 +79,8 @@ impl Shared {
             (None, None) => self.reach(node)?,
             (None, Some(_)) => Arc::new(match self.find(node, OFlags::WRONLY, Freshness::Any)? {
                 Found::Same(file, _) => file,
+                // The name that the kernel went by is another file's now, or nobody's.
+                _ if self.nodes.route(node, 0).is_some() => return Err(Errno::STALE),
                 _ => reopen(self.reach(node)?, OFlags::WRONLY)?,
             }),
         };
