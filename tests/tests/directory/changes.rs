@@ -134,6 +134,26 @@ fn truncating_a_name_spares_the_open_file_that_had_it() {
 }
 
 #[test]
+fn an_open_that_found_its_file_gone_does_not_blind_the_next() {
+    let Some(site) = Site::new() else { return };
+    site.put("gone", 1, 10);
+    site.put("f", 2, 10);
+    let mount = site.mount(&[FOR_EVER]);
+    mount.path("gone").metadata().unwrap();
+    fs::remove_file(site.real("gone")).unwrap();
+    assert!(File::open(mount.path("gone")).is_err());
+
+    let path = mount.path("f");
+    path.metadata().unwrap();
+    let _held = thread::spawn(move || File::open(path).unwrap())
+        .join()
+        .unwrap();
+    let content = site.put("g", 3, 10);
+    fs::rename(site.real("g"), site.real("f")).unwrap();
+    assert_reads(&mount, "f", &content);
+}
+
+#[test]
 fn one_read_never_mixes_two_versions() {
     let Some(site) = Site::new() else { return };
     let mount = site.mount_with_disk(&[FOR_EVER]);

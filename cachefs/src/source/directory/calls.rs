@@ -82,9 +82,9 @@ impl Source for DirectorySource {
 
     async fn lookup(&self, caller: Caller, at: Place<'_>) -> Result<Attributes> {
         let at = Name::from(at);
-        let found = self.run(caller, move |shared, _| shared.lookup(&at)).await?;
-        self.0.retries.looked_up(caller, found.node);
-        Ok(found)
+        let found = self.run(caller, move |shared, _| shared.lookup(&at)).await;
+        self.0.retries.looked_up(caller, found.as_ref().ok().map(|it| it.node));
+        found
     }
 
     fn forget(&self, node: NodeId, references: u64) {

@@ -35,15 +35,21 @@ impl Retries {
         Errno::STALE
     }
 
-    pub fn looked_up(&self, caller: Caller, node: NodeId) {
-        if let Some(retry) = self.0.lock().get_mut(&caller.pid) {
+    /// A look-up that has `found` nothing ends the path, so no second try will follow.
+    pub fn looked_up(&self, caller: Caller, found: Option<NodeId>) {
+        let mut asked = self.0.lock();
+        let Some(node) = found else {
+            asked.remove(&caller.pid);
+            return;
+        };
+        if let Some(retry) = asked.get_mut(&caller.pid) {
             retry.0 = node;
         }
     }
 
     fn is_second_try(&self, caller: Caller, node: NodeId) -> bool {
         let asked = self.0.lock().remove(&caller.pid);
-        asked.is_some_and(|(expected, _)| expected == node)
+        asked.is_some_and(|(expected, since)| expected == node && since.elapsed() < RETRY_PATIENCE)
     }
 }
 
