@@ -23,6 +23,12 @@ pub enum DiskCacheError {
     #[error("cannot keep a cache in {path:?}: {cause}; give --cache-dir a directory of your own")]
     Unusable { path: PathBuf, cause: io::Error },
 
+    /// A file has the image's name, and nothing shows that it is a cache.
+    #[error(
+        "{path:?} has no cache index beside it, so it may not be a cache; delete it, or name another --cache-dir"
+    )]
+    Foreign { path: PathBuf },
+
     /// Another process has it.
     #[error(
         "the cache directory {path:?} is in use by another mount; unmount that, or name another --cache-dir"

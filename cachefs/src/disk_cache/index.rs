@@ -17,7 +17,7 @@ use rustix::io::Errno;
 
 use super::layout::{self, FileRow, Header, Layout, Row, Slot, SlotHead};
 use super::map::Map;
-use super::{DiskCacheError, State};
+use super::{DiskCacheError, IMAGE_FILE, State};
 use crate::source::{fingerprint, random_id};
 
 /// How long after the last withdrawal the index is made durable.
@@ -163,8 +163,13 @@ impl Index {
             && let Err(cause) = io()
         {
             self.abandoned.store(true, Ordering::SeqCst);
+            let remove = || {
+                // An image without an index would be taken for somebody's own file.
+                let _ = fs::remove_file(self.path.with_file_name(IMAGE_FILE));
+                fs::remove_file(&self.path)
+            };
             // Either is enough.
-            let emptied = self.file.set_len(0).is_ok() || fs::remove_file(&self.path).is_ok();
+            let emptied = self.file.set_len(0).is_ok() || remove().is_ok();
             let advice = if emptied { "" } else { " and delete the cache" };
             tracing::warn!(
                 "{:?}: {cause}; the disk cache is off until the next mount; check that disk{advice}",

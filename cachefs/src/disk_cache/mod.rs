@@ -107,12 +107,18 @@ impl DiskCache {
         directory.recursive(true).mode(0o700);
         directory.create(path).map_err(unusable)?;
         let index_path = std::path::absolute(path.join(INDEX_FILE)).map_err(unusable)?;
+        let image_path = path.join(IMAGE_FILE);
+        // An image of ours is made after its index.
+        let has_content = fs::metadata(&image_path).is_ok_and(|found| found.len() > 0);
+        if has_content && !index_path.try_exists().map_err(unusable)? {
+            return Err(DiskCacheError::Foreign { path: image_path });
+        }
         let index = open_private(&index_path).map_err(unusable)?;
         if !lock(&index).map_err(unusable)? {
             let path = path.to_owned();
             return Err(DiskCacheError::InUse { path });
         }
-        let image = open_private(&path.join(IMAGE_FILE)).map_err(unusable)?;
+        let image = open_private(&image_path).map_err(unusable)?;
         let index = Index::new(index, index_path, layout);
         let map = index.load(&image, options.policy)?;
         let shared = Arc::new(Shared {

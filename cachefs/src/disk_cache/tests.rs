@@ -79,6 +79,18 @@ fn no_layout_passes_its_size_or_needs_unbounded_memory() {
     }
 }
 
+#[test]
+fn a_file_that_only_has_the_name_of_the_image_is_left_alone() {
+    let directory = TempDir::new().unwrap();
+    let image = directory.path().join(IMAGE_FILE);
+    fs::write(&image, "the only copy").unwrap();
+    for _ in 0..2 {
+        let opened = try_open(&directory, 6 * SLOT);
+        assert!(matches!(opened, Err(DiskCacheError::Foreign { .. })));
+    }
+    assert_eq!(fs::read_to_string(image).unwrap(), "the only copy");
+}
+
 #[tokio::test]
 async fn the_order_of_replacement_survives_a_restart() {
     let directory = filled().await;
