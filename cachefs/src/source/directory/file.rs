@@ -27,6 +27,7 @@ pub struct OpenFile {
     open: Option<Arc<Open>>,
     writable: bool,
     numbered: bool,
+    anchored: bool,
 }
 
 struct Open {
@@ -47,9 +48,11 @@ impl OpenFile {
         flags: OFlags,
     ) -> Self {
         let (node, id) = (attributes.node, attributes.content.file);
+        let known = shared.nodes.known(node);
         Self {
             writable: flags.intersects(OFlags::RWMODE),
-            numbered: shared.nodes.known(node).is_ok_and(|known| known.numbered),
+            numbered: known.is_ok_and(|it| it.numbered),
+            anchored: known.is_ok_and(|it| shared.devices.keeps_open_numbers(it.status.device)),
             open: Some(Arc::new(Open {
                 shared,
                 file,
@@ -233,6 +236,6 @@ impl File for OpenFile {
     }
 
     fn is_anchored(&self) -> bool {
-        self.numbered
+        self.anchored
     }
 }

@@ -20,8 +20,9 @@ const NUMBER_AND_BIRTH: [u32; 7] = [
     0x2fc1_2fc1,
     0xca45_1a4e,
 ];
+const NFS: u32 = 0x6969;
 /// NFS, CephFS, Lustre, GPFS and overlayfs.
-const NUMBER_ALONE: [u32; 5] = [0x6969, 0x00c3_6400, 0x0bd0_0bd0, 0x4750_4653, 0x794c_7630];
+const NUMBER_ALONE: [u32; 5] = [NFS, 0x00c3_6400, 0x0bd0_0bd0, 0x4750_4653, 0x794c_7630];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Device {
@@ -213,6 +214,13 @@ impl Devices {
         magic.is_some_and(|it| NUMBER_AND_BIRTH.contains(it) || NUMBER_ALONE.contains(it))
     }
 
+    /// Whether no other file can get the number of one that is open. An NFS server gives it away
+    /// as soon as another client has removed the file.
+    pub fn keeps_open_numbers(&self, device: Device) -> bool {
+        let is_nfs = self.types.lock().get(&device) == Some(&NFS);
+        !is_nfs && self.is_numbered(device)
+    }
+
     /// The low half of an identity. The directory's own device is left out, since a network file
     /// system gets another with each mount.
     pub fn inode_number(&self, device: Device, inode: u64) -> u64 {
@@ -220,5 +228,20 @@ impl Devices {
             return inode;
         }
         inode ^ (u64::from(device.major) << 20 | u64::from(device.minor)) << 32
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_open_file_keeps_its_number_on_ext4_but_not_on_nfs_or_fuse() {
+        let device = Device { major: 0, minor: 1 };
+        for (magic, keeps) in [(0xef53, true), (NFS, false), (0x6573_5546, false)] {
+            let devices = Devices::new(device);
+            devices.types.lock().insert(device, magic);
+            assert_eq!(devices.keeps_open_numbers(device), keeps, "{magic:x}");
+        }
     }
 }
