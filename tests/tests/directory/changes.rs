@@ -154,6 +154,22 @@ fn an_open_that_found_its_file_gone_does_not_blind_the_next() {
 }
 
 #[test]
+fn a_replaced_name_does_not_lead_to_its_old_files_other_link() {
+    let Some(site) = Site::new() else { return };
+    let old = site.put("a", 1, 10);
+    fs::hard_link(site.real("a"), site.real("b")).unwrap();
+    let mount = site.mount(&[FOR_EVER]);
+    assert_reads(&mount, "a", &old);
+    assert_reads(&mount, "b", &old);
+    site.put("new", 2, 10);
+    fs::rename(site.real("new"), site.real("a")).unwrap();
+    assert_reads(&mount, "b", &old);
+    fs::write(mount.path("a"), "ours").unwrap();
+    assert_eq!(fs::read(site.real("a")).unwrap(), b"ours");
+    assert_eq!(fs::read(site.real("b")).unwrap(), old);
+}
+
+#[test]
 fn one_read_never_mixes_two_versions() {
     let Some(site) = Site::new() else { return };
     let mount = site.mount_with_disk(&[FOR_EVER]);

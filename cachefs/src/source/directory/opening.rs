@@ -75,9 +75,11 @@ impl Shared {
             .nodes
             .with(node, |node| (node.known.status, node.descriptor()))?;
         let kernel_remembers = !self.options.attribute_ttl.is_zero();
+        // The kernel does not say by which of a file's names it came.
+        let is_behind = |status: &Status| status.differs(&told) || self.has_lost_a_name(node);
         let (file, status) = match (self.find_for_opening(node, flags)?, held) {
             (Found::Same(file, status), _)
-                if !(first_try && kernel_remembers && status.differs(&told)) =>
+                if !(first_try && kernel_remembers && is_behind(&status)) =>
             {
                 (file, status)
             }

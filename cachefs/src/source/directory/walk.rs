@@ -59,6 +59,23 @@ impl Shared {
         outcome
     }
 
+    /// Whether someone else has taken one of the names of a file that we know under several.
+    pub(super) fn has_lost_a_name(&self, node: NodeId) -> bool {
+        let routes = Vec::from_iter((0..).map_while(|skip| self.nodes.route(node, skip)));
+        let leads_to_it = |route: &Route| -> Result<bool> {
+            let file = self.follow(route, OFlags::PATH)?;
+            let status = Status::of(&file, Freshness::Any)?;
+            self.is(&self.nodes.known(node)?, &file, &status)
+        };
+        let is_lost = |route: &Route| {
+            matches!(
+                leads_to_it(route),
+                Ok(false) | Err(Errno::NOENT | Errno::NOTDIR)
+            )
+        };
+        routes.len() > 1 && routes.iter().any(is_lost)
+    }
+
     fn follow(&self, route: &Route, flags: OFlags) -> Result<OwnedFd> {
         let Some((last, above)) = route.steps.split_last() else {
             return reopen(&self.root, flags);
