@@ -209,6 +209,19 @@ fn stopping_uploads_open_files_or_leaves_them_on_the_local_disk() {
 }
 
 #[test]
+fn stopping_fails_if_it_has_to_drop_changes_to_a_replaced_object() {
+    let Some(mut bucket) = Fixture::start(&[]) else {
+        return;
+    };
+    bucket.other.put("p/f", "the first");
+    let file = bucket.edit("f");
+    file.write_all_at(b"T", 0).unwrap();
+    bucket.other.put("p/f", "the other");
+    assert!(!bucket.mount.process.stop(Signal::TERM).success());
+    assert_eq!(bucket.other.text("p/f").unwrap(), "the other");
+}
+
+#[test]
 fn a_replaced_object_is_new_to_the_next_open_and_stale_to_the_last() {
     let Some(bucket) = Fixture::start(&["--attr-ttl", "1h"]) else {
         return;

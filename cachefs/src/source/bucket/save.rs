@@ -193,6 +193,8 @@ impl Bucket {
                 let beside = beside.as_ref();
                 tracing::error!("someone else changed {name:?}; our version is in {beside:?}");
             }
+            // The unmount must not succeed.
+            _ if self.closing.is_cancelled() => return result,
             _ => tracing::error!("someone else changed {name:?}; our changes to it are dropped"),
         }
         self.saved(node);
