@@ -1,10 +1,10 @@
 #!/bin/bash
 # `nbd://` volumes on nbdkit and qemu-nbd: mounted, across restarts, and as half of a mirror.
-# Debian packages: qemu-utils nbdkit. Also fsx. JBOD_FSX_OPERATIONS makes the runs longer.
+# Debian packages: qemu-utils nbdkit. Also fsx. FSX_OPERATIONS makes the runs longer.
 # shellcheck source=.ci/checks/lib.sh
 source "$(dirname "$0")/lib.sh"
 cd "$WORK"
-declare -ir OPERATIONS=${JBOD_FSX_OPERATIONS:-600}
+declare -ir OPERATIONS=${FSX_OPERATIONS:-600}
 declare -i port server
 port=$(free_port)
 readonly URI=nbd://127.0.0.1:$port MNT=$WORK/mnt
