@@ -264,7 +264,9 @@ async fn dirty_data_is_written_as_one_run_when_it_is_old() {
         fill(&cache.content(), sector * 512, 512, 1).await;
     }
     sleep(1_900 * MILLISECOND).await;
-    assert_eq!(probe.take_calls(), []);
+    // The first write to each page has fetched the rest of it.
+    let rest_of_pages = [("read", 4096, 3584), ("read", 0, 3584)];
+    assert_eq!(probe.take_calls(), rest_of_pages);
     sleep(200 * MILLISECOND).await;
     assert_eq!(probe.take_calls(), [("write", 0, 8192)]);
     let counters = cache.counters();
