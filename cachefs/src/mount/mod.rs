@@ -160,6 +160,8 @@ fn mount_failed(path: &Path, cause: io::Error) -> Error {
         "run `modprobe fuse`, or give the container `--device /dev/fuse --cap-add SYS_ADMIN`"
     } else if message.contains("user_allow_other") {
         "add the line `user_allow_other` to /etc/fuse.conf, or leave out --allow-other"
+    } else if message.contains("mount failed: Operation not permitted") {
+        "mount as root, or ask the administrator whether fusermount3 may be setuid root"
     } else if cause.kind() == ErrorKind::NotFound {
         "install the package fuse3, which has fusermount3"
     } else {
