@@ -1,12 +1,13 @@
 #!/usr/bin/env python3
 """How a mounted volume bears many names, many files, a huge file and a fragmented one.
 
-Run `bench/scale.py` with the release programs on PATH. It needs 25 GiB in TMPDIR.
+Run `bench/scale.py [CASE]...` with the release programs on PATH. It needs 25 GiB in TMPDIR.
 """
 
 import os
 import random
 import re
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -90,6 +91,8 @@ def fragmented_file(volume: Volume) -> None:
 def main() -> None:
     cases: list[Callable[[Volume], None]] = [one_directory, million_files, huge_file, fragmented_file]
     for case in cases:
+        if sys.argv[1:] and case.__name__ not in sys.argv[1:]:
+            continue
         with Rig() as rig:
             print(case.__name__.replace("_", " "), flush=True)
             volume = Volume(rig)

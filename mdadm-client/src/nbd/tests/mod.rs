@@ -38,9 +38,9 @@ fn noise(seed: u64, len: usize) -> Vec<u8> {
     bytes
 }
 
-/// The number of cases of a seeded test, times `JBOD_NBD_SCALE`.
+/// The number of cases of a seeded test, times `JBOD_TEST_SCALE`.
 fn cases(usual: u64) -> u64 {
-    let scale = std::env::var("JBOD_NBD_SCALE").map_or(1, |text| text.parse().unwrap());
+    let scale = std::env::var("JBOD_TEST_SCALE").map_or(1, |text| text.parse().unwrap());
     usual * scale
 }
 
