@@ -421,7 +421,11 @@ impl Schedule {
                 judge.write(device, sectors, 1, Duration::MAX).await;
             }
         }
-        if self.judge.must_reopen.load(Relaxed) {
+        // A replacement that a crash has undone leaves the old member unnamed, as the log then says.
+        let name = self.open.mirror.status().name;
+        let (_, named) = name.split_once(':').unwrap();
+        let is_misnamed = self.members().chars().any(|member| !named.contains(member));
+        if is_misnamed || self.judge.must_reopen.load(Relaxed) {
             self.crash_and_reopen().await;
             return Box::pin(self.check_the_end()).await;
         }
@@ -462,7 +466,16 @@ fn no_schedule_loses_a_flushed_write_or_reads_a_stale_one() {
         let _ = logs.with_test_writer().without_time().try_init();
     }
     let first = setting("JBOD_MIRROR_SEED", 0);
-    for seed in first..first + setting("JBOD_MIRROR_SCHEDULES", 100) {
+    run_schedules(first..first + setting("JBOD_MIRROR_SCHEDULES", 100));
+}
+
+#[test]
+fn a_replacement_whose_label_reached_only_the_new_member_is_undone() {
+    run_schedules(8995..8996);
+}
+
+fn run_schedules(seeds: Range<u64>) {
+    for seed in seeds {
         let run = || {
             fastrand::seed(seed);
             let mut runtime = tokio::runtime::Builder::new_current_thread();
