@@ -117,7 +117,10 @@ impl Mirror {
         let found = match resumed {
             None | Some(Err(Error::Fenced { .. } | Error::Swapped { .. })) => {
                 let fenced = matches!(resumed, Some(Err(Error::Fenced { .. })));
-                if !self.may_take(&volume, place, fenced).await? {
+                if !self
+                    .may_take(&volume, place, grant.is_some(), fenced)
+                    .await?
+                {
                     return Ok(None);
                 }
                 // Until it has its grant, a connector would ask for a new one at every attempt.
@@ -136,8 +139,15 @@ impl Mirror {
     /// Whether to ask for a new grant, which would fence any other writer of the member.
     ///
     /// If `fenced`, somebody has had a grant since ours. That ends this writer, unless the other
-    /// one wrote nothing and this one provably still has the array.
-    async fn may_take(&self, volume: &str, place: &dyn Place, fenced: bool) -> Result<bool> {
+    /// one wrote nothing and this one provably still has the array. A member that we never `held`
+    /// cannot show a takeover, so it is taken only while another one vouches for us.
+    async fn may_take(
+        &self,
+        volume: &str,
+        place: &dyn Place,
+        held: bool,
+        fenced: bool,
+    ) -> Result<bool> {
         let own = visit(volume, place, Role::Observer).await?.stored.label;
         let (pillars, life) = {
             let mut state = self.state.lock();
@@ -165,6 +175,6 @@ impl Mirror {
         if fenced && is_anchor && !state.is_alive() {
             state.fence();
         }
-        Ok(is_anchor && !fenced)
+        Ok(is_anchor && held && !fenced)
     }
 }

@@ -474,6 +474,11 @@ fn a_replacement_whose_label_reached_only_the_new_member_is_undone() {
     run_schedules(8995..8996);
 }
 
+#[test]
+fn a_replaced_writer_cannot_come_back_through_a_member_that_it_started_without() {
+    run_schedules(9609..9610);
+}
+
 fn run_schedules(seeds: Range<u64>) {
     for seed in seeds {
         let run = || {
