@@ -47,7 +47,7 @@ def stall(fault: signal.Signals, victim: int) -> float:
             longest = max(longest_call(file.fileno()) for _ in range(2))
             stats = json.loads(run("cachefs", "stats", point, "--json"))
             assert stats["sources"][0]["volume"]["health"] == "degraded"
-            return longest
+    return longest
 
 
 if __name__ == "__main__":
