@@ -138,7 +138,8 @@ wait_until grep -q 'dropped: TLS: peer sent no certificates' export.log
 refused 'needs TLS' qemu-img info "$URI"
 refused 'requires TLS' jbodadm export "$URI" never.img
 exec 3<>"/dev/tcp/127.0.0.1/$port"
-printf 'GET / HTTP/1.0\r\n\r\n' >&3
+# One write: after the first, the server may already have hung up.
+printf 'GET / HTTP/1.0' >&3
 wait_until grep -q 'dropped: it does not speak NBD' export.log
 exec 3>&-
 stop_export TERM
