@@ -46,12 +46,20 @@ def one_directory(volume: Volume) -> None:
             touch(root, range(held, count - SAMPLE))
             create = seconds(lambda: touch(root, range(count - SAMPLE, count)))
         held = count
-        names = [f"{root}/file-{number}" for number in random.Random(1).sample(range(count), 2 * SAMPLE)]
+        names = [f"{root}/file-{number}" for number in random.Random(1).sample(range(count), count)]
+
+        def look_up(some: list[str]) -> float:
+            """No name comes twice in a mount, so the kernel has to ask for each."""
+            return seconds(lambda: list(map(os.stat, some)))
+
         with volume.mounted(256):
-            cold = seconds(lambda: list(map(os.stat, names[:SAMPLE])))
-            later = seconds(lambda: list(map(os.stat, names[SAMPLE:])))
-        figures = (round(total / SAMPLE * 1e6) for total in (create, cold, later))
-        print("  {:,} names: a create {} µs; a look-up after a remount {} µs, then {} µs".format(count, *figures))
+            first = look_up(names[:SAMPLE])
+            look_up(names[SAMPLE:-SAMPLE])
+            warm = look_up(names[-SAMPLE:])
+        with volume.mounted(0):
+            uncached = look_up(names[:SAMPLE])
+        figures = (round(total / SAMPLE * 1e6) for total in (create, warm, uncached, first))
+        print("  {:,} names, in µs: create {}; look-up warm {}, uncached {}, after a remount {}".format(count, *figures))
 
 
 def million_files(volume: Volume) -> None:
