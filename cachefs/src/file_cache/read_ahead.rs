@@ -74,10 +74,11 @@ pub(super) struct Background {
 }
 
 impl Background {
-    /// A window is a small part of the largest cache's `size`, so that its blocks stay until they are read.
+    /// A window is a small part of the largest cache's `size`, so that its blocks stay until they
+    /// are read. That must be well under a tenth, which is all that S3-FIFO gives to new blocks.
     pub fn new(size: u64, block_size: u64) -> Self {
         Self {
-            window: LARGEST_WINDOW.min(size / 8) / block_size * block_size,
+            window: LARGEST_WINDOW.min(size / 16) / block_size * block_size,
             room: Arc::new(Semaphore::new(IN_FLIGHT)),
             tasks: TaskTracker::new(),
             stopped: CancellationToken::new(),

@@ -62,17 +62,17 @@ fn random_reads_over_500_open_files_stay_within_the_memory_budget() {
 
 #[test]
 fn on_a_loop_twice_its_size_s3_fifo_keeps_a_part_and_lru_nothing() {
-    // A cache disk that lags also evicts late, which shifts the shares a little.
+    // The cache disk may lag by 16 MiB and then evicts late, so the cache is much larger than that.
     for (policy, percent) in [("lru", 0..=15), ("s3-fifo", 30..=50)] {
         let Some(site) = Site::new() else { return };
-        sparse(&site, "f", 32 * MIB);
+        sparse(&site, "f", 128 * MIB);
         let mount =
-            site.mount_with_disk(&["--cache-size=0", "--cache-dir-size=16M", "--policy", policy]);
+            site.mount_with_disk(&["--cache-size=0", "--cache-dir-size=64M", "--policy", policy]);
         let [_, second, third] = [(); 3].map(|()| {
             stream(&mount, "f", || ());
             fetched(&mount)
         });
-        let saved = 100usize.saturating_sub((third - second) * 100 / (32 * MIB));
+        let saved = 100usize.saturating_sub((third - second) * 100 / (128 * MIB));
         println!("{policy}: {saved}%");
         assert!(percent.contains(&saved));
     }
