@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # The Debian package, installed: the README's examples run as printed, and fstab works. It all
-# happens in namespaces of its own, so the machine stays as it is. Mounts are root's: the build
-# machines' fusermount3 is not setuid, so nobody else can mount there.
+# happens in namespaces of its own, so the machine stays as it is. Mounts are root's, because a
+# build machine may let nobody else mount: packaging/try-install has an ordinary user's, and systemd.
 if [[ -z ${IN_NAMESPACES:-} ]]; then
     IN_NAMESPACES=yes exec unshare --mount --net --pid --fork --kill-child --mount-proc bash "$0"
 fi
@@ -30,10 +30,9 @@ bash -n /usr/share/bash-completion/completions/cachefs
 
 step "the README's examples"
 mkdir "$HOME_DIR"
-cp -r "$REPOSITORY/README.md" "$REPOSITORY/traces" "$HOME_DIR"
+cp -r "$REPOSITORY/traces" "$HOME_DIR"
 # A person needs a moment to type the line after one that starts a server.
-awk '/^```/ { inside = ($0 == "```sh"); next } inside && !/^cargo / { print; if (/&$/) print "sleep 1" }' \
-    "$REPOSITORY/README.md" >"$WORK/examples.sh"
+"$REPOSITORY/packaging/readme-examples" "$REPOSITORY/README.md" | sed '/&$/a sleep 1' >"$WORK/examples.sh"
 (cd "$HOME_DIR" && bash -exo pipefail "$WORK/examples.sh")
 
 step "only its owner and root see a mount's statistics"
