@@ -80,6 +80,12 @@ pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
         .ok_or("write a time like 500ms, 30s or 5m")
 }
 
+/// As [`parse_duration`], for a wait that zero would make useless.
+pub fn parse_timeout(text: &str) -> Result<Duration, &'static str> {
+    let timeout = Some(parse_duration(text)?).filter(|time| !time.is_zero());
+    timeout.ok_or("write a time above zero, like 500ms, 30s or 5m")
+}
+
 #[cfg(test)]
 mod tests {
     use clap::{Arg, Command};
@@ -110,6 +116,10 @@ mod tests {
     fn a_duration_has_units_or_is_seconds() {
         assert_eq!(parse_duration("1.5"), Ok(Duration::from_millis(1500)));
         assert_eq!(parse_duration("2m"), Ok(Duration::from_secs(120)));
+        for zero in ["0", "0.0", "0s", "0ms", "0.0s", "0 s"] {
+            assert_eq!(parse_duration(zero), Ok(Duration::ZERO), "{zero}");
+            assert!(parse_timeout(zero).is_err(), "{zero}");
+        }
         assert!(
             ["", "-1", "nan", "soon"]
                 .iter()

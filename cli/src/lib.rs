@@ -1,14 +1,19 @@
-//! What the JBOD programs share on the command line. It is theirs alone, not an API for others.
+//! What the JBOD programs share on the command line.
+//!
+//! It is theirs alone, and not an API for others: any release may change or remove any of it.
 //!
 //! - [`parse`]: arguments, with a mistake told in one line.
 //! - [`say`] and [`complain`]: results and errors, with no panic on a closed pipe.
+//! - [`Log`]: the log, which `RUST_LOG` filters.
 //! - [`stop_signal`]: the request to stop cleanly.
 
 mod arguments;
+mod log;
 mod manual;
 mod output;
 mod signals;
 
-pub use arguments::{parse, parse_duration, parse_or_exit};
+pub use arguments::{parse, parse_duration, parse_or_exit, parse_timeout};
+pub use log::Log;
 pub use output::{complain, one_line, say};
 pub use signals::stop_signal;

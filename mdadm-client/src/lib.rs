@@ -14,6 +14,7 @@
 pub mod array;
 pub mod cached;
 pub mod classic;
+mod closing;
 mod device;
 mod error;
 pub mod member;
@@ -22,5 +23,7 @@ pub mod tester;
 pub mod testing;
 pub mod volume;
 
+#[doc(hidden)]
+pub use closing::closing;
 pub use device::{Address, BlockDevice, Connector, Device, Extent};
 pub use error::{Error, Result};

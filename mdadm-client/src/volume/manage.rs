@@ -14,7 +14,7 @@ use crate::array::{
     self, ArrayError, Kind, Mirror, PAGE, Progress, ScrubReport, Status, Survey, Watcher,
 };
 use crate::member::Role;
-use crate::{Device, Error, Result};
+use crate::{Device, Error, Result, closing};
 
 /// Makes a volume of zeros, and returns its size.
 ///
@@ -54,12 +54,6 @@ pub async fn create(
         array::erase(&device).await
     };
     closing(&device, made.await).await.map(|()| device.size())
-}
-
-/// Closes the device, and reports the first failure.
-pub(super) async fn closing<T>(device: &Device, result: Result<T>) -> Result<T> {
-    let closed = device.close().await;
-    result.and_then(|value| closed.map(|()| value))
 }
 
 /// The process that has the volume open for writing, if there is one and any member can tell.

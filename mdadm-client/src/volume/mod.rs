@@ -27,6 +27,7 @@ mod transfer;
 
 use std::sync::Arc;
 
+pub use jbod_protocol::tls::{Key, KeyError};
 pub use manage::{create, replace, scrub, status, writer};
 pub use name::{MemberName, NameError, VolumeName};
 pub use options::{Flags, Options};

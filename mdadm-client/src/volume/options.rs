@@ -53,7 +53,7 @@ impl Options {
 #[command(about = None, long_about = None)]
 pub struct Flags {
     /// How long to wait for a server that has gone, such as 30s or 5m
-    #[arg(long, value_name = "DURATION", value_parser = timeout)]
+    #[arg(long, value_name = "DURATION", value_parser = jbod_cli::parse_timeout)]
     #[arg(default_value = humantime::format_duration(DEFAULT_TIMEOUT).to_string().leak() as &str)]
     timeout: Duration,
 
@@ -76,9 +76,4 @@ impl Flags {
             ..Options::default()
         })
     }
-}
-
-fn timeout(text: &str) -> Result<Duration, &'static str> {
-    let timeout = Some(jbod_cli::parse_duration(text)?).filter(|time| !time.is_zero());
-    timeout.ok_or("write a time above zero, like 500ms, 30s or 5m")
 }

@@ -81,13 +81,21 @@ pub fn bind(
 
 /// Raises the limit on open files towards `wanted` connections, and returns how many fit.
 pub fn room_for_connections(wanted: usize) -> usize {
-    let (needed, limit) = (wanted as u64 + OTHER_FILES, getrlimit(Resource::Nofile));
-    if limit.current.is_some_and(|current| current < needed) {
-        let current = Some(limit.maximum.map_or(needed, |maximum| maximum.min(needed)));
-        let _ = setrlimit(Resource::Nofile, Rlimit { current, ..limit });
-    }
-    let files = getrlimit(Resource::Nofile)
-        .current
-        .map_or(needed, |files| files.min(needed));
+    let files = raise_file_limit((wanted as u64).saturating_add(OTHER_FILES));
     wanted.min(files.saturating_sub(OTHER_FILES).max(files / 4) as usize)
+}
+
+/// Raises the limit on open files as near to `wanted` as it may, and returns how many of those fit.
+pub fn raise_file_limit(wanted: u64) -> u64 {
+    let limit = getrlimit(Resource::Nofile);
+    let had = limit.current.unwrap_or(u64::MAX).min(wanted);
+    let most = limit.maximum.unwrap_or(u64::MAX).min(wanted);
+    // macOS has a ceiling of its own below the maximum that it reports.
+    let tries = std::iter::successors(Some(most), |files| Some(files / 2));
+    let is_granted = |&files: &u64| {
+        let current = Some(files);
+        setrlimit(Resource::Nofile, Rlimit { current, ..limit }).is_ok()
+    };
+    let mut tries = tries.take_while(|&files| files > had);
+    tries.find(is_granted).unwrap_or(had)
 }

@@ -16,7 +16,6 @@ use std::io;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use tracing_subscriber::EnvFilter;
 
 const EXAMPLES: &str = "\
 Volumes:
@@ -80,9 +79,7 @@ fn is_closed_pipe(error: &anyhow::Error) -> bool {
 
 fn main() -> ExitCode {
     let command = jbod_cli::parse::<Cli>().command;
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("warn"));
-    let logs = tracing_subscriber::fmt().with_env_filter(filter);
-    logs.with_writer(io::stderr).with_target(false).init();
+    jbod_cli::Log::new("warn").start();
     let result = tokio::runtime::Runtime::new().map(|runtime| {
         let result = runtime.block_on(run(command));
         // A thread may be stuck reading a terminal or a pipe.
