@@ -84,16 +84,19 @@ pub enum Error {
 
     /// The device is blank, or holds something else.
     #[error("{device} holds no file system; check the name, or make one with `cachefs mkfs`")]
+    #[non_exhaustive]
     NotFormatted { device: String },
 
     /// The device holds a later version of the format.
     #[error(
         "{device} holds a file system of version {version}, newer than this program; upgrade it"
     )]
+    #[non_exhaustive]
     Newer { device: String, version: u32 },
 
     /// The file system cannot be opened as it is.
     #[error("{device}: {reason}; run `cachefs fsck --repair` on it")]
+    #[non_exhaustive]
     NeedsRepair {
         device: String,
         reason: &'static str,
@@ -101,10 +104,14 @@ pub enum Error {
 
     /// Neither copy of the superblock can be read.
     #[error("{device}: both copies of the superblock are damaged; restore it from a backup")]
+    #[non_exhaustive]
     NoSuperblock { device: String },
 
     /// The device cannot hold a file system, or has shrunk under the one that it holds.
-    #[error("{device} has {size} bytes, but the file system needs {needed}; use a larger volume")]
+    #[error(
+        "{device} has {size} bytes, but the file system needs {needed}; use a larger volume, such as one of `jbod_server --disk-size 1G`"
+    )]
+    #[non_exhaustive]
     TooSmall {
         device: String,
         size: u64,

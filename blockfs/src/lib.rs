@@ -6,14 +6,12 @@
 //! - [`fsck()`] checks and repairs a volume that is not open.
 //!
 //! ```
-//! use std::sync::Arc;
-//!
 //! use blockfs::{Access, FileSystem, Ino, NewNode, Owner};
-//! use mdadm_client::{Device, testing::MemoryDevice};
 //!
 //! # #[tokio::main(flavor = "current_thread")]
 //! # async fn main() -> blockfs::Result<()> {
-//! let device: Device = Arc::new(MemoryDevice::new(16 << 40));
+//! # let device: mdadm_client::Device = std::sync::Arc::new(mdadm_client::testing::MemoryDevice::new(16 << 40));
+//! // `device` is that of an open volume, or any other.
 //! blockfs::mkfs(&device, Owner::default()).await?;
 //!
 //! let fs = FileSystem::open(device.clone(), device, Access::ReadWrite).await?;
@@ -34,13 +32,15 @@ mod error;
 mod format;
 mod fsck;
 mod layout;
+mod making;
 mod mount;
 mod ops;
 mod types;
 
 pub use error::{Error, Part, Result};
-pub use format::{Probe, mkfs, probe};
+pub use format::{Probe, probe};
 pub use fsck::{Finding, FsckMode, Report, Verdict, fsck};
+pub use making::mkfs;
 pub use mount::FileSystem;
 pub use types::{
     Access, Attributes, Changes, DirEntry, Fallocate, Ino, Kind, NewNode, Owner, Rename, Seek,

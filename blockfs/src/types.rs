@@ -39,6 +39,7 @@ pub enum Kind {
 
 /// What to create.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum NewNode<'a> {
     /// An empty regular file.
     File,
@@ -136,6 +137,7 @@ pub struct DirEntry {
 
 /// Whether a file system may be changed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Access {
     /// It may.
     ReadWrite,
@@ -145,6 +147,7 @@ pub enum Access {
 
 /// What a rename does about the new name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Rename {
     /// Takes it from whatever has it.
     Replace,

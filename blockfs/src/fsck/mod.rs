@@ -33,6 +33,7 @@ const MAX_ROUNDS: usize = 5;
 
 /// Whether [`fsck`] may write.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum FsckMode {
     /// It only looks.
     Check,
@@ -87,7 +88,7 @@ impl Report {
 ///
 /// # #[tokio::main(flavor = "current_thread")]
 /// # async fn main() -> blockfs::Result<()> {
-/// let device: Device = std::sync::Arc::new(MemoryDevice::new(1 << 20));
+/// # let device: Device = std::sync::Arc::new(MemoryDevice::new(1 << 20));
 /// blockfs::mkfs(&device, Default::default()).await?;
 /// device.write(mdadm_client::Address(0), "scribble".into()).await?;
 ///
