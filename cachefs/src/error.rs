@@ -3,6 +3,9 @@
 use std::io;
 use std::path::PathBuf;
 
+use crate::disk_cache::DiskCacheError;
+use crate::source::directory::DirectoryError;
+
 /// The result of starting or ending a mount.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -15,18 +18,22 @@ pub enum Error {
     #[error(
         "cannot use {path:?} as a mount point: {cause}; name a directory that you may write to"
     )]
+    #[non_exhaustive]
     MountPoint { path: PathBuf, cause: io::Error },
 
     /// One of our mounts is alive there.
     #[error("{path:?} is already mounted; run `cachefs unmount` on it, or name another directory")]
+    #[non_exhaustive]
     AlreadyMounted { path: PathBuf },
 
     /// None of our mounts is there.
     #[error("{path:?} is not a cachefs mount point; `findmnt -t fuse.cachefs` lists those")]
+    #[non_exhaustive]
     NotMounted { path: PathBuf },
 
     /// The kernel refused to mount.
     #[error("cannot mount on {path:?}: {cause}; {advice}")]
+    #[non_exhaustive]
     Mount {
         path: PathBuf,
         cause: io::Error,
@@ -34,39 +41,51 @@ pub enum Error {
     },
 
     /// The kernel refused to unmount.
-    #[error("cannot unmount {path:?}: {cause}; `fuser -m` lists the programs that use it")]
-    Unmount { path: PathBuf, cause: io::Error },
+    #[error("cannot unmount {path:?}: {cause}; {advice}")]
+    #[non_exhaustive]
+    Unmount {
+        path: PathBuf,
+        cause: io::Error,
+        advice: &'static str,
+    },
 
     /// The mount has ended, but not with everything flushed.
     #[error("{path:?} did not end cleanly, so its last changes may be lost: {cause}")]
+    #[non_exhaustive]
     Unclean { path: PathBuf, cause: io::Error },
 
     /// Another user's mount was asked about.
     #[error("{path:?} was mounted by user {owner}; ask as that user or as root")]
+    #[non_exhaustive]
     NotOwner { path: PathBuf, owner: u32 },
 
     /// The mount's control channel is silent.
     #[error("{path:?} does not answer: {cause}; if its program was killed, mount it again")]
+    #[non_exhaustive]
     NoAnswer { path: PathBuf, cause: io::Error },
 
     /// The volume is neither blank nor ours.
     #[error(
         "{volume} holds something other than our file system; check the name, or erase it with `cachefs mkfs --force`"
     )]
+    #[non_exhaustive]
     Foreign { volume: String },
 
     /// Formatting would erase a file system.
     #[error(
         "{volume} already holds a file system; mount it, or erase it with `cachefs mkfs --force`"
     )]
+    #[non_exhaustive]
     Formatted { volume: String },
 
     /// A blank volume was opened for reading alone, or checked.
     #[error("{volume} is blank; format it with `cachefs mkfs`")]
+    #[non_exhaustive]
     Blank { volume: String },
 
     /// The mount would cover what it needs.
     #[error("a mount on {point:?} would hide {hidden:?}, which it needs; keep the two apart")]
+    #[non_exhaustive]
     WouldHide { point: PathBuf, hidden: PathBuf },
 
     /// The name of a volume is mistyped.
@@ -79,11 +98,11 @@ pub enum Error {
 
     /// A directory cannot be a source.
     #[error(transparent)]
-    Directory(#[from] crate::DirectoryError),
+    Directory(Box<dyn std::error::Error + Send + Sync>),
 
     /// The disk cache cannot be opened.
     #[error(transparent)]
-    DiskCache(#[from] crate::DiskCacheError),
+    DiskCache(Box<dyn std::error::Error + Send + Sync>),
 
     /// The bucket failed.
     #[error(transparent)]
@@ -92,4 +111,16 @@ pub enum Error {
     /// The volume failed.
     #[error(transparent)]
     Volume(#[from] mdadm_client::Error),
+}
+
+impl From<DirectoryError> for Error {
+    fn from(error: DirectoryError) -> Self {
+        Self::Directory(error.into())
+    }
+}
+
+impl From<DiskCacheError> for Error {
+    fn from(error: DiskCacheError) -> Self {
+        Self::DiskCache(error.into())
+    }
 }

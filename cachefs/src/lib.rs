@@ -1,4 +1,34 @@
-//! Mounts volumes and slow directories through FUSE, behind one cache.
+//! Mounts volumes, slow directories and S3 buckets through FUSE, behind one cache. Linux only.
+//!
+//! - [`Mounter`] mounts each [`SourceName`] under shared [`MountOptions`], and [`Mount`] serves it.
+//! - [`Stats`] tells how the mounts of this process or of another are doing.
+//! - [`sync_and_unmount`] ends the mount of another process.
+//! - [`objects`] reads and writes a bucket through the same cache, without a mount.
+//!
+//! ```
+//! use cachefs::{MountOptions, Mounter, SourceName};
+//!
+//! # #[tokio::main] async fn main() -> anyhow::Result<()> {
+//! # if std::fs::File::options().write(true).open("/dev/fuse").is_err() { return Ok(()); }
+//! # let scratch = tempfile::tempdir()?;
+//! # std::env::set_current_dir(&scratch)?;
+//! let mut options = MountOptions::default();
+//! options.cache_size = 64 << 20;
+//! let mounter = Mounter::new(options);
+//! let source: SourceName = "local:./volume".parse()?;
+//!
+//! let mount = mounter.mount(&source, "./mnt".as_ref()).await?;
+//! tokio::fs::write("./mnt/notes", "kept safe").await?;
+//! assert_eq!(mounter.stats().sources.len(), 1);
+//!
+//! // A server would wait for a signal here.
+//! mount.serve_until(async {}).await?;
+//! mounter.close().await;
+//! # Ok(()) }
+//! ```
+//!
+//! Inside, `fuse` turns the kernel's requests into calls on a `source`. File content passes through
+//! `file_cache`, and under that `disk_cache`.
 
 mod disk_cache;
 mod error;
@@ -8,19 +38,25 @@ mod mount;
 mod mounter;
 pub mod objects;
 mod options;
-#[doc(hidden)]
-pub mod program;
+mod program;
 mod source;
 mod stats;
 mod volume;
 
-pub use disk_cache::DiskCacheError;
 pub use error::{Error, Result};
-pub use mount::{Mount, MountPoint, sync_and_unmount};
+use mount::MountPoint;
+pub use mount::{Mount, sync_and_unmount};
 pub use mounter::Mounter;
 pub use options::{MountOptions, SourceName};
-#[doc(hidden)]
-pub use source::classic;
-pub use source::directory::DirectoryError;
 pub use stats::{MemoryStats, OperationStats, SourceStats, Stats, TierStats};
-pub use volume::{fsck, mkfs};
+
+/// For this package's two programs alone. It is no part of the API, and any release may change it.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::source::classic;
+    pub use crate::volume::{fsck, mkfs};
+
+    pub mod program {
+        pub use crate::program::*;
+    }
+}

@@ -11,10 +11,19 @@ use mdadm_client::volume::{self, VolumeName};
 use crate::objects::{BucketName, S3Options};
 use crate::{Error, Result};
 
-/// A directory whose name starts with one of these and a colon is written `./NAME`.
-const SCHEMES: [&str; 6] = ["jbod", "linear", "local", "mirror", "nbd", "s3"];
+/// A directory whose name starts with one of these, or `s3`, and a colon is written `./NAME`.
+const SCHEMES: [&str; 5] = ["jbod", "linear", "local", "mirror", "nbd"];
 
-/// Something that can be mounted.
+/// Something that can be mounted. Parsing makes its paths absolute.
+///
+/// ```
+/// use cachefs::SourceName;
+///
+/// assert!(matches!("mirror:jbod://one,jbod://two".parse()?, SourceName::Volume(_)));
+/// assert!(matches!("s3://photos/2031".parse()?, SourceName::Bucket(_)));
+/// assert!(matches!("./local:x".parse()?, SourceName::Directory(_)));
+/// # Ok::<(), cachefs::Error>(())
+/// ```
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum SourceName {

@@ -1,7 +1,10 @@
-//! Making file content, and checking it.
+//! Making file content, and checking it and the calls on it.
 
+use std::io;
 use std::path::Path;
 use std::process::Command;
+
+use rustix::io::Errno;
 
 use crate::succeeds;
 
@@ -32,4 +35,10 @@ pub fn bytes_on_disk(path: &Path) -> u64 {
         .parse::<u64>()
         .unwrap()
         * 1024
+}
+
+/// The errno of a call that must fail.
+#[track_caller]
+pub fn errno<T>(result: io::Result<T>) -> Errno {
+    Errno::from_io_error(&result.err().expect("the call succeeded")).unwrap()
 }

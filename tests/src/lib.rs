@@ -11,11 +11,11 @@ mod programs;
 mod server;
 mod wait;
 
-pub use content::{assert_same_tree, bytes_on_disk, noise};
+pub use content::{assert_same_tree, bytes_on_disk, errno, noise};
 pub use mount::{Mount, MountPoint};
 pub use needs::{cannot_run, has_fuse, reference_dir};
 pub use process::Process;
-pub use programs::{fails, program, repository, succeeds};
+pub use programs::{closed_pipe, fails, program, repository, succeeds};
 pub use rustix::process::Signal;
 pub use server::Server;
 pub use wait::wait_until;

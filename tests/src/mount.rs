@@ -19,9 +19,14 @@ pub struct MountPoint {
 impl MountPoint {
     /// Makes one that every user can reach.
     pub fn create() -> Self {
+        Self::named("mnt")
+    }
+
+    /// The same, with this name, in a directory of its own.
+    pub fn named(name: &str) -> Self {
         let parent = TempDir::new().unwrap();
         fs::set_permissions(&parent, fs::Permissions::from_mode(0o755)).unwrap();
-        let path = parent.path().canonicalize().unwrap().join("mnt");
+        let path = parent.path().canonicalize().unwrap().join(name);
         fs::create_dir(&path).unwrap();
         Self {
             path,
@@ -37,7 +42,8 @@ impl MountPoint {
     /// Whether anything, alive or dead, is mounted on it.
     pub fn is_mounted(&self) -> bool {
         let mounts = fs::read_to_string("/proc/self/mounts").unwrap_or_default();
-        mounts.contains(&format!(" {} ", self.path.display()))
+        let path = self.path.to_string_lossy().replace(' ', "\\040");
+        mounts.contains(&format!(" {path} "))
     }
 
     /// Unmounts it as a user would.
@@ -115,6 +121,23 @@ impl Mount {
     /// A path inside the mounted tree.
     pub fn path(&self, relative: impl AsRef<Path>) -> PathBuf {
         self.root().join(relative)
+    }
+
+    /// What `cachefs stats --json` says of it.
+    #[track_caller]
+    pub fn stats(&self) -> serde_json::Value {
+        let mut command = program("cachefs");
+        command.args(["stats", "--json"]).arg(self.root());
+        serde_json::from_str(&succeeds(&mut command)).unwrap()
+    }
+
+    /// The bytes of content that it has read from its source.
+    #[track_caller]
+    pub fn fetched(&self) -> usize {
+        let stats = self.stats();
+        let operations = stats["sources"][0]["operations"].as_array().unwrap();
+        let fetch = operations.iter().find(|it| it["operation"] == "fetch");
+        fetch.unwrap()["bytes"].as_u64().unwrap() as usize
     }
 
     /// Unmounts, and requires the program to exit with 0.

@@ -32,6 +32,14 @@ impl Process {
         String::from_utf8_lossy(&fs::read(self.log.path()).unwrap()).into_owned()
     }
 
+    /// The most bytes of memory that it has had at once. Linux only.
+    pub fn peak_memory(&self) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
+        let kibibytes: usize = peak.unwrap().trim_end_matches("kB").trim().parse().unwrap();
+        kibibytes << 10
+    }
+
     /// Waits for `condition`, which must come about before the program ends.
     #[track_caller]
     pub fn wait_for(&mut self, what: &str, mut condition: impl FnMut(&Self) -> bool) {

@@ -43,6 +43,11 @@ pub fn fails(command: &mut Command) -> String {
     stderr
 }
 
+/// An output whose reader has left.
+pub fn closed_pipe() -> Stdio {
+    std::io::pipe().unwrap().1.into()
+}
+
 /// Cargo builds no other package's programs for a test, so the test asks for them.
 fn build(name: &str) -> PathBuf {
     static BUILT: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());

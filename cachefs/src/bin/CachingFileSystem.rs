@@ -7,8 +7,8 @@ use std::ffi::OsString;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use cachefs::classic::{self, Settings};
-use cachefs::program::{self, Role};
+use cachefs::internal::classic::{self, Settings};
+use cachefs::internal::program::{self, Role};
 
 const USAGE: &str = "Usage: CachingFileSystem rootdir mountdir numberOfBlocks fOld fNew";
 const HELP: &str = "

@@ -5,9 +5,7 @@ use std::path::PathBuf;
 
 /// A cache directory or a setting that is refused.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "each message shows what its fields hold")]
-pub enum DiskCacheError {
+pub(crate) enum DiskCacheError {
     /// Blocks cannot have this size.
     #[error("a block cannot have {size} bytes; give --block-size a power of two from 4K to 4M")]
     BlockSize { size: u64 },

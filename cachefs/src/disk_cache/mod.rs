@@ -5,6 +5,7 @@
 //! the layout, and the order of writes that makes a crash harmless.
 
 mod error;
+mod files;
 mod index;
 mod layout;
 mod map;
@@ -16,31 +17,28 @@ mod shelf;
 mod tests;
 mod writer;
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
 
 use buffer_cache::Policy;
-pub use error::DiskCacheError;
+pub(crate) use error::DiskCacheError;
+use files::{lock, open_private};
 use index::Index;
 use layout::Layout;
 use map::Map;
 pub(crate) use names::Names;
 use parking_lot::{Condvar, Mutex};
 use queue::Queue;
-use rustix::fs::{Mode, OFlags};
 pub(crate) use shelf::{Label, Shelf, StoredFile};
 use tokio::sync::Semaphore;
 
 const INDEX_FILE: &str = "cachefs.index";
 const IMAGE_FILE: &str = "cachefs.image";
-/// `umount` returns before the program behind the mount has let go of its cache.
-const LOCK_PATIENCE: Duration = Duration::from_secs(3);
 /// Bytes that may wait for the disk. Past that, fetches wait too.
 const QUEUED_BYTES: usize = 16 << 20;
 
@@ -187,34 +185,6 @@ impl Shared {
                 "the cache in {:?}: {cause}; reads go to the source where needed; check that disk",
                 self.path
             );
-        }
-    }
-}
-
-/// Opens a file that only this user can read, and that no other user can have put there.
-fn open_private(path: &Path) -> io::Result<File> {
-    let flags = OFlags::RDWR | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    let file = File::from(rustix::fs::open(path, flags, Mode::RUSR | Mode::WUSR)?);
-    let found = file.metadata()?;
-    if !found.is_file() || found.uid() != rustix::process::geteuid().as_raw() {
-        let name = path.file_name().unwrap_or_default();
-        return Err(io::Error::other(format!("{name:?} is not a file of yours")));
-    }
-    if found.mode() & 0o077 != 0 {
-        file.set_permissions(fs::Permissions::from_mode(0o600))?;
-    }
-    Ok(file)
-}
-
-/// Tells whether the lock was free, or became so in time.
-fn lock(file: &File) -> io::Result<bool> {
-    let start = Instant::now();
-    loop {
-        match file.try_lock() {
-            Ok(()) => return Ok(true),
-            Err(TryLockError::Error(cause)) => return Err(cause),
-            Err(_) if start.elapsed() > LOCK_PATIENCE => return Ok(false),
-            Err(_) => thread::sleep(Duration::from_millis(20)),
         }
     }
 }

@@ -93,8 +93,8 @@ impl Shelf {
             loads: usage.given,
             write_backs: 0,
             evictions: usage.evicted,
-            bytes_held: usage.held * shared.layout.slot_size,
-            bytes_dirty: 0,
+            held_bytes: usage.held * shared.layout.slot_size,
+            dirty_bytes: 0,
         }
     }
 

@@ -15,7 +15,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use serde::de::DeserializeOwned;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{UnixListener, UnixStream};
 use tokio_util::task::AbortOnDropHandle;
@@ -111,7 +110,8 @@ async fn accept(
 pub(super) struct Client(BufReader<net::UnixStream>);
 
 impl Client {
-    pub fn connect(mount: &MountEntry) -> io::Result<(Self, Stats)> {
+    /// The statistics stay text, so that waiting for a mount of another release does not depend on them.
+    pub fn connect(mount: &MountEntry) -> io::Result<(Self, Vec<u8>)> {
         let (address, start) = (address(mount)?, Instant::now());
         let stream = loop {
             match net::UnixStream::connect_addr(&address) {
@@ -128,7 +128,7 @@ impl Client {
         }
         stream.set_read_timeout(Some(PATIENCE))?;
         let mut client = Self(BufReader::new(stream));
-        let stats = client.value()?;
+        let stats = client.line()?;
         Ok((client, stats))
     }
 
@@ -137,7 +137,7 @@ impl Client {
         self.line().ok()?;
         // The flush has deadlines of its own.
         self.0.get_ref().set_read_timeout(None).ok()?;
-        let failure: Option<String> = self.value().ok()?;
+        let failure: Option<String> = serde_json::from_slice(&self.line().ok()?).ok()?;
         Some(failure.map_or(Ok(()), |failure| Err(io::Error::other(failure))))
     }
 
@@ -148,10 +148,6 @@ impl Client {
             .take(LONGEST_LINE)
             .read_until(b'\n', &mut line)?;
         Ok(line)
-    }
-
-    fn value<T: DeserializeOwned>(&mut self) -> io::Result<T> {
-        Ok(serde_json::from_slice(&self.line()?)?)
     }
 }
 
@@ -167,10 +163,10 @@ impl Stats {
                 owner: mount.owner,
             });
         }
-        let (_, stats) = Client::connect(&mount).map_err(|cause| Error::NoAnswer {
+        let ask = || Ok(serde_json::from_slice(&Client::connect(&mount)?.1)?);
+        ask().map_err(|cause| Error::NoAnswer {
             path: path(),
             cause,
-        })?;
-        Ok(stats)
+        })
     }
 }

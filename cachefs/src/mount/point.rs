@@ -54,8 +54,15 @@ impl MountPoint {
 ///
 /// `umount` cannot promise that: the kernel lets it return before telling the file system.
 pub fn sync_and_unmount(path: &Path) -> Result<()> {
-    let failed = |cause| Error::Unmount {
+    let failed = |cause: io::Error| Error::Unmount {
         path: path.to_owned(),
+        advice: match cause.to_string() {
+            _ if cause.kind() == ErrorKind::Unsupported => "install the package fuse3",
+            text if text.contains("busy") => {
+                "leave the folder and close its files (`fuser -vm` lists the programs), then try again"
+            }
+            _ => "unmount it as root, or as the user who mounted it",
+        },
         cause,
     };
     let mount = MountEntry::at(path).ok_or_else(|| Error::NotMounted {
@@ -91,7 +98,11 @@ pub(super) fn unmount(path: &Path, lazily: bool) -> io::Result<()> {
             .stdin(Stdio::null())
             .output()
     };
-    let output = run("fusermount3").or_else(|_| run("fusermount"))?;
+    let output = run("fusermount3").or_else(|_| run("fusermount"));
+    let output = output.map_err(|cause| match cause.kind() {
+        ErrorKind::NotFound => io::Error::new(ErrorKind::Unsupported, "fusermount3 is missing"),
+        _ => cause,
+    })?;
     if output.status.success() {
         return Ok(());
     }

@@ -11,20 +11,21 @@ use std::time::Duration;
 
 use buffer_cache::{Buffers, Class, Counters, Pool};
 use bytes::Bytes;
+use object_store::Attributes;
+use object_store::memory::InMemory;
 use object_store::path::Path;
-use object_store::{Attributes, ObjectStore};
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::io::AsyncRead;
 use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 use tokio::time::Instant;
 
-use super::blocks::{Blocks, padded};
+use super::blocks::Blocks;
+use super::contents::{Added, Patched};
 use super::s3::S3;
 use super::store::{Store, Stored};
-use super::upload::{Content, Replacing, buffer, inherited};
+use super::upload::{Replacing, inherited};
 use super::{BucketName, ObjectError, Result, S3Options, path_of};
 
-const KEPT_BY_ADD: Range<u64> = 0..4;
 /// How often a call starts over because someone else replaced the object.
 const ATTEMPTS: usize = 3;
 const FEWEST_NAMES_TO_SWEEP: usize = 1024;
@@ -38,16 +39,13 @@ const FEWEST_NAMES_TO_SWEEP: usize = 1024;
 /// A name is the object's key, letter for letter. A change is in the store when its call returns.
 ///
 /// ```
-/// use std::sync::Arc;
-///
 /// use buffer_cache::{Budget, Policy, Pool};
 /// use cachefs::objects::Objects;
-/// use cachefs::objects::object_store::memory::InMemory;
 ///
 /// # #[tokio::main(flavor = "current_thread")]
 /// # async fn main() -> Result<(), cachefs::objects::ObjectError> {
 /// let pool = Pool::new(Budget::Bytes(64 << 20), Policy::Lru);
-/// let objects = Objects::new(Arc::new(InMemory::new()), &pool);
+/// let objects = Objects::in_memory(&pool);
 ///
 /// objects.add("notes/today", b"hello world").await?;
 /// objects.write("notes/today", 6, b"objects").await?;
@@ -81,9 +79,9 @@ struct Known {
 }
 
 impl Objects {
-    /// The objects of any store that gives ETags. Deadlines are that store's affair.
-    pub fn new(store: Arc<dyn ObjectStore>, pool: &Pool) -> Self {
-        Self::under(Store::new(store), String::new(), pool)
+    /// An empty store in this process's memory, for tests.
+    pub fn in_memory(pool: &Pool) -> Self {
+        Self::under(Store::new(Arc::new(InMemory::new())), String::new(), pool)
     }
 
     /// The objects of an S3 bucket, named from its prefix on. Fails unless it can be listed.
@@ -189,7 +187,8 @@ impl Objects {
             let mut patched = Patched {
                 store: &self.store,
                 path: &path,
-                old: &old,
+                version: &old.version,
+                blocks: &old.blocks,
                 region: offset..offset.saturating_add(data.len() as u64),
                 data,
             };
@@ -292,68 +291,4 @@ impl fmt::Debug for Objects {
 fn not_found(path: &Path) -> ObjectError {
     let name = path.to_string();
     ObjectError::NotFound { name }
-}
-
-/// The content of an add.
-struct Added<'a, R> {
-    name: &'a str,
-    size: u64,
-    content: R,
-    blocks: &'a Blocks,
-}
-
-impl<R: AsyncRead + Send + Unpin> Content for Added<'_, R> {
-    fn size(&self) -> u64 {
-        self.size
-    }
-
-    async fn read(&mut self, range: Range<u64>) -> Result<Vec<u8>> {
-        let mut bytes = buffer((range.end - range.start) as usize);
-        if let Err(cause) = self.content.read_exact(&mut bytes).await {
-            let name = self.name.to_owned();
-            return Err(ObjectError::Content { name, cause });
-        }
-        self.blocks.pass(range.start, &bytes, &KEPT_BY_ADD);
-        Ok(bytes)
-    }
-}
-
-/// An object with `data` in one region.
-struct Patched<'a> {
-    store: &'a Store,
-    path: &'a Path,
-    old: &'a Known,
-    region: Range<u64>,
-    data: &'a [u8],
-}
-
-impl Content for Patched<'_> {
-    fn size(&self) -> u64 {
-        self.old.version.size.max(self.region.end)
-    }
-
-    async fn read(&mut self, range: Range<u64>) -> Result<Vec<u8>> {
-        let (
-            Known {
-                version, blocks, ..
-            },
-            region,
-        ) = (self.old, &self.region);
-        let within = |at: u64| (at.clamp(range.start, range.end) - range.start) as usize;
-        let mut bytes = buffer(within(range.end));
-        let new = within(region.start)..within(region.end);
-        let old = &mut bytes[..within(version.size)];
-        let covered = new.start == 0 && new.end >= old.len();
-        if !covered && !blocks.peek(range.start, old) {
-            self.store
-                .read(self.path, version, range.start, old)
-                .await?;
-        }
-        if !new.is_empty() {
-            let skipped = range.start.saturating_sub(region.start) as usize;
-            bytes[new.clone()].copy_from_slice(&self.data[skipped..][..new.len()]);
-        }
-        blocks.pass(range.start, &bytes, &padded(region));
-        Ok(bytes)
-    }
 }

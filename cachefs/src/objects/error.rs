@@ -18,10 +18,12 @@ const LONGEST_CAUSE: usize = 240;
 pub enum ObjectError {
     /// The text is not of the form `s3://BUCKET[/PREFIX]`.
     #[error("{text:?} does not name a bucket: {cause}; write s3://BUCKET or s3://BUCKET/PREFIX")]
+    #[non_exhaustive]
     BadBucket { text: String, cause: &'static str },
 
     /// No object can have this name.
     #[error("{name:?} cannot name an object: {cause}; choose another name")]
+    #[non_exhaustive]
     BadName { name: String, cause: &'static str },
 
     /// There are no keys, and anonymous access was not asked for.
@@ -29,10 +31,12 @@ pub enum ObjectError {
         "no keys for S3: {variable} is not set; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, \
          or give --anonymous for a public bucket"
     )]
+    #[non_exhaustive]
     NoKeys { variable: &'static str },
 
     /// A setting has a value that cannot work.
     #[error("cannot use {variable}: {cause}; correct it or unset it")]
+    #[non_exhaustive]
     Setting {
         variable: &'static str,
         cause: String,
@@ -40,18 +44,22 @@ pub enum ObjectError {
 
     /// The server has no such bucket.
     #[error("{endpoint} has no bucket {bucket:?}; create it, or check AWS_ENDPOINT_URL")]
+    #[non_exhaustive]
     NoBucket { bucket: String, endpoint: String },
 
     /// The bucket is served from another region.
     #[error("the bucket {bucket:?} is in the region {region:?}; set AWS_REGION to that")]
+    #[non_exhaustive]
     WrongRegion { bucket: String, region: String },
 
     /// The server does not answer.
     #[error("cannot reach {endpoint}: {cause}; check AWS_ENDPOINT_URL and that the server runs")]
+    #[non_exhaustive]
     Unreachable { endpoint: String, cause: String },
 
     /// The server's certificate is not to be trusted.
     #[error("cannot trust {endpoint}: {cause}; name a file with its authority in AWS_CA_BUNDLE")]
+    #[non_exhaustive]
     Untrusted { endpoint: String, cause: String },
 
     /// The keys are wrong, or do not allow this.
@@ -59,14 +67,17 @@ pub enum ObjectError {
         "access to {name:?} is denied: {cause}; check AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY \
          and the bucket's policy"
     )]
+    #[non_exhaustive]
     Denied { name: String, cause: String },
 
     /// There is no such object.
     #[error("there is no object {name:?}; add it first")]
+    #[non_exhaustive]
     NotFound { name: String },
 
     /// The region is not inside the object.
     #[error("{name:?} has {size} bytes, so it has no bytes {range:?}; read inside its size")]
+    #[non_exhaustive]
     OutOfRange {
         name: String,
         range: Range<u64>,
@@ -75,26 +86,32 @@ pub enum ObjectError {
 
     /// The object would be larger than a store takes.
     #[error("{name:?} would be larger than 5 TiB; split it")]
+    #[non_exhaustive]
     TooLarge { name: String },
 
     /// Someone else replaced or deleted the object during the call.
     #[error("someone else changed {name:?} meanwhile; try again")]
+    #[non_exhaustive]
     Replaced { name: String },
 
     /// The store failed, or answered with something else than was asked for.
     #[error("a request for {name:?} failed: {cause}; check the server, and try again")]
+    #[non_exhaustive]
     Request { name: String, cause: String },
 
     /// The content to upload could not be read.
     #[error("cannot read the content for {name:?}: {cause}; the object is unchanged")]
+    #[non_exhaustive]
     Content { name: String, cause: io::Error },
 
     /// A mount has nowhere to keep changes until they are uploaded.
     #[error("cannot keep changed files in {path:?}: {cause}; name another directory in TMPDIR")]
+    #[non_exhaustive]
     Staging { path: PathBuf, cause: io::Error },
 
     /// A mount ended with changes that the bucket did not take.
     #[error("{files} changed file(s), each named in the log, could not be uploaded: {first}")]
+    #[non_exhaustive]
     NotUploaded { files: usize, first: Box<Self> },
 }
 

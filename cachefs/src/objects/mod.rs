@@ -1,4 +1,4 @@
-//! Objects in S3, or in any other [`ObjectStore`](object_store::ObjectStore), through the pool.
+//! Objects in an S3 bucket, through the pool.
 //!
 //! [`Objects`] adds, reads, writes and deletes them. No call returns or stores a mix of two
 //! versions of an object, and none needs memory for a whole one.
@@ -9,7 +9,7 @@
 //!
 //! # async fn example() -> Result<(), cachefs::objects::ObjectError> {
 //! let pool = Pool::new(Budget::Bytes(64 << 20), Policy::Lru);
-//! let options = S3Options::from_env(false)?;
+//! let options = S3Options::from_env()?;
 //! let photos = Objects::connect(&"s3://photos/2031".parse()?, &options, &pool).await?;
 //! let header = photos.read("march/01.raw", 0..512).await?;
 //! # Ok(())
@@ -18,6 +18,7 @@
 
 mod blocks;
 mod cache;
+mod contents;
 mod error;
 mod name;
 mod options;
@@ -32,5 +33,4 @@ pub use error::ObjectError;
 pub(crate) use error::Result;
 pub use name::BucketName;
 pub(crate) use name::{LONGEST_KEY, path_of};
-pub use object_store;
 pub use options::{Keys, S3Options};

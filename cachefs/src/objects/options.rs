@@ -84,23 +84,23 @@ impl S3Options {
         }
     }
 
-    /// Reads the usual `AWS_*` variables. Unless `anonymous`, they must hold keys.
-    pub fn from_env(anonymous: bool) -> Result<Self> {
-        let first = |variables: &[&str]| {
-            let values = variables.iter().filter_map(env::var_os);
-            values
-                .map(|value| value.to_string_lossy().trim().to_owned())
-                .find(|value| !value.is_empty())
-        };
+    /// Reads the usual `AWS_*` variables, which must hold keys.
+    pub fn from_env() -> Result<Self> {
         let required = |variable| first(&[variable]).ok_or(ObjectError::NoKeys { variable });
+        let keys = Some(Keys::new(
+            required("AWS_ACCESS_KEY_ID")?,
+            required("AWS_SECRET_ACCESS_KEY")?,
+            first(&["AWS_SESSION_TOKEN"]),
+        ));
+        Ok(Self {
+            keys,
+            ..Self::anonymous_from_env()?
+        })
+    }
+
+    /// Reads the usual `AWS_*` variables except the keys, for a public bucket.
+    pub fn anonymous_from_env() -> Result<Self> {
         let mut options = Self::new(None);
-        if !anonymous {
-            options.keys = Some(Keys::new(
-                required("AWS_ACCESS_KEY_ID")?,
-                required("AWS_SECRET_ACCESS_KEY")?,
-                first(&["AWS_SESSION_TOKEN"]),
-            ));
-        }
         options.endpoint = first(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"]);
         options.region = first(&["AWS_REGION", "AWS_DEFAULT_REGION"]).unwrap_or(options.region);
         options.ca_bundle = first(&["AWS_CA_BUNDLE"]).map(PathBuf::from);
@@ -139,6 +139,14 @@ impl S3Options {
         let url = Url::parse(&text).ok().filter(usable);
         url.ok_or_else(|| setting("AWS_ENDPOINT_URL", form))
     }
+}
+
+/// The value of the first of these variables that is set and not blank.
+fn first(variables: &[&str]) -> Option<String> {
+    let values = variables.iter().filter_map(env::var_os);
+    values
+        .map(|value| value.to_string_lossy().trim().to_owned())
+        .find(|value| !value.is_empty())
 }
 
 pub(super) fn setting(variable: &'static str, cause: impl Into<String>) -> ObjectError {

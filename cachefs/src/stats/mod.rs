@@ -8,6 +8,8 @@ pub(crate) use meter::Meter;
 use serde::{Deserialize, Serialize};
 
 /// A snapshot of every mount of one process. It is also the JSON of `cachefs stats --json`.
+///
+/// Later releases may add fields, tiers and operations, so find a row by its name.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Stats {
@@ -64,32 +66,22 @@ pub struct TierStats {
     /// Blocks that left to make room.
     pub evictions: u64,
     /// Clean bytes held now.
-    pub bytes_held: u64,
+    pub held_bytes: u64,
     /// Bytes not yet written to the source.
-    pub bytes_dirty: u64,
+    pub dirty_bytes: u64,
 }
 
 impl TierStats {
     pub(crate) fn new(tier: &str, counters: Counters) -> Self {
-        let Counters {
-            hits,
-            misses,
-            loads,
-            write_backs,
-            evictions,
-            bytes_held,
-            bytes_dirty,
-            ..
-        } = counters;
         Self {
             tier: tier.into(),
-            hits,
-            misses,
-            loads,
-            write_backs,
-            evictions,
-            bytes_held,
-            bytes_dirty,
+            hits: counters.hits,
+            misses: counters.misses,
+            loads: counters.loads,
+            write_backs: counters.write_backs,
+            evictions: counters.evictions,
+            held_bytes: counters.bytes_held,
+            dirty_bytes: counters.bytes_dirty,
         }
     }
 }

@@ -23,8 +23,8 @@ const TIERS: [Metric<TierStats>; 7] = [
     ("cachefs_cache_loads_total", "Blocks that came in, read-ahead included.", |t| t.loads),
     ("cachefs_cache_write_backs_total", "Writes of dirty data to the source.", |t| t.write_backs),
     ("cachefs_cache_evictions_total", "Blocks that left to make room.", |t| t.evictions),
-    ("cachefs_cache_held_bytes", "Clean bytes held.", |t| t.bytes_held),
-    ("cachefs_cache_dirty_bytes", "Bytes not yet written to the source.", |t| t.bytes_dirty),
+    ("cachefs_cache_held_bytes", "Clean bytes held.", |t| t.held_bytes),
+    ("cachefs_cache_dirty_bytes", "Bytes not yet written to the source.", |t| t.dirty_bytes),
 ];
 
 #[rustfmt::skip]

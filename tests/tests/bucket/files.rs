@@ -266,6 +266,29 @@ fn someone_elses_version_is_not_overwritten_even_if_the_server_ignores_condition
 }
 
 #[test]
+fn our_version_stays_on_the_local_disk_if_its_key_leaves_no_room_beside_theirs() {
+    let Some(mut bucket) = Fixture::start(&[]) else {
+        return;
+    };
+    // s3s-fs cannot hold a key this long.
+    bucket.server.plan(|seen| match seen.method {
+        Method::HEAD => Some(Fault::Answer(404, "")),
+        Method::PUT if seen.target.ends_with('/') => Some(Fault::Answer(200, "")),
+        Method::PUT => Some(Fault::Answer(412, "")),
+        _ => None,
+    });
+    let directory = format!("{}/", "d".repeat(250)).repeat(4);
+    fs::create_dir_all(bucket.path(&directory)).unwrap();
+    let mut file = bucket.create(&format!("{directory}the last part"));
+    file.write_all(b"ours").unwrap();
+    assert_fails(close(file), Errno::STALE);
+    bucket.mount.process.wait_for_log("our version is in");
+    let log = bucket.mount.process.log();
+    let (_, rest) = log.split_once("our version is in \"").unwrap();
+    assert_eq!(fs::read(rest.split('"').next().unwrap()).unwrap(), b"ours");
+}
+
+#[test]
 fn a_disk_cache_serves_an_object_after_a_remount_unless_it_was_replaced() {
     let cache = tempfile::TempDir::new().unwrap();
     let flags = ["--cache-dir", cache.path().to_str().unwrap()];

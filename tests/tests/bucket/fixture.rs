@@ -107,6 +107,5 @@ impl Fixture {
 
 #[track_caller]
 pub fn assert_fails<T>(result: io::Result<T>, expected: Errno) {
-    let errno = result.err().and_then(|error| Errno::from_io_error(&error));
-    assert_eq!(errno, Some(expected));
+    assert_eq!(jbod_tests::errno(result), expected);
 }

@@ -1,10 +1,8 @@
 //! The library: add, read, write and delete through a pool.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use buffer_cache::{Budget, Class, Key, Policy, Pool};
-use cachefs::objects::object_store::memory::InMemory;
 use cachefs::objects::{ObjectError, Objects, S3Options};
 use hyper::Method;
 use jbod_tests::{noise, wait_until};
@@ -28,7 +26,7 @@ async fn connect(options: S3Options, pool: &Pool) -> Objects {
 #[tokio::test]
 async fn objects_behave_like_vectors_whatever_the_pool() {
     for (seed, mebibytes) in [(1, 0), (2, 1), (3, 16)] {
-        let objects = Objects::new(Arc::new(InMemory::new()), &pool(mebibytes));
+        let objects = Objects::in_memory(&pool(mebibytes));
         let mut random = fastrand::Rng::with_seed(seed);
         let mut model = Vec::new();
         objects.add("o", &[]).await.unwrap();

@@ -127,7 +127,7 @@ fn a_volume_and_a_bucket_share_one_pool() {
     fs::write(&hot, &content[..pool / 2]).unwrap();
     for (source, path) in [(of_volume, &file), (of_bucket, &object)] {
         assert!(read_cold(path, 2 * pool) == content[..2 * pool]);
-        let held = figure(source, "bytes_held");
+        let held = figure(source, "held_bytes");
         println!("{} holds {held} of {pool} bytes", path.display());
         assert!(held > pool / 100 * 85 && held <= pool, "{held}");
     }
@@ -144,14 +144,7 @@ fn a_volume_and_a_bucket_share_one_pool() {
     assert_eq!(figure(of_bucket, "write_backs"), 1);
     assert!(bucket.other.get("p/large").unwrap() == content);
 
-    let status = fs::read_to_string(format!("/proc/{}/status", bucket.mount.process.id())).unwrap();
-    let peak = status
-        .split_once("VmHWM:")
-        .unwrap()
-        .1
-        .split_whitespace()
-        .next();
-    let peak = peak.unwrap().parse::<usize>().unwrap() << 10;
+    let peak = bucket.mount.process.peak_memory();
     println!("the process took at most {} MiB", peak / MIB);
     assert!(peak < pool + 100 * MIB);
 }

@@ -31,7 +31,7 @@ fn the_last_byte_of_a_huge_file_costs_one_block() {
     let mount = site.mount_with_disk(&["--block-size=4K"]);
     let file = File::open(mount.path("huge")).unwrap();
     assert_eq!(read_at(&file, (1 << 40) - 1, 100), b"!");
-    assert_eq!(fetched(&mount), 4096);
+    assert_eq!(mount.fetched(), 4096);
 }
 
 #[test]
@@ -43,10 +43,10 @@ fn a_sequential_reader_is_read_ahead_of_even_with_no_memory_cache() {
     for (number, piece) in content.chunks(BLOCK / 2).enumerate() {
         assert!(read_at(&file, number * BLOCK / 2, BLOCK / 2) == piece);
         if number == 16 {
-            wait_until("it is ahead", || fetched(&mount) >= 3 * MIB);
+            wait_until("it is ahead", || mount.fetched() >= 3 * MIB);
         }
     }
-    assert_eq!(fetched(&mount), content.len());
+    assert_eq!(mount.fetched(), content.len());
 }
 
 #[test]
@@ -60,7 +60,7 @@ fn a_write_costs_only_its_blocks_and_a_change_of_name_or_mode_none() {
     content[3 * BLOCK - 1..][..3].copy_from_slice(b"new");
     assert!(fs::read(site.real("d/f")).unwrap() == content);
     assert_reads(&mount, "d/f", &content);
-    assert_eq!(fetched(&mount), content.len() + 2 * BLOCK);
+    assert_eq!(mount.fetched(), content.len() + 2 * BLOCK);
     drop(file);
     mount.unmount();
 
@@ -77,7 +77,7 @@ fn a_write_costs_only_its_blocks_and_a_change_of_name_or_mode_none() {
 
     let mount = site.mount_with_disk(&[]);
     assert_reads(&mount, "e/h", &content);
-    assert_eq!(fetched(&mount), 0);
+    assert_eq!(mount.fetched(), 0);
 }
 
 #[test]

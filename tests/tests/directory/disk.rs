@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::process::Command;
 
-use jbod_tests::{MountPoint, Signal, cannot_run, fails, noise, wait_until};
+use jbod_tests::{MountPoint, Signal, cannot_run, fails, noise, program, wait_until};
 
 use crate::*;
 
@@ -26,7 +26,7 @@ fn it_survives_a_kill_and_drops_what_changed_while_it_was_down() {
 
     let mount = site.mount_with_disk(&[]);
     assert_reads(&mount, "kept", &kept);
-    assert_eq!(fetched(&mount), 0);
+    assert_eq!(mount.fetched(), 0);
     assert_reads(&mount, "other", &changed);
 }
 
@@ -70,7 +70,7 @@ fn files_with_no_lasting_number_keep_their_blocks_through_renames_and_remounts()
     let mount = site.cache_for(inner.root(), &[]);
     assert_reads(&mount, "b/x", &contents[0]);
     assert_reads(&mount, "a/y", &contents[1]);
-    assert_eq!(fetched(&mount), 0);
+    assert_eq!(mount.fetched(), 0);
 }
 
 #[test]
@@ -91,7 +91,7 @@ fn a_volume_and_a_directory_share_one_cache() {
         rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
         assert_reads(&mount, "f", &first);
         assert!(fs::read(target.join("f")).unwrap() == second);
-        assert_eq!(fetched(&mount), expected);
+        assert_eq!(mount.fetched(), expected);
         point.unmount();
         mount.unmount();
     }
@@ -115,7 +115,7 @@ fn damage_only_costs_fetches() {
         }
         let mount = site.mount_with_disk(&["--cache-dir-size=8M"]);
         assert_reads(&mount, "f", &content);
-        let cost = fetched(&mount);
+        let cost = mount.fetched();
         mount.unmount();
         cost
     };
@@ -174,7 +174,9 @@ fn its_files_are_private_and_mistakes_are_refused_with_the_way_out() {
         ("source m --block-size 8M", "power of two from 4K to 4M"),
         ("source m --cache-dir c --cache-dir-size 64K", "raise"),
         ("source m --cache-dir-size 1G", "--cache-dir"),
+        ("source m --cache-dir m/c", "would hide"),
         ("missing m", "No such file"),
+        ("cache/cachefs.index m", "Not a directory"),
     ] {
         let mut command = program("cachefs");
         command.current_dir(&site.0).arg("mount");

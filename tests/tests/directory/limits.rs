@@ -52,12 +52,10 @@ fn random_reads_over_500_open_files_stay_within_the_memory_budget() {
             });
         }
     });
-    assert!(fetched(&mount) > 300 * MIB);
-    let status = fs::read_to_string(format!("/proc/{}/status", mount.process.id())).unwrap();
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
-    let peak: usize = peak.unwrap().trim_end_matches("kB").trim().parse().unwrap();
-    println!("peak: {peak} KiB");
-    assert!(peak << 10 < (32 + 100) * MIB);
+    assert!(mount.fetched() > 300 * MIB);
+    let peak = mount.process.peak_memory();
+    println!("peak: {} KiB", peak >> 10);
+    assert!(peak < (32 + 100) * MIB);
 }
 
 #[test]
@@ -70,7 +68,7 @@ fn on_a_loop_twice_its_size_s3_fifo_keeps_a_part_and_lru_nothing() {
             site.mount_with_disk(&["--cache-size=0", "--cache-dir-size=64M", "--policy", policy]);
         let [_, second, third] = [(); 3].map(|()| {
             stream(&mount, "f", || ());
-            fetched(&mount)
+            mount.fetched()
         });
         let saved = 100usize.saturating_sub((third - second) * 100 / (128 * MIB));
         println!("{policy}: {saved}%");

@@ -9,7 +9,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use jbod_tests::{Mount, has_fuse, noise, program, succeeds};
+use jbod_tests::{Mount, has_fuse, noise};
 use tempfile::TempDir;
 
 const MIB: usize = 1 << 20;
@@ -80,14 +80,4 @@ fn open_for_writing(path: impl AsRef<Path>) -> File {
 #[track_caller]
 fn assert_reads(mount: &Mount, name: &str, expected: &[u8]) {
     assert!(fs::read(mount.path(name)).unwrap() == expected, "{name}");
-}
-
-/// The bytes of content that a mount has read from its source.
-fn fetched(mount: &Mount) -> usize {
-    let mut command = program("cachefs");
-    command.args(["stats", "--json"]).arg(mount.root());
-    let stats: serde_json::Value = serde_json::from_str(&succeeds(&mut command)).unwrap();
-    let operations = stats["sources"][0]["operations"].as_array().unwrap();
-    let fetch = operations.iter().find(|it| it["operation"] == "fetch");
-    fetch.unwrap()["bytes"].as_u64().unwrap() as usize
 }

@@ -1,3 +1,5 @@
+//! `jbodadm bench` on a volume that holds data.
+
 use std::fs;
 
 use jbod_tests::*;

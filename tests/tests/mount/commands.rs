@@ -1,18 +1,12 @@
-use std::fs::{self, File};
-use std::io::Write;
+//! What `mount`, `mkfs` and `fsck` accept and refuse.
+
+use std::fs;
 use std::net::TcpListener;
 
 use jbod_tests::*;
 use tempfile::TempDir;
 
 use crate::*;
-
-#[track_caller]
-fn refusal(arguments: &[&str]) -> String {
-    let message = fails(&mut cachefs(arguments));
-    assert_eq!(message.lines().count(), 1, "{message}");
-    message
-}
 
 fn refused_mount(volume: &str) -> String {
     let point = MountPoint::create();
@@ -52,120 +46,24 @@ fn sixteen_tebibytes_are_formatted_sparsely() {
 }
 
 #[test]
-fn a_signal_flushes_and_unmounts_even_during_a_copy() {
-    if !has_fuse() {
-        return;
-    }
-    let volume = Local::new();
-    for signal in [Signal::INT, Signal::TERM] {
-        let mut mount = volume.mount();
-        let mut file = File::create(mount.path("copy")).unwrap();
-        let piece = noise(2, 5000);
-        file.write_all(&piece).unwrap();
-        let written = std::thread::scope(|scope| {
-            let copy =
-                scope.spawn(|| 1 + (0..).take_while(|_| file.write_all(&piece).is_ok()).count());
-            assert!(mount.process.stop(signal).success());
-            copy.join().unwrap()
-        });
-        assert!(!mount.point.is_mounted());
-        assert_eq!(fs::read_dir(mount.root()).unwrap().count(), 0);
-        let mount = volume.mount();
-        assert!(
-            fs::read(mount.path("copy"))
-                .unwrap()
-                .starts_with(&piece.repeat(written))
-        );
-        mount.unmount();
-    }
-    assert_clean(&volume.name());
-}
-
-#[test]
-fn a_signal_keeps_what_was_written_to_a_mapped_file() {
-    use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
-    const LEN: usize = 24 << 20;
-    if !has_fuse() {
-        return;
-    }
-    let volume = Local::new();
-    let mut mount = volume.mount();
-    let file = File::create_new(mount.path("mapped")).unwrap();
-    file.set_len(LEN as u64).unwrap();
-    let (anywhere, both) = (std::ptr::null_mut(), ProtFlags::READ | ProtFlags::WRITE);
-    // SAFETY: the writes stay inside a mapping of our own, which is not used after the signal.
-    unsafe {
-        let pages = mmap(anywhere, LEN, both, MapFlags::SHARED, &file, 0).unwrap();
-        (0..LEN)
-            .step_by(8192)
-            .for_each(|at| pages.cast::<u8>().add(at).write(7));
-        assert!(mount.process.stop(Signal::TERM).success());
-        munmap(pages, LEN).unwrap();
-    }
-    let stored = fs::read(volume.mount().path("mapped")).unwrap();
-    assert_eq!(
-        stored
-            .iter()
-            .step_by(8192)
-            .filter(|&&byte| byte == 7)
-            .count(),
-        LEN / 8192
-    );
-}
-
-#[test]
-fn a_signal_leaves_a_later_mount_in_the_same_place_alone() {
-    if !has_fuse() {
-        return;
-    }
-    let volumes = [Local::new(), Local::new()];
-    let mut detached = volumes[0].mount();
-    let _in_use = File::create(detached.path("file")).unwrap();
-    detached.point.detach();
-    let _later = Process::start(cachefs(&["mount", &volumes[1].name()]).arg(detached.root()));
-    wait_until("it is mounted again", || detached.point.is_mounted());
-    assert!(detached.process.stop(Signal::TERM).success());
-    assert!(detached.point.is_mounted());
-}
-
-#[test]
-fn unmount_reports_a_last_flush_that_fails() {
-    if !has_fuse() {
-        return;
-    }
-    let mut server = Server::start(["--disk-size", "1M"]);
-    let mount = Mount::start(server.url(), &["--timeout", "1s"]);
-    server.kill();
-    let _ = fs::create_dir(mount.path("lost"));
-    let mut message = String::new();
-    wait_until("it unmounts", || {
-        message = fails(cachefs(&["unmount"]).arg(mount.root()));
-        !mount.point.is_mounted()
-    });
-    assert!(
-        message.contains("may be lost") && message.contains(&server.url()),
-        "{message}"
-    );
-}
-
-#[test]
 fn a_daemon_takes_relative_paths_and_returns_once_mounted() {
     if !has_fuse() {
         return;
     }
-    let point = MountPoint::create();
+    let point = MountPoint::named("写 真");
     let home = point.path().parent().unwrap();
     fs::remove_dir(point.path()).unwrap();
     let run = |arguments: &[&str]| succeeds(cachefs(arguments).current_dir(home));
-    run(&["mount", "local:./мой том/", "mnt/", "--daemon"]);
+    run(&["mount", "local:./мой том/", "写 真/", "--daemon"]);
     assert!(point.is_mounted());
     fs::write(point.path().join("file"), "kept").unwrap();
     point.unmount();
     // At once, while the first program may still be flushing.
-    run(&["mount", "local:мой том", "./mnt", "--daemon"]);
+    run(&["mount", "local:мой том", "./写 真", "--daemon"]);
+    assert!(run(&["stats", "写 真/"]).contains("мой том"));
     assert_eq!(fs::read(point.path().join("file")).unwrap(), b"kept");
     wait_until("it unmounts", || {
-        cachefs(&["unmount", "mnt"])
+        cachefs(&["unmount", "写 真//"])
             .current_dir(home)
             .status()
             .unwrap()
@@ -173,6 +71,90 @@ fn a_daemon_takes_relative_paths_and_returns_once_mounted() {
     });
     assert!(!point.is_mounted());
     run(&["fsck", "local:мой том"]);
+}
+
+#[test]
+fn a_daemon_keeps_a_relative_directory_and_cache() {
+    if !has_fuse() {
+        return;
+    }
+    let point = MountPoint::create();
+    let home = point.path().parent().unwrap();
+    fs::create_dir(home.join("my files")).unwrap();
+    fs::write(home.join("my files/é"), "shown").unwrap();
+    let mut command = cachefs(&[
+        "mount",
+        "my files/",
+        "mnt/.",
+        "--cache-dir=кэш/",
+        "--daemon",
+    ]);
+    succeeds(command.arg("--cache-dir-size=1M").current_dir(home));
+    assert_eq!(fs::read(point.path().join("é")).unwrap(), b"shown");
+    let image = home.join("кэш/cachefs.image");
+    wait_until("it is cached", || {
+        fs::read(&image).unwrap().starts_with(b"shown")
+    });
+    point.unmount();
+}
+
+#[test]
+fn output_into_a_closed_pipe_ends_quietly() {
+    if !has_fuse() {
+        return;
+    }
+    let (volume, point) = (Local::new(), MountPoint::create());
+    let (name, path) = (volume.name(), point.path().to_str().unwrap());
+    for arguments in [
+        &["--help"][..],
+        &["--version"],
+        &["mkfs", &name],
+        &["fsck", &name],
+        &["mount", &name, path, "--daemon"],
+        &["stats", path],
+        &["stats", path, "--json"],
+    ] {
+        let output = cachefs(arguments).stdout(closed_pipe()).output().unwrap();
+        assert!(
+            output.status.success() && output.stderr.is_empty(),
+            "{output:?}"
+        );
+    }
+    point.unmount();
+    let mut command = cachefs(&["mount", &name, path]);
+    let mut child = command.stderr(closed_pipe()).spawn().unwrap();
+    wait_until("it is mounted", || point.is_mounted());
+    point.unmount();
+    assert!(child.wait().unwrap().success());
+}
+
+#[test]
+fn a_source_in_the_place_of_the_mount_point_creates_nothing() {
+    let home = TempDir::new().unwrap();
+    fs::create_dir(home.path().join("mnt")).unwrap();
+    let message = fails(cachefs(&["mount", "mnt", "local:volume"]).current_dir(&home));
+    assert!(message.contains("SOURCE MOUNTPOINT"), "{message}");
+    assert_eq!(fs::read_dir(&home).unwrap().count(), 1);
+}
+
+#[test]
+fn the_directory_of_a_volume_is_not_shown_as_plain_files() {
+    let volume = Local::new();
+    let name = volume.name();
+    succeeds(&mut cachefs(&["mkfs", &name]));
+    assert!(refused_mount(name.trim_start_matches("local:")).contains("write local:"));
+}
+
+#[test]
+fn hiding_the_files_of_the_mount_point_is_told() {
+    if !has_fuse() {
+        return;
+    }
+    let (source, point) = (TempDir::new().unwrap(), MountPoint::create());
+    fs::write(point.path().join("hidden"), "").unwrap();
+    let mut process = Process::start(cachefs(&["mount"]).args([source.path(), point.path()]));
+    process.wait_for("it is mounted", |_| point.is_mounted());
+    assert!(process.log().contains("is not empty"));
 }
 
 #[test]
@@ -185,25 +167,6 @@ fn a_daemon_that_cannot_mount_says_why() {
         "--daemon",
     ]);
     assert!(message.contains("mirror:"), "{message}");
-}
-
-#[test]
-fn the_dead_mount_of_a_killed_program_is_cleared_away() {
-    if !has_fuse() {
-        return;
-    }
-    let volume = Local::new();
-    let mut killed = volume.mount();
-    write_durably(killed.path("file"), b"kept").unwrap();
-    let point = killed.root().to_str().unwrap().to_owned();
-    assert!(refusal(&["mount", &volume.name(), &point]).contains("already mounted"));
-    killed.process.stop(Signal::KILL);
-    let mut process = Process::start(&mut cachefs(&["mount", &volume.name(), &point]));
-    process.wait_for("it is mounted again", |_| {
-        fs::read(killed.path("file")).is_ok_and(|bytes| bytes == b"kept")
-    });
-    assert!(process.stop(Signal::TERM).success());
-    assert!(!killed.point.is_mounted());
 }
 
 #[test]

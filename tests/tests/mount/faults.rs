@@ -1,3 +1,5 @@
+//! Crashes, servers that go away, full volumes and damage.
+
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::{FileExt, symlink};

@@ -5,13 +5,15 @@ mod commands;
 mod faults;
 mod posix;
 mod stats;
+mod stopping;
+mod strangers;
 
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
 use std::process::Command;
 
-use jbod_tests::{Mount, Server, program, succeeds};
+use jbod_tests::{Mount, Server, fails, program, succeeds};
 use rustix::io::Errno;
 use tempfile::TempDir;
 
@@ -59,7 +61,10 @@ fn write_durably(path: impl AsRef<Path>, bytes: &[u8]) -> io::Result<()> {
     file.sync_all()
 }
 
+/// The one line with which a command is refused.
 #[track_caller]
-fn errno<T: std::fmt::Debug>(result: io::Result<T>) -> Errno {
-    Errno::from_io_error(&result.unwrap_err()).unwrap()
+fn refusal(arguments: &[&str]) -> String {
+    let message = fails(&mut cachefs(arguments));
+    assert_eq!(message.lines().count(), 1, "{message}");
+    message
 }

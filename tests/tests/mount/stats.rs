@@ -1,3 +1,5 @@
+//! `cachefs stats` and `--metrics`.
+
 use std::fs;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -28,8 +30,7 @@ fn a_second_read_shows_as_hits_and_fetches_nothing() {
         let file = fs::File::open(mount.path("file")).unwrap();
         rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
         assert!(fs::read(mount.path("file")).unwrap() == noise(1, 1 << 20));
-        let stats: Value =
-            serde_json::from_str(&succeeds(&mut cachefs(&["stats", point, "--json"]))).unwrap();
+        let stats = mount.stats();
         let source = &stats["sources"][0];
         assert_eq!(source["source"], volume.name());
         assert_eq!(
@@ -41,7 +42,7 @@ fn a_second_read_shows_as_hits_and_fetches_nothing() {
             1 << 20
         );
         let memory = row(&source["tiers"], "tier", "memory");
-        assert_eq!(memory["bytes_held"], 1 << 20);
+        assert_eq!(memory["held_bytes"], 1 << 20);
         (
             memory["hits"].as_u64().unwrap(),
             memory["misses"].as_u64().unwrap(),
@@ -99,5 +100,5 @@ fn metrics_are_served_on_loopback_and_no_name_forges_one() {
         "--metrics",
         "192.0.2.1:9100",
     ];
-    assert!(fails(&mut cachefs(&elsewhere)).contains("--insecure"));
+    assert!(fails(&mut cachefs(&elsewhere)).contains("--insecure-metrics"));
 }

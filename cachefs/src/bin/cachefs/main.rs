@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use cachefs::Stats;
+use cachefs::internal::program;
 use clap::{Parser, Subcommand};
 use jbod_cli::say;
 
@@ -33,8 +34,9 @@ enum Command {
     /// Show each SOURCE as a folder, until it is unmounted
     Mount(Box<mount::Arguments>),
     /// Unmount, and return only once everything written is durable
-    #[command(alias = "umount")]
+    #[command(alias = "umount", after_help = "Example:\n  cachefs unmount ./mnt")]
     Unmount {
+        /// The folder that `cachefs mount` was given
         #[arg(value_name = "MOUNTPOINT")]
         point: PathBuf,
     },
@@ -43,7 +45,9 @@ enum Command {
     /// Check the file system on a volume that is not mounted
     Fsck(volume::Fsck),
     /// Print what a mount has done since it started
+    #[command(after_help = "Examples:\n  cachefs stats ./mnt\n  cachefs stats ./mnt --json")]
     Stats {
+        /// The folder that `cachefs mount` was given
         #[arg(value_name = "MOUNTPOINT")]
         point: PathBuf,
         /// Print JSON instead of tables
@@ -51,7 +55,9 @@ enum Command {
         json: bool,
     },
     /// Watch what a mount is doing, second by second
+    #[command(after_help = "Example:\n  cachefs top ./mnt")]
     Top {
+        /// The folder that `cachefs mount` was given
         #[arg(value_name = "MOUNTPOINT")]
         point: PathBuf,
     },
@@ -62,7 +68,7 @@ fn main() -> ExitCode {
         Some(first) if first == "fsck" => jbod_cli::parse_or_exit(volume::USAGE),
         _ => jbod_cli::parse(),
     };
-    cachefs::program::initialise();
+    program::initialise();
     let failure = match command {
         Command::Fsck(_) => ExitCode::from(volume::COULD_NOT_CHECK),
         _ => ExitCode::FAILURE,
@@ -100,5 +106,5 @@ fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<
 }
 
 fn complain(error: &anyhow::Error) {
-    cachefs::program::tell(&format!("cachefs: {error}"));
+    program::tell(&format!("cachefs: {error}"));
 }

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use anyhow::bail;
 use buffer_cache::Policy;
+use cachefs::internal::program::{self, Daemon, Role};
 use cachefs::objects::S3Options;
-use cachefs::program::{self, Daemon, Role};
 use cachefs::{MountOptions, Mounter, SourceName};
-use jbod_enclosure::parse_size;
+use jbod_enclosure::{format_size, parse_size};
 use jbod_protocol::listen;
 use mdadm_client::volume::Flags;
 use tokio::task::JoinSet;
@@ -29,7 +29,7 @@ A SOURCE is one of:
 
 Examples:
   cachefs mount local:./volume ./mnt
-  cachefs mount mirror:jbod://one,jbod://two ./mnt --key jbod.key --daemon
+  cachefs mount mirror:jbod://one,jbod://two ./mnt --key site.key --daemon
   cachefs mount /mnt/sshfs ./fast --cache-dir ~/.cache/cachefs --cache-dir-size 50G
   cachefs mount /mnt/nfs ./nfs s3://photos ./photos --cache-size 1G";
 
@@ -41,7 +41,8 @@ pub struct Arguments {
     #[arg(value_name = "SOURCE MOUNTPOINT", required = true)]
     pairs: Vec<OsString>,
     /// Memory for all the sources together; 0 turns the memory cache off
-    #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "256M")]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    #[arg(default_value = default(|it| format_size(it.cache_size)))]
     cache_size: u64,
     /// lru, fifo, s3-fifo, fbr or fbr:OLD:NEW [default: fbr in memory, lru on disk]
     #[arg(long)]
@@ -49,15 +50,17 @@ pub struct Arguments {
     /// Also keep content in this local directory, from one mount to the next
     #[arg(long, value_name = "DIR")]
     cache_dir: Option<PathBuf>,
-    /// The most that the cache in --cache-dir may take [default: 10G]
+    /// The most that the cache in --cache-dir may take
     #[arg(long, value_name = "SIZE", value_parser = parse_size, requires = "cache_dir")]
-    cache_dir_size: Option<u64>,
+    #[arg(default_value = default(|it| format_size(it.cache_dir_size)))]
+    cache_dir_size: u64,
     /// The unit that is fetched and cached, a power of two from 4K to 4M [default: by source]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     block_size: Option<u64>,
-    /// How long a directory's or a bucket's attributes are trusted [default: 1s]
-    #[arg(long, value_name = "DURATION", value_parser = parse_ttl)]
-    attr_ttl: Option<Duration>,
+    /// How long a directory's or a bucket's attributes are trusted
+    #[arg(long, value_name = "DURATION", value_parser = jbod_cli::parse_duration)]
+    #[arg(default_value = default(|it| humantime::format_duration(it.attribute_ttl).to_string()))]
+    attr_ttl: Duration,
     /// Let writes to a volume return before they have reached it; fsync still waits
     #[arg(long)]
     write_back: bool,
@@ -76,20 +79,16 @@ pub struct Arguments {
     /// Serve statistics to Prometheus
     #[arg(long, value_name = "ADDRESS:PORT")]
     metrics: Option<String>,
-    /// Let --metrics listen on other addresses than loopback
-    #[arg(long)]
-    insecure: bool,
+    /// Let --metrics, which has no TLS, listen on other addresses than loopback
+    #[arg(long, visible_alias = "insecure")]
+    insecure_metrics: bool,
     #[command(flatten)]
     flags: Flags,
 }
 
-/// Unlike a timeout, it may be 0.
-fn parse_ttl(text: &str) -> Result<Duration, &'static str> {
-    let number = text.trim_end_matches(char::is_alphabetic);
-    match number.trim().parse::<f64>() {
-        Ok(0.0) => Ok(Duration::ZERO),
-        _ => jbod_cli::parse_duration(text),
-    }
+/// A default of the library, as clap wants it.
+fn default(show: impl FnOnce(MountOptions) -> String) -> &'static str {
+    show(MountOptions::default()).replace(' ', "").leak()
 }
 
 impl Arguments {
@@ -105,6 +104,16 @@ impl Arguments {
 
     fn pairs(&self) -> anyhow::Result<Vec<(SourceName, PathBuf)>> {
         let (pairs, odd) = self.pairs.as_chunks();
+        for [_, point] in pairs {
+            if let Some(Ok(SourceName::Volume(_) | SourceName::Bucket(_))) =
+                point.to_str().map(str::parse)
+            {
+                bail!(
+                    "{point:?} is a source, not a mount point; write `cachefs mount SOURCE MOUNTPOINT`, \
+                     with no space after a comma"
+                );
+            }
+        }
         if let [source] = odd {
             bail!("{source:?} has no mount point; write `cachefs mount SOURCE MOUNTPOINT`");
         }
@@ -121,9 +130,9 @@ impl Arguments {
         options.cache_size = self.cache_size;
         options.policy = self.policy;
         options.cache_dir = self.cache_dir.clone();
-        options.cache_dir_size = self.cache_dir_size.unwrap_or(options.cache_dir_size);
+        options.cache_dir_size = self.cache_dir_size;
         options.block_size = self.block_size.map(usize::try_from).transpose()?;
-        options.attribute_ttl = self.attr_ttl.unwrap_or(options.attribute_ttl);
+        options.attribute_ttl = self.attr_ttl;
         options.write_back = self.write_back;
         options.read_only = self.read_only;
         options.allow_other = self.allow_other;
@@ -132,7 +141,10 @@ impl Arguments {
             .iter()
             .any(|(source, _)| matches!(source, SourceName::Bucket(_)))
         {
-            let s3 = options.s3.insert(S3Options::from_env(self.anonymous)?);
+            let s3 = options.s3.insert(match self.anonymous {
+                true => S3Options::anonymous_from_env()?,
+                false => S3Options::from_env()?,
+            });
             s3.timeout = options.volume.timeout;
         }
         Ok(options)
@@ -144,14 +156,15 @@ impl Arguments {
         daemon: Option<Daemon>,
     ) -> anyhow::Result<ExitCode> {
         let stop = CancellationToken::new();
-        let (signal, signalled) = (program::stop_signal()?, stop.clone());
+        let (signal, signalled) = (jbod_cli::stop_signal()?, stop.clone());
         tokio::spawn(async move {
             signal.await;
             signalled.cancel();
         });
         let mounter = Mounter::new(self.options(&pairs)?);
         if let Some(address) = &self.metrics {
-            let way_out = (!self.insecure).then_some("use a loopback address, or add --insecure");
+            let way_out = (!self.insecure_metrics)
+                .then_some("use a loopback address, or add --insecure-metrics");
             let listener = listen::bind(listen::resolve(address, METRICS_PORT)?, way_out)?;
             tokio::spawn(mounter.clone().serve_metrics(listener));
         }

@@ -6,6 +6,9 @@ use cachefs::{OperationStats, SourceStats, Stats, TierStats};
 use jbod_enclosure::format_size;
 use mdadm_client::array::{Health, MemberState, Status};
 
+const NAME_WIDTH: usize = 56;
+const BAR_WIDTH: usize = 40;
+
 /// How much a line should stand out.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Tone {
@@ -105,8 +108,8 @@ fn tier_row(now: &TierStats, old: Option<&TierStats>) -> String {
             0 => "-".into(),
             lookups => format!("{:.1}%", 100.0 * hits as f64 / lookups as f64),
         },
-        format_size(now.bytes_held),
-        format_size(now.bytes_dirty),
+        format_size(now.held_bytes),
+        format_size(now.dirty_bytes),
         since(|tier| tier.loads).to_string(),
         since(|tier| tier.write_backs).to_string(),
         since(|tier| tier.evictions).to_string(),
@@ -157,48 +160,41 @@ fn duration(seconds: f64) -> String {
 }
 
 fn member_rows(volume: &Status) -> Vec<Line> {
+    let row = |name: &str, state: &str, behind: &str| {
+        format!("{name:<NAME_WIDTH$}{state:>13}{behind:>11}")
+    };
     let mut lines = Vec::new();
     if !volume.members.is_empty() {
-        lines.push((
-            Tone::Heading,
-            format!("{:<56}{:>13}{:>11}", "MEMBER", "STATE", "BEHIND"),
-        ));
+        lines.push((Tone::Heading, row("MEMBER", "STATE", "BEHIND")));
     }
     for member in &volume.members {
-        let tone = if member.state == MemberState::Current {
-            Tone::Plain
-        } else {
-            Tone::Trouble
+        let tone = match member.state {
+            MemberState::Current => Tone::Plain,
+            _ => Tone::Trouble,
         };
+        let mut name = &*member.name;
+        // Padding counts characters, so only in ASCII does it line the columns up.
+        if name.len() > NAME_WIDTH || !name.is_ascii() {
+            lines.push((tone, std::mem::take(&mut name).to_owned()));
+        }
         let behind = format_size(member.behind_bytes);
-        lines.push((
-            tone,
-            format!("{:<56}{:>13}{behind:>11}", member.name, member.state),
-        ));
+        lines.push((tone, row(name, &member.state.to_string(), &behind)));
     }
     if let Some(resync) = volume.resync {
-        let filled =
-            (resync.done.min(resync.total) as f64 / resync.total.max(1) as f64 * 40.0) as usize;
+        let share = resync.done.min(resync.total) as f64 / resync.total.max(1) as f64;
+        let bar = "#".repeat((share * BAR_WIDTH as f64) as usize);
         let (done, total) = (format_size(resync.done), format_size(resync.total));
-        lines.push((
-            Tone::Plain,
-            format!("resync [{:.<40}] {done} of {total}", "#".repeat(filled)),
-        ));
+        let line = format!("resync [{bar:.<BAR_WIDTH$}] {done} of {total}");
+        lines.push((Tone::Plain, line));
     }
     if volume.health != Health::Healthy {
-        let cause = volume
-            .problem
+        let of_members = volume.members.iter().flat_map(|member| &member.problem);
+        let causes = Vec::from_iter(volume.problem.iter().chain(of_members));
+        let told = causes
             .iter()
-            .chain(volume.members.iter().filter_map(|m| m.problem.as_ref()))
-            .next();
-        lines.push((
-            Tone::Trouble,
-            format!(
-                "{}{}",
-                volume.health,
-                cause.map_or(String::new(), |cause| format!(": {cause}"))
-            ),
-        ));
+            .map(|cause| format!("{}: {cause}", volume.health));
+        let untold = causes.is_empty().then(|| volume.health.to_string());
+        lines.extend(told.chain(untold).map(|line| (Tone::Trouble, line)));
     }
     lines
 }

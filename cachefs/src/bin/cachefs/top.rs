@@ -21,7 +21,7 @@ struct Screen {
     latest: Stats,
     previous: Option<Stats>,
     totals: bool,
-    scroll: u16,
+    scroll: usize,
 }
 
 pub fn run(point: &Path) -> anyhow::Result<()> {
@@ -67,27 +67,47 @@ impl Screen {
         let [body, footer] =
             Layout::vertical([Constraint::Fill(1), Constraint::Length(1)]).areas(frame.area());
         let earlier = self.previous.as_ref().filter(|_| !self.totals);
-        let lines = report::lines(&self.latest, earlier);
-        self.scroll = self
-            .scroll
-            .min((lines.len() as u16).saturating_sub(body.height));
-        let styled = lines
-            .into_iter()
-            .map(|(tone, text)| Line::styled(text, style(tone)));
-        frame.render_widget(
-            Paragraph::new(styled.collect::<Vec<_>>()).scroll((self.scroll, 0)),
-            body,
-        );
+        let mut lines = Vec::new();
+        for (tone, text) in report::lines(&self.latest, earlier) {
+            let parts = wrap(&text, body.width.into()).into_iter();
+            lines.extend(parts.map(|part| Line::styled(part, style(tone))));
+        }
+        let hidden = lines.len().saturating_sub(body.height.into());
+        self.scroll = self.scroll.min(hidden);
+        let more = match hidden - self.scroll {
+            0 => String::new(),
+            below => format!("  ({below} more below)"),
+        };
+        frame.render_widget(Paragraph::new(lines.split_off(self.scroll)), body);
         let period = if earlier.is_some() {
             "The last second"
         } else {
             "Since the start"
         };
         frame.render_widget(
-            Line::from(format!("{period}.  t: totals  ↑↓: scroll  q: quit")).reversed(),
+            Line::from(format!("{period}.  t: totals  ↑↓: scroll  q: quit{more}")).reversed(),
             footer,
         );
     }
+}
+
+/// Breaks `text` into lines of at most `width` columns, at spaces where it can.
+fn wrap(text: &str, width: usize) -> Vec<String> {
+    let fits = |line: &str| Line::raw(line.trim_end()).width() <= width;
+    let (mut lines, mut line) = (Vec::new(), String::new());
+    for word in text.split_inclusive(' ') {
+        if fits(word) && !fits(&format!("{line}{word}")) {
+            lines.push(std::mem::take(&mut line));
+        }
+        for character in word.chars() {
+            if !character.is_whitespace() && !fits(&format!("{line}{character}")) {
+                lines.push(std::mem::take(&mut line));
+            }
+            line.push(character);
+        }
+    }
+    lines.push(line);
+    lines
 }
 
 fn style(tone: Tone) -> Style {
@@ -96,5 +116,22 @@ fn style(tone: Tone) -> Style {
         Tone::Heading => Style::new().bold(),
         Tone::Plain => Style::new(),
         Tone::Trouble => Style::new().red(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_line_is_broken_and_loses_nothing() {
+        assert_eq!(wrap("", 8), [""]);
+        assert_eq!(wrap("a      b", 8), ["a      b"]);
+        assert_eq!(wrap("degraded: one two", 9), ["degraded: ", "one two"]);
+        assert_eq!(
+            wrap("on /very/long/path", 8),
+            ["on /very", "/long/pa", "th"]
+        );
+        assert_eq!(wrap("写真写真写", 8), ["写真写真", "写"]);
     }
 }

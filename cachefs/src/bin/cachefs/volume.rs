@@ -28,7 +28,7 @@ pub struct Mkfs {
 impl Mkfs {
     pub async fn run(self) -> anyhow::Result<()> {
         let name: VolumeName = self.volume.parse()?;
-        let size = cachefs::mkfs(&name, &self.flags.options()?, self.force).await?;
+        let size = cachefs::internal::mkfs(&name, &self.flags.options()?, self.force).await?;
         Ok(say(format_args!(
             "{name}: an empty file system of {}",
             format_size(size)
@@ -61,7 +61,7 @@ impl Fsck {
         } else {
             FsckMode::Check
         };
-        let report = cachefs::fsck(&name, &self.flags.options()?, mode).await?;
+        let report = cachefs::internal::fsck(&name, &self.flags.options()?, mode).await?;
         for finding in &report.findings {
             say(finding)?;
         }

@@ -8,7 +8,7 @@ use async_trait::async_trait;
 
 use super::handle::Handle;
 use super::listing::OpenDirectory;
-use super::names::{LONGEST_NAME, describe};
+use super::lookup::{LONGEST_NAME, describe};
 use super::nodes::Node;
 use super::posix::Posix;
 use super::{Bucket, errno};

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use tokio::sync::Mutex;
 
-use super::names::check_name;
+use super::lookup::check_name;
 use super::nodes::parent_of;
 use super::{Bucket, errno};
 use crate::source::{Directory, Entry, Kind, Result};

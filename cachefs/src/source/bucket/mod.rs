@@ -11,6 +11,7 @@ mod file;
 mod foresight;
 mod handle;
 mod listing;
+mod lookup;
 mod names;
 mod nodes;
 mod posix;
@@ -60,10 +61,7 @@ impl Bucket {
         name: &BucketName,
         options: &MountOptions,
     ) -> Result<Arc<Self>, ObjectError> {
-        let s3 = options
-            .s3
-            .clone()
-            .map_or_else(|| S3Options::from_env(false), Ok)?;
+        let s3 = options.s3.clone().map_or_else(S3Options::from_env, Ok)?;
         let path = staging_directory();
         let staging = match options.read_only {
             true => Ok(path.clone()),
@@ -102,7 +100,7 @@ impl Bucket {
         let unsaved = self.nodes.lock().unsaved("");
         if let Some(memory) = stats.tiers.first_mut() {
             memory.write_backs = self.uploaded.load(Ordering::Relaxed);
-            memory.bytes_dirty = unsaved.iter().map(|node| node.content().size).sum();
+            memory.dirty_bytes = unsaved.iter().map(|node| node.content().size).sum();
         }
     }
 }

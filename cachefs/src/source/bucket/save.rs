@@ -195,6 +195,11 @@ impl Bucket {
             }
             // The unmount must not succeed.
             _ if self.closing.is_cancelled() => return result,
+            // No key is long enough for the longer name.
+            _ if draft.is_whole() => {
+                let path = draft.rescue().await?;
+                tracing::error!("someone else changed {name:?}; our version is in {path:?}");
+            }
             _ => tracing::error!("someone else changed {name:?}; our changes to it are dropped"),
         }
         self.saved(node);

@@ -33,6 +33,12 @@ impl Classic {
         Some(self.directory.path_of(at.parent)?.join(at.name))
     }
 
+    fn drop_blocks(&self, files: impl IntoIterator<Item = FileId>) {
+        if let Some(cache) = self.cache.get() {
+            files.into_iter().for_each(|file| cache.drop_blocks(file));
+        }
+    }
+
     async fn file_at(&self, caller: Caller, at: Place<'_>) -> Option<FileId> {
         let found = self.directory.lookup(caller, at).await.ok()?;
         self.directory.forget(found.node, 1);
@@ -107,13 +113,9 @@ impl Source for Classic {
         let exchange = flags.contains(RenameFlags::EXCHANGE);
         let replaced = self.file_at(caller, to).await.filter(|_| !exchange);
         let gone = self.directory.rename(caller, from, to, flags).await?;
-        if let Some((file, cache)) = replaced.zip(self.cache.get()) {
-            cache.drop_blocks(file);
-        }
-        if let Some((from, to)) = self.path(from).zip(self.path(to)) {
-            let moves = [(&*from, &*to), (&*to, &*from)];
-            self.paths.lock().moved(&moves[..1 + usize::from(exchange)]);
-        }
+        let paths = self.path(from).zip(self.path(to));
+        let displaced = paths.map(|(from, to)| self.paths.lock().rename(&from, &to, exchange));
+        self.drop_blocks(displaced.into_iter().flatten().chain(replaced));
         Ok(gone)
     }
 
@@ -123,7 +125,10 @@ impl Source for Classic {
         }
         let opened = self.directory.open(caller, node, OFlags::RDONLY).await?;
         if let Some((path, cache)) = self.directory.path_of(node).zip(self.cache.get()) {
-            self.paths.lock().opened(opened.attributes.content.file, path, cache);
+            let mut paths = self.paths.lock();
+            paths.sweep(|file| cache.knows(file));
+            // Someone may have put this file in the place of another, past the mount.
+            self.drop_blocks(paths.set(opened.attributes.content.file, path));
         }
         Ok(opened)
     }
@@ -138,9 +143,9 @@ impl Source for Classic {
     }
 
     async fn ioctl(&self) -> Result<()> {
-        let paths = &self.paths.lock().by_file;
+        let paths = self.paths.lock();
         let blocks = self.cache.get().into_iter().flat_map(|cache| cache.dump());
-        self.log.blocks(blocks.filter_map(|(file, number, count)| Some((&**paths.get(&file)?, number, count))))
+        self.log.blocks(blocks.filter_map(|(file, number, count)| Some((paths.of(file)?, number, count))))
     }
 
     async fn close(&self) -> crate::Result<()> {

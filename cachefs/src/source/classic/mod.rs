@@ -3,9 +3,10 @@
 
 mod calls;
 mod log;
+mod paths;
 mod settings;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use std::{env, io};
@@ -13,17 +14,15 @@ use std::{env, io};
 use buffer_cache::{Budget, Policy, Pool};
 use log::Log;
 use parking_lot::Mutex;
-use rustc_hash::FxHashMap;
+use paths::Paths;
 pub use settings::{Settings, UsageError};
 
-use super::directory::{DirectoryOptions, DirectorySource};
-use super::{FileId, Source};
+use super::Source;
+use super::directory::{DirectoryOptions, DirectorySource, refuse_inside};
 use crate::file_cache::FileCache;
 use crate::fuse::Tree;
 use crate::mount::Access;
 use crate::{Mount, MountPoint};
-
-const FEWEST_PATHS_TO_SWEEP: usize = 1024;
 
 /// Why a well-formed command could not mount.
 #[derive(Debug, thiserror::Error)]
@@ -50,13 +49,6 @@ struct Classic {
     cache: OnceLock<Arc<FileCache>>,
 }
 
-/// The path of each file that is open or has blocks, which outlasts the kernel's memory of it.
-#[derive(Default)]
-struct Paths {
-    by_file: FxHashMap<FileId, PathBuf>,
-    sweep_at: usize,
-}
-
 /// Returns once the mount answers.
 pub async fn mount(settings: &Settings) -> Result<Mount, SystemError> {
     let temporary = env::temp_dir();
@@ -68,8 +60,8 @@ pub async fn mount(settings: &Settings) -> Result<Mount, SystemError> {
         attribute_ttl: Duration::ZERO,
         block_size: (found.st_blksize as usize).max(1),
     };
-    let directory = DirectorySource::open_unbuffered(&settings.root, options)
-        .and_then(|it| it.refuse_inside(&settings.point).map(|()| it))
+    let directory = refuse_inside(&settings.root, &settings.point)
+        .and_then(|()| DirectorySource::open_unbuffered(&settings.root, options))
         .map_err(crate::Error::from)?;
     let point = MountPoint::prepare(&settings.point)?;
     let source = Arc::new(Classic {
@@ -83,27 +75,4 @@ pub async fn mount(settings: &Settings) -> Result<Mount, SystemError> {
     let cache = FileCache::new(&pool, source.behaviour());
     let tree = Arc::new(Tree::new(source, cache));
     Ok(Mount::start(tree, "CachingFileSystem", point, Access::default()).await?)
-}
-
-impl Paths {
-    fn opened(&mut self, file: FileId, path: PathBuf, cache: &FileCache) {
-        if self.by_file.len() >= self.sweep_at {
-            self.by_file.retain(|&file, _| cache.knows(file));
-            self.sweep_at = FEWEST_PATHS_TO_SWEEP.max(self.by_file.len() * 2);
-        }
-        self.by_file.insert(file, path);
-    }
-
-    /// Applies renames that took place at once.
-    fn moved(&mut self, moves: &[(&Path, &Path)]) {
-        for path in self.by_file.values_mut() {
-            let moved = moves.iter().find_map(|(from, to)| {
-                let below = path.strip_prefix(from).ok()?;
-                Some(to.iter().chain(below).collect())
-            });
-            if let Some(moved) = moved {
-                *path = moved;
-            }
-        }
-    }
 }

@@ -173,6 +173,11 @@ impl File for OpenFile {
                     version: Version(random_id()),
                     size: 0,
                 },
+                // `CachingFileSystem` lists blocks by path, so it keeps none of a file that has none.
+                Ok(status) if open.shared.unbuffered && status.links == 0 => Content {
+                    version: Version(random_id()),
+                    ..status.content(open.id)
+                },
                 status => status?.content(open.id),
             };
             let content = Some(content);

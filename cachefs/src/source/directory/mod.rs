@@ -7,9 +7,11 @@
 mod aliases;
 mod attributes;
 mod calls;
+mod devices;
 mod error;
 mod file;
 mod listing;
+mod location;
 mod names;
 mod nodes;
 mod opening;
@@ -25,12 +27,14 @@ use std::time::Duration;
 use std::{fs, io};
 
 use aliases::Aliases;
-pub use error::DirectoryError;
+use devices::Devices;
+pub(crate) use error::DirectoryError;
+pub(crate) use location::{refuse_inside, resolve};
 use nodes::Nodes;
 use opening::Retries;
 use parking_lot::Mutex;
 use rustix::fs::Mode;
-use status::{Devices, Freshness, Status};
+use status::{Freshness, Status};
 use workers::Workers;
 
 use super::{FileId, NodeId, OFlags, fingerprint};
@@ -50,8 +54,6 @@ pub(crate) struct DirectoryOptions {
 pub(crate) struct DirectorySource(Arc<Shared>);
 
 struct Shared {
-    /// Free of symbolic links.
-    path: PathBuf,
     root: Arc<OwnedFd>,
     storage_id: Vec<u8>,
     options: DirectoryOptions,
@@ -104,7 +106,6 @@ impl DirectorySource {
                 workers: Workers::new(!unbuffered)?,
                 cache: OnceLock::new(),
                 storage_id,
-                path,
             })
         };
         let shared = open().map_err(|cause| DirectoryError::Unusable {
@@ -117,17 +118,6 @@ impl DirectorySource {
     /// Names this directory in a disk cache, from one mount to the next.
     pub fn storage_id(&self) -> &[u8] {
         &self.0.storage_id
-    }
-
-    /// Fails if `path`, which need not exist yet, is the directory or lies under it.
-    pub fn refuse_inside(&self, path: &Path) -> Result<(), DirectoryError> {
-        if resolve(path).starts_with(&self.0.path) {
-            return Err(DirectoryError::Inside {
-                path: path.to_owned(),
-                directory: self.0.path.clone(),
-            });
-        }
-        Ok(())
     }
 
     /// The latest name of a node, relative to the directory.
@@ -150,18 +140,4 @@ fn storage_id(path: &Path, device: status::Device, numbered: bool) -> Vec<u8> {
     let mounted = (!numbered).then(mounted).flatten().unwrap_or_default();
     let path = path.as_os_str().as_bytes();
     [b"directory", path, mounted.as_bytes()].join(&0)
-}
-
-/// What `path` will name once its missing directories are made.
-fn resolve(path: &Path) -> PathBuf {
-    let mut resolved = PathBuf::new();
-    for part in &std::path::absolute(path).unwrap_or_else(|_| path.to_owned()) {
-        if part == ".." {
-            resolved.pop();
-        } else {
-            resolved.push(part);
-            resolved = resolved.canonicalize().unwrap_or(resolved);
-        }
-    }
-    resolved
 }

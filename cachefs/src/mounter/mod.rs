@@ -1,11 +1,16 @@
 //! Puts sources, caches and mount points together.
 
+mod opening;
+mod placement;
+
 use std::convert::Infallible;
-use std::path::{self, Path};
+use std::fmt;
+use std::path::Path;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use buffer_cache::{Budget, Policy, Pool};
+use opening::OpenSource;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tokio::sync::OnceCell;
@@ -15,23 +20,13 @@ use crate::disk_cache::{DiskCache, DiskCacheOptions, check_block_size};
 use crate::file_cache::FileCache;
 use crate::fuse::Tree;
 use crate::mount::Access;
-use crate::source::Source;
-use crate::source::bucket::{self, Bucket};
-use crate::source::directory::{self, DirectoryOptions, DirectorySource};
-use crate::stats::{MemoryStats, SourceStats, Stats, TierStats};
-use crate::{Error, Mount, MountOptions, MountPoint, Result, SourceName, volume};
+use crate::source::directory;
+use crate::stats::{MemoryStats, SourceStats, Stats};
+use crate::{Mount, MountOptions, Result, SourceName};
 
 /// Mounts any number of sources behind one budget of memory. Clones share it.
 ///
-/// ```no_run
-/// use cachefs::{MountOptions, Mounter};
-///
-/// # #[tokio::main] async fn main() -> cachefs::Result<()> {
-/// let mounter = Mounter::new(MountOptions::default());
-/// let mount = mounter.mount(&"local:./volume".parse()?, "./mnt".as_ref()).await?;
-/// mount.serve_until(async { tokio::signal::ctrl_c().await.unwrap_or(()) }).await
-/// # }
-/// ```
+/// The [crate's page](crate) has an example. It needs a tokio runtime with I/O and time.
 #[derive(Clone)]
 pub struct Mounter(Arc<Shared>);
 
@@ -45,15 +40,6 @@ struct Shared {
 
 /// Tells how one mount is doing, for as long as it is mounted.
 type Report = dyn Fn() -> SourceStats + Send + Sync;
-
-/// A source, open.
-struct Opened {
-    source: Arc<dyn Source>,
-    /// Names its storage in the disk cache, from one mount to the next.
-    id: Vec<u8>,
-    /// Adds what only this kind of source knows.
-    report: Box<dyn Fn(&mut SourceStats) + Send + Sync>,
-}
 
 impl Mounter {
     /// It takes memory only as its mounts need it.
@@ -78,16 +64,12 @@ impl Mounter {
         if let Some(size) = options.block_size {
             check_block_size(size as u64)?;
         }
-        if let SourceName::Directory(path) = name {
-            // Before anything is created there.
-            let directory = self.open_directory(path).await?;
-            let mut ours = options.cache_dir.as_deref().into_iter().chain([point]);
-            ours.try_for_each(|path| directory.refuse_inside(path))?;
-        }
+        let (source, point) = (name.clone(), point.to_owned());
+        let cache_dir = options.cache_dir.clone();
+        let point =
+            blocking(move || placement::prepare(&source, &point, cache_dir.as_deref())).await?;
         let disk = self.disk().await?;
-        let point = MountPoint::prepare(point)?;
-        refuse_hiding(name, &point)?;
-        let Opened { source, id, report } = self.open(name).await?;
+        let OpenSource { source, id, report } = opening::open(name, pool, options).await?;
         let shelf = disk.map(|disk| disk.shelf(&id));
         let cache = FileCache::with_disk(pool, source.behaviour(), shelf);
         let tree = Arc::new(Tree::new(source, cache));
@@ -170,78 +152,15 @@ impl Mounter {
         let open = || blocking(move || DiskCache::open(&path, options));
         Ok(Some(disk.get_or_try_init(open).await?))
     }
+}
 
-    async fn open_directory(&self, path: &Path) -> Result<DirectorySource> {
-        let (path, options) = (path.to_owned(), &self.0.options);
-        let options = DirectoryOptions {
-            attribute_ttl: options.attribute_ttl,
-            block_size: options.block_size.unwrap_or(directory::DEFAULT_BLOCK_SIZE),
-        };
-        Ok(blocking(move || DirectorySource::open(&path, options)).await?)
-    }
-
-    async fn open(&self, name: &SourceName) -> Result<Opened> {
-        let Shared { options, pool, .. } = &*self.0;
-        match name {
-            SourceName::Volume(name) => {
-                let volume = volume::open(name, pool, options).await?;
-                let (cache, monitor) = (volume.metadata_cache, volume.monitor);
-                let report = Box::new(move |stats: &mut SourceStats| {
-                    stats
-                        .tiers
-                        .push(TierStats::new("metadata", cache.counters()));
-                    stats.volume = Some(monitor.status());
-                });
-                Ok(Opened {
-                    source: volume.source,
-                    id: volume.id.into(),
-                    report,
-                })
-            }
-            SourceName::Directory(path) => {
-                let source = self.open_directory(path).await?;
-                Ok(Opened {
-                    id: source.storage_id().into(),
-                    source: Arc::new(source),
-                    report: Box::new(|_| ()),
-                })
-            }
-            SourceName::Bucket(name) => {
-                let bucket = Bucket::connect(name, options).await?;
-                Ok(Opened {
-                    id: bucket.storage_id().into(),
-                    source: Arc::new(bucket.clone()),
-                    report: Box::new(move |stats| bucket.report(stats)),
-                })
-            }
-        }
+impl fmt::Debug for Mounter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Mounter").field(&self.0.options).finish()
     }
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     let ended = spawn_blocking(work).await;
     ended.unwrap_or_else(|failure| std::panic::resume_unwind(failure.into_panic()))
-}
-
-/// A mount over its own storage would have to go through itself to reach it.
-fn refuse_hiding(name: &SourceName, point: &MountPoint) -> Result<()> {
-    let staging = bucket::staging_directory();
-    let needed = match name {
-        SourceName::Volume(name) => name.local_paths().collect(),
-        SourceName::Bucket(_) => vec![staging.as_path()],
-        SourceName::Directory(_) => Vec::new(),
-    };
-    for path in needed {
-        let absolute = path::absolute(path).unwrap_or_else(|_| path.to_owned());
-        let existing = absolute
-            .ancestors()
-            .find_map(|ancestor| ancestor.canonicalize().ok());
-        if existing.is_some_and(|existing| existing.starts_with(point.path())) {
-            return Err(Error::WouldHide {
-                point: point.path().to_owned(),
-                hidden: path.to_owned(),
-            });
-        }
-    }
-    Ok(())
 }

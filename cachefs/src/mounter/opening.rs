@@ -1,0 +1,63 @@
+//! Opens a source of any kind by its name.
+
+use std::sync::Arc;
+
+use buffer_cache::Pool;
+
+use super::blocking;
+use crate::source::Source;
+use crate::source::bucket::Bucket;
+use crate::source::directory::{self, DirectoryOptions, DirectorySource};
+use crate::{MountOptions, Result, SourceName, SourceStats, TierStats, volume};
+
+pub(super) struct OpenSource {
+    pub source: Arc<dyn Source>,
+    /// Names its storage in the disk cache, from one mount to the next.
+    pub id: Vec<u8>,
+    /// Adds what only this kind of source knows.
+    pub report: Box<dyn Fn(&mut SourceStats) + Send + Sync>,
+}
+
+pub(super) async fn open(
+    name: &SourceName,
+    pool: &Pool,
+    options: &MountOptions,
+) -> Result<OpenSource> {
+    match name {
+        SourceName::Volume(name) => {
+            let volume = volume::open(name, pool, options).await?;
+            let (cache, monitor) = (volume.metadata_cache, volume.monitor);
+            let report = Box::new(move |stats: &mut SourceStats| {
+                let metadata = TierStats::new("metadata", cache.counters());
+                stats.tiers.push(metadata);
+                stats.volume = Some(monitor.status());
+            });
+            Ok(OpenSource {
+                source: volume.source,
+                id: volume.id.into(),
+                report,
+            })
+        }
+        SourceName::Directory(path) => {
+            let path = path.clone();
+            let options = DirectoryOptions {
+                attribute_ttl: options.attribute_ttl,
+                block_size: options.block_size.unwrap_or(directory::DEFAULT_BLOCK_SIZE),
+            };
+            let source = blocking(move || DirectorySource::open(&path, options)).await?;
+            Ok(OpenSource {
+                id: source.storage_id().into(),
+                source: Arc::new(source),
+                report: Box::new(|_| ()),
+            })
+        }
+        SourceName::Bucket(name) => {
+            let bucket = Bucket::connect(name, options).await?;
+            Ok(OpenSource {
+                id: bucket.storage_id().into(),
+                source: Arc::new(bucket.clone()),
+                report: Box::new(move |stats| bucket.report(stats)),
+            })
+        }
+    }
+}

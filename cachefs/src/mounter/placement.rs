@@ -1,0 +1,48 @@
+//! Keeps a mount apart from its own storage, which it would otherwise show or have to go through.
+
+use std::path::Path;
+
+use crate::source::bucket::staging_directory;
+use crate::source::directory::{DirectoryError, refuse_inside, resolve};
+use crate::{Error, MountPoint, Result, SourceName};
+
+/// Those by which the directory of a `local:` volume is known.
+const VOLUME_FILES: [&str; 3] = ["enclosure", "checksums", "data-000"];
+
+/// Gets the mount point ready, unless it is badly placed. This blocks.
+pub(super) fn prepare(
+    source: &SourceName,
+    point: &Path,
+    cache_dir: Option<&Path>,
+) -> Result<MountPoint> {
+    let staging = staging_directory();
+    let needed = match source {
+        SourceName::Volume(name) => name.local_paths().collect(),
+        SourceName::Bucket(_) => vec![staging.as_path()],
+        SourceName::Directory(directory) => {
+            let mut ours = cache_dir.into_iter().chain([point]);
+            ours.try_for_each(|path| refuse_inside(directory, path))?;
+            if VOLUME_FILES
+                .iter()
+                .all(|name| directory.join(name).is_file())
+            {
+                return Err(DirectoryError::Volume(directory.clone()).into());
+            }
+            Vec::new()
+        }
+    };
+    let point = MountPoint::prepare(point)?;
+    let mut needed = needed.into_iter().chain(cache_dir);
+    let path = point.path();
+    if let Some(hidden) = needed.find(|needed| resolve(needed).starts_with(path)) {
+        let (point, hidden) = (path.to_owned(), hidden.to_owned());
+        return Err(Error::WouldHide { point, hidden });
+    }
+    if path
+        .read_dir()
+        .is_ok_and(|mut names| names.next().is_some())
+    {
+        tracing::warn!("{path:?} is not empty; its files are hidden until it is unmounted");
+    }
+    Ok(point)
+}
