@@ -9,6 +9,7 @@ mod format;
 mod model;
 mod random;
 mod rig;
+mod samples;
 mod scale;
 mod semantics;
 mod space;

@@ -8,7 +8,7 @@ use tempfile::TempDir;
 
 use super::layout::{Header, PAGE, Slot};
 use super::*;
-use crate::source::{FileId, Version};
+use crate::source::{FileId, Version, fingerprint};
 
 const SLOT: u64 = 4 * PAGE;
 const LABEL: Label = Label {
@@ -195,4 +195,27 @@ async fn a_name_in_use_outlasts_any_number_of_others() {
     let names = names();
     let found = [0, 1, 998, 999].map(|name| names.get(name));
     assert_eq!(found, [Some(7), None, Some(998), None]);
+}
+
+/// The part of the sample that holds a directory's file, which goes by its name.
+#[tokio::test]
+async fn the_sample_of_version_1_gives_hits() {
+    let directory = TempDir::new().unwrap();
+    let sample = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/samples/v1");
+    for name in [INDEX_FILE, IMAGE_FILE] {
+        fs::copy(sample.join(name), directory.path().join(name)).unwrap();
+    }
+    let cache = try_open(&directory, 192 << 10).unwrap();
+    let source = b"directory\0/mnt/volume\0local:/mnt/disks";
+    let (shelf, root) = (cache.shelf(source), fingerprint(&[source]).to_le_bytes());
+    let id = shelf.names().get(fingerprint(&[&root, &root, b"data"]));
+    let label = Label {
+        version: Version(1_600_000_000_000_000_002 << 64 | 1_700_000_000_000_000_003),
+        size: 40_000,
+    };
+    let file = shelf.file(FileId(id.unwrap()));
+    assert_eq!(file.read(label, 0..40_000).await, Some(content(0..40_000)));
+    let header = fs::read(sample.join(INDEX_FILE)).unwrap();
+    let header = Header::decode(header.first_chunk().unwrap()).unwrap();
+    assert_eq!((header.unsettled_in, header.ordered_below), (None, 7));
 }
