@@ -7,9 +7,6 @@ use std::sync::OnceLock;
 use std::{env, fs};
 
 pub use jbod_cli::stop_signal;
-use rustix::process::{Resource, Rlimit};
-use tracing::level_filters::LevelFilter;
-use tracing_subscriber::EnvFilter;
 
 /// Set for the copy of the program that stays in the background.
 const IN_BACKGROUND: &str = "CACHEFS_IN_BACKGROUND";
@@ -21,25 +18,9 @@ static SYSLOG: OnceLock<UnixDatagram> = OnceLock::new();
 /// Starts the log, which `RUST_LOG` filters, and lifts the limit on open files.
 pub fn initialise() {
     tune_allocator();
-    let filter = EnvFilter::builder().with_default_directive(LevelFilter::WARN.into());
-    let filter = match env::var("RUST_LOG") {
-        Ok(wanted) => filter.parse_lossy(wanted),
-        // It warns of every optional request that we leave out, and repeats errors that it returns.
-        Err(_) => filter.parse_lossy("warn,fuser=off"),
-    };
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_target(false)
-        .with_writer(|| Log)
-        .init();
-    let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
-    let _ = rustix::process::setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: maximum,
-            maximum,
-        },
-    );
+    // fuser warns of every optional request that we leave out, and repeats errors that it returns.
+    jbod_cli::Log::new("warn,fuser=off").start_with(|| Log);
+    jbod_protocol::listen::raise_file_limit(u64::MAX);
 }
 
 fn tune_allocator() {

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use blockfs::{Access, FileSystem, Owner, Probe};
 use buffer_cache::Pool;
-use mdadm_client::Device;
 use mdadm_client::cached::{CacheOptions, CachedDevice};
+use mdadm_client::closing;
 use mdadm_client::volume::{self, Monitor, Options, Volume, VolumeName};
 use source::VolumeSource;
 use tokio::time::{Instant, sleep};
@@ -129,11 +129,6 @@ async fn acquire(name: &VolumeName, options: &Options, must_exist: bool) -> Resu
             opened => return Ok(opened?),
         }
     }
-}
-
-async fn closing<T>(device: &Device, result: Result<T>) -> Result<T> {
-    let closed = device.close().await;
-    result.and_then(|value| Ok(closed.map(|()| value)?))
 }
 
 fn this_user() -> Owner {
