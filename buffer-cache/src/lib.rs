@@ -18,6 +18,11 @@
 //! assert_eq!(files.get(key).unwrap(), "read from the disk");
 //! # Ok::<(), buffer_cache::PolicyError>(())
 //! ```
+//!
+//! # Stability
+//!
+//! What these pages show is stable. Items hidden from them serve our own programs, and may change
+//! or go in any release.
 
 mod fraction;
 mod list;
@@ -32,5 +37,6 @@ pub use pool::{
     Admission, Budget, Buffer, Buffers, Claim, Class, Counters, Key, Lookup, Pool, PoolFull,
     Reservation, Wait,
 };
+#[doc(hidden)]
 pub use ranking::Standing;
 pub use replacement::Replacement;

@@ -1,5 +1,6 @@
 //! A policy over a fixed number of keys, with no data attached.
 
+use std::fmt;
 use std::hash::Hash;
 use std::num::NonZeroUsize;
 
@@ -70,6 +71,7 @@ impl<K: Hash + Eq + Clone> Replacement<K> {
 
     /// Adds `key` with the standing that [`iter`](Self::iter) gave it. Restoring all keys in that
     /// order rebuilds the cache. Returns the key that left to make room.
+    #[doc(hidden)]
     pub fn restore(&mut self, key: K, standing: Standing) -> Option<K> {
         self.remove(&key);
         self.add(key, Some(standing))
@@ -88,6 +90,7 @@ impl<K: Hash + Eq + Clone> Replacement<K> {
     }
 
     /// Every key, least recent first.
+    #[doc(hidden)]
     pub fn iter(&self) -> impl Iterator<Item = (&K, Standing)> {
         self.ranking.iter()
     }
@@ -98,5 +101,11 @@ impl<K: Hash + Eq + Clone> Replacement<K> {
         let slot = self.ranking.insert(key.clone(), &key, 1, saved);
         self.slots.insert(key, slot);
         victim
+    }
+}
+
+impl<K> fmt::Debug for Replacement<K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Replacement({} of {})", self.slots.len(), self.capacity)
     }
 }

@@ -40,23 +40,31 @@ pub fn parse_or_exit<T: Parser>(code: u8) -> T {
             error.exit();
         }
         let command = T::command();
-        complain(
-            command.get_name(),
-            mistake(&error, &command, arguments.get(1)),
-        );
+        complain(command.get_name(), mistake(&error, &command, &arguments));
         process::exit(code.into())
     })
 }
 
-fn mistake(error: &clap::Error, command: &clap::Command, first: Option<&OsString>) -> String {
+fn mistake(error: &clap::Error, command: &clap::Command, arguments: &[OsString]) -> String {
     let text = error.to_string();
     let paragraphs = text.trim_start_matches("error: ").split("\n\n");
     let told =
         paragraphs.take_while(|text| !text.starts_with("Usage:") && !text.starts_with("For more"));
-    let told: Vec<String> = told
+    // Passing a mistyped option as a value is never what was meant.
+    let mut told: Vec<String> = told
+        .flat_map(|text| text.split("tip: to pass").next())
         .map(|text| text.split_whitespace().collect::<Vec<_>>().join(" "))
+        .filter(|text| !text.is_empty())
         .collect();
-    let subcommand = first.and_then(|first| command.find_subcommand(first));
+    if arguments
+        .iter()
+        .any(|word| word.as_encoded_bytes().ends_with(b","))
+    {
+        told.push("put no space after a comma".into());
+    }
+    let subcommand = arguments
+        .get(1)
+        .and_then(|first| command.find_subcommand(first));
     let subcommand = subcommand.map_or(String::new(), |subcommand| {
         format!(" {}", subcommand.get_name())
     });
@@ -96,7 +104,11 @@ mod tests {
         let mount = Command::new("mount").arg(Arg::new("SOURCE").required(true));
         let command = Command::new("fs").subcommand(mount.arg(Arg::new("policy").long("policy")));
         let error = command.clone().try_get_matches_from(words).unwrap_err();
-        mistake(&error, &command, Some(&words[1].into()))
+        mistake(
+            &error,
+            &command,
+            &Vec::from_iter(words.iter().map(OsString::from)),
+        )
     }
 
     #[test]
@@ -109,6 +121,18 @@ mod tests {
             told(&["fs", "mount", "--polcy"]),
             "unexpected argument '--polcy' found; tip: a similar argument exists: '--policy'; \
              see `fs mount --help`"
+        );
+    }
+
+    #[test]
+    fn a_space_after_a_comma_is_pointed_out_and_no_tip_misleads() {
+        assert_eq!(
+            told(&["fs", "mount", "mirror:a,", "b"]),
+            "unexpected argument 'b' found; put no space after a comma; see `fs mount --help`"
+        );
+        assert_eq!(
+            told(&["fs", "mount", "-o"]),
+            "unexpected argument '-o' found; see `fs mount --help`"
         );
     }
 

@@ -14,6 +14,7 @@ pub enum WireError {
     HeaderLength(u16),
     /// A payload is longer than its command allows.
     #[error("a payload claims {claimed} bytes, but at most {limit} are allowed")]
+    #[non_exhaustive]
     PayloadLength {
         /// The length in the header.
         claimed: u32,

@@ -81,12 +81,6 @@ impl Buffers {
         }
     }
 
-    /// Replaces the buffer of `key`, as a reference to it, and tells whether there was one.
-    pub fn update(&self, key: Key, data: impl Into<Buffer>) -> bool {
-        let Buffer(data) = data.into();
-        self.table().change(self.name(key), |held| *held = data)
-    }
-
     /// Writes `data` at `offset` in the buffer of `key`, as a reference to it, and tells whether
     /// there was one. The buffer grows as needed, with zeros in any gap. Those who hold its old
     /// bytes keep them.
@@ -148,6 +142,7 @@ impl Buffers {
     }
 
     /// The key and the count of each buffer of this device, least recent first.
+    #[doc(hidden)]
     pub fn dump(&self) -> Vec<(Key, u32)> {
         self.table().dump(self.device())
     }

@@ -61,6 +61,19 @@ impl Buffers {
     }
 
     /// The buffer of `key`, from `load` if it is not held and nobody else is loading it.
+    ///
+    /// ```
+    /// use buffer_cache::{Budget, Class, Key, Policy, Pool};
+    ///
+    /// # #[tokio::main] async fn main() -> std::io::Result<()> {
+    /// let disk = Pool::new(Budget::Bytes(1 << 20), Policy::Lru).attach(Class::Content);
+    /// for _ in 0..3 {
+    ///     let read = async { std::io::Result::Ok(vec![7; 4096]) };
+    ///     assert_eq!(disk.get_or_load(Key::new(0, 12), read).await?[0], 7);
+    /// }
+    /// assert_eq!((disk.counters().loads, disk.counters().hits), (1, 2));
+    /// # Ok(()) }
+    /// ```
     pub async fn get_or_load<T: Into<Buffer>, E>(
         &self,
         key: Key,

@@ -32,6 +32,7 @@ pub enum Budget {
 ///
 /// Either class can take the whole budget while the other is idle.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Class {
     /// Replaced under the pool's policy.
     Content,

@@ -18,6 +18,19 @@ pub struct Reservation {
 
 impl Buffers {
     /// Sets aside room for `len` dirty bytes, evicting clean buffers as needed.
+    ///
+    /// ```
+    /// use buffer_cache::{Budget, Class, Policy, Pool};
+    ///
+    /// let disk = Pool::new(Budget::Bytes(1 << 20), Policy::Lru).attach(Class::Content);
+    /// let dirty = disk.reserve(600 << 10)?;
+    /// assert!(disk.reserve(600 << 10).is_err());
+    /// // Once the owner has written its data back:
+    /// disk.count_write_back();
+    /// drop(dirty);
+    /// assert!(disk.reserve(600 << 10).is_ok());
+    /// # Ok::<(), buffer_cache::PoolFull>(())
+    /// ```
     pub fn reserve(&self, len: usize) -> Result<Reservation, PoolFull> {
         if !self.table().reserve(self.device(), len) {
             return Err(PoolFull);

@@ -45,9 +45,8 @@ async fn a_failed_load_passes_to_a_waiter() {
 
 #[tokio::test]
 async fn every_kind_of_change_stops_a_stale_fill() {
-    let changes: [fn(&Buffers); 7] = [
+    let changes: [fn(&Buffers); 6] = [
         |buffers| buffers.insert(key(0), b"new".to_vec()),
-        |buffers| assert!(!buffers.update(key(0), b"new".to_vec())),
         |buffers| assert!(!buffers.patch(key(0), 0, b"new")),
         |buffers| buffers.remove(key(0)),
         |buffers| buffers.remove_blocks(0, ..),

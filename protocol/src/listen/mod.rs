@@ -1,18 +1,16 @@
 //! What every listener shares: an address as a user types it, loopback unless told otherwise, and a
 //! limit on connections.
 
+mod files;
 mod roster;
 
 use std::io::{self, ErrorKind};
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
 
+pub use files::{raise_file_limit, room_for_connections};
 pub use roster::{Roster, Seat};
-
-/// Left free of connections: a file for each tebibyte, the metrics' connections, and a few more.
-const OTHER_FILES: u64 = 320;
 
 /// Why there is no listener.
 #[derive(Debug, thiserror::Error)]
@@ -20,7 +18,7 @@ const OTHER_FILES: u64 = 320;
 #[allow(missing_docs, reason = "each message shows what its fields hold")]
 pub enum ListenError {
     /// The text names no address.
-    #[error("{0:?} is not an address or a known host; write it like 127.0.0.1 or [::1]:3333")]
+    #[error("{0:?} is not an address or a known host; write it like 127.0.0.1:PORT or [::1]:PORT")]
     Address(String),
     /// The address is not loopback, and nothing protects it.
     #[error("{address} would be open to anyone on the network; {way_out}")]
@@ -44,9 +42,17 @@ fn advice(cause: &io::Error) -> &'static str {
     }
 }
 
-/// Reads a host name or an address, with or without a port. It blocks while a name is looked up.
+/// Reads a host name or an address, with or without a port, or a port on loopback. It blocks while
+/// a name is looked up.
 pub fn resolve(text: &str, default_port: u16) -> Result<SocketAddr, ListenError> {
+    let text = text.trim_end_matches('/');
     let host = text.trim_matches(['[', ']']);
+    // The system would take a lone number for an IPv4 address.
+    let port = text.strip_prefix(':').unwrap_or(text);
+    if port.bytes().all(|byte| byte.is_ascii_digit()) {
+        let address = port.parse().map(|port| (Ipv4Addr::LOCALHOST, port).into());
+        return address.map_err(|_| ListenError::Address(text.into()));
+    }
     let found = if text.contains(':') && host.parse::<IpAddr>().is_err() {
         text.to_socket_addrs()
     } else {
@@ -79,23 +85,25 @@ pub fn bind(
     listen().map_err(|cause| ListenError::Refused { address, cause })
 }
 
-/// Raises the limit on open files towards `wanted` connections, and returns how many fit.
-pub fn room_for_connections(wanted: usize) -> usize {
-    let files = raise_file_limit((wanted as u64).saturating_add(OTHER_FILES));
-    wanted.min(files.saturating_sub(OTHER_FILES).max(files / 4) as usize)
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-/// Raises the limit on open files as near to `wanted` as it may, and returns how many of those fit.
-pub fn raise_file_limit(wanted: u64) -> u64 {
-    let limit = getrlimit(Resource::Nofile);
-    let had = limit.current.unwrap_or(u64::MAX).min(wanted);
-    let most = limit.maximum.unwrap_or(u64::MAX).min(wanted);
-    // macOS has a ceiling of its own below the maximum that it reports.
-    let tries = std::iter::successors(Some(most), |files| Some(files / 2));
-    let is_granted = |&files: &u64| {
-        let current = Some(files);
-        setrlimit(Resource::Nofile, Rlimit { current, ..limit }).is_ok()
-    };
-    let mut tries = tries.take_while(|&files| files > had);
-    tries.find(is_granted).unwrap_or(had)
+    #[test]
+    fn an_address_may_lack_its_port_and_a_port_its_address() {
+        for (text, address) in [
+            ("127.0.0.1", "127.0.0.1:7"),
+            ("127.0.0.1:9/", "127.0.0.1:9"),
+            ("9333", "127.0.0.1:9333"),
+            (":9333", "127.0.0.1:9333"),
+            ("::1", "[::1]:7"),
+            ("[::1]", "[::1]:7"),
+            ("[::1]:0", "[::1]:0"),
+        ] {
+            assert_eq!(resolve(text, 7).unwrap().to_string(), address);
+        }
+        for text in ["", "99999", "127.0.0.1:port"] {
+            assert!(resolve(text, 7).is_err(), "{text}");
+        }
+    }
 }

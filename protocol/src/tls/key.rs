@@ -34,13 +34,18 @@ pub enum KeyError {
     #[error("{0}: cannot write the key: {1}; name a file in a directory that you can write")]
     Unwritable(PathBuf, io::Error),
     /// The file could not be read.
-    #[error(
-        "{0}: cannot read the key: {1}; copy it from the server, or make one with `jbodadm keygen`"
-    )]
+    #[error("{0}: cannot read the key: {1}; {advice}", advice = way_to_read(.1))]
     Unreadable(PathBuf, io::Error),
     /// The file holds no Ed25519 private key.
     #[error("{0}: this is not a key; use a file made by `jbodadm keygen`")]
     Malformed(PathBuf),
+}
+
+fn way_to_read(cause: &io::Error) -> &'static str {
+    match cause.kind() {
+        io::ErrorKind::PermissionDenied => "let this user read it, or run as its owner",
+        _ => "copy it from the server, or make one with `jbodadm keygen`",
+    }
 }
 
 /// The secret that a server and its clients share. Whoever has it can read and write the disks.

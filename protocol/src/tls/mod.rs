@@ -2,6 +2,17 @@
 //!
 //! Each side presents the key's public half as a raw public key (RFC 7250) and signs the handshake
 //! with the private half. There are no certificates, names or dates, and nothing expires.
+//!
+//! ```
+//! use jbod_protocol::tls::{Key, KeyError};
+//!
+//! # let scratch = tempfile::tempdir()?;
+//! let path = scratch.path().join("site.key");
+//! Key::generate(&path)?;
+//! let key = Key::load(&path)?;
+//! assert!(matches!(Key::generate(&path), Err(KeyError::Exists(_))));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 mod key;
 mod same_key;
@@ -22,8 +33,10 @@ const HANDSHAKE_RECORD: u8 = 0x16;
 const KEY_REQUIRED: [u8; 7] = [0x15, 3, 3, 0, 2, 2, 116];
 
 /// An encrypted connection whose other side has proved that it has the key.
+#[doc(hidden)]
 pub type Stream = TlsStream<TcpStream>;
 
+#[doc(hidden)]
 impl Key {
     /// The server's side of the handshake. The caller sets the deadline.
     pub async fn accept(&self, mut stream: TcpStream) -> Result<Stream, WireError> {
