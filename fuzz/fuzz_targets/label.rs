@@ -18,7 +18,7 @@ static GOOD: LazyLock<[[Vec<u8>; 2]; 2]> = LazyLock::new(|| {
     KINDS.map(|kind| {
         run(async {
             let (name, [one, two]) = serve(kind, Default::default()).await;
-            volume::create(&name, None, false, &Options::default())
+            volume::create(&name, &Default::default(), &Options::default())
                 .await
                 .unwrap();
             let labels = async |disk: Device| disk.read(Address(0), LABELS).await.unwrap().into();

@@ -108,6 +108,7 @@ pub trait BlockDevice: fmt::Display + Send + Sync + 'static {
 /// The way to one member, which can be taken again after a connection is lost.
 ///
 /// Its `Display` is the member's name.
+#[doc(hidden)]
 #[async_trait]
 pub trait Connector: fmt::Display + Send + Sync + 'static {
     /// Makes one attempt to connect, within a deadline.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::Extent;
 use crate::array::ArrayError;
-use crate::member::KeyError;
+use crate::volume::KeyError;
 
 /// The result of a call on a volume.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -71,20 +71,24 @@ pub enum Error {
 
     /// The text is not `HOST[:PORT]`.
     #[error("{device}: {fault}; write it like jbod://HOST, jbod://HOST:3333 or jbod://[::1]:3333")]
+    #[non_exhaustive]
     BadAddress { device: String, fault: &'static str },
 
     /// The server has only the classic protocol, and this needs the extension.
     #[error(
         "{device} speaks only the classic protocol, where even reading needs a MOUNT that erases it; use our jbod_server"
     )]
+    #[non_exhaustive]
     ClassicOnly { device: String },
 
     /// The server needs a key, and none was given.
     #[error("{device} requires a key; add --key FILE, with the file that the server was given")]
+    #[non_exhaustive]
     KeyRequired { device: String },
 
     /// The server could not prove that it has the key.
     #[error("{device} has another key; use the --key file that the server was given")]
+    #[non_exhaustive]
     WrongKey { device: String },
 
     /// A key file could not be made or read.

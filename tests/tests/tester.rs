@@ -9,7 +9,9 @@ use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use jbod_tests::{Server, fails, program, reference_dir, repository, succeeds};
+use jbod_tests::{
+    Process, Server, cannot_run, fails, program, reference_dir, repository, succeeds,
+};
 use tempfile::NamedTempFile;
 
 fn traces() -> PathBuf {
@@ -120,6 +122,35 @@ fn writes_before_a_failing_line_reach_the_server() {
 }
 
 #[test]
+fn a_server_is_reached_by_its_name_or_its_ipv6_address() {
+    let trace = trace_file("MOUNT\nUNMOUNT\n");
+    for (listen, hosts) in [
+        ("127.0.0.1", ["localhost", "JBOD://LocalHost"]),
+        ("::1", ["[::1]", "jbod://[0:0::1]"]),
+    ] {
+        if TcpListener::bind((listen, 0)).is_err() {
+            cannot_run("this machine has no IPv6");
+            continue;
+        }
+        let mut server = Process::start(program("jbod_server").args(["--listen", listen, "-p0"]));
+        server.wait_for_log("...");
+        let log = server.log();
+        let port = log
+            .split_once("on port ")
+            .unwrap()
+            .1
+            .split_once('.')
+            .unwrap()
+            .0;
+        for host in hosts {
+            succeeds(&mut tester(&trace, &format!("--server {host}:{port}/")));
+        }
+        let volume = format!("{}:{port}/", hosts[1]);
+        assert!(succeeds(program("jbodadm").args(["status", &volume])).contains("1 MiB"));
+    }
+}
+
+#[test]
 fn each_mistake_gets_one_line_with_the_way_out() {
     let vacant = TcpListener::bind("127.0.0.1:0")
         .unwrap()
@@ -131,7 +162,7 @@ fn each_mistake_gets_one_line_with_the_way_out() {
         (
             &*simple,
             &*absent,
-            "start a server there with `jbod_server`",
+            "start a server there with `jbod_server -p ",
         ),
         (&simple, "--local -s 1", "choose 2 to 4096"),
         (&simple, "--local -s 4097", "choose 2 to 4096"),
@@ -140,11 +171,10 @@ fn each_mistake_gets_one_line_with_the_way_out() {
         (&simple, "--local --write-back", "add -s"),
         (empty.path(), "--local", "the trace is empty"),
         (Path::new("/dev/zero"), "--local", "line 1 is longer"),
-        (
-            Path::new("no such file"),
-            "--local",
-            "cannot open the trace",
-        ),
+        (Path::new("no such file"), "--local", "check the path"),
+        (Path::new("/"), "--local", "name a whole text file"),
+        (&simple, "--server 3333", "HOST:PORT"),
+        (&simple, "--local --timeout 0", "above zero"),
     ] {
         let message = fails(&mut tester(trace, flags));
         assert!(message.contains(words), "{message}");

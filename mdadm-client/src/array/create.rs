@@ -9,6 +9,7 @@ use super::regions::MAX_REGIONS;
 use super::store::{self, Found};
 use super::{ArrayError, Kind, PAGE, Plan};
 use crate::member::Role;
+use crate::member::start_up::patiently;
 use crate::{Address, Device, Error, Result};
 
 const MIN_REGION: u64 = 64 << 10;
@@ -106,9 +107,9 @@ pub(crate) async fn erase(device: &Device) -> Result<()> {
 
 /// Takes the disk space that an erased member's labels may grow into, so that they can still be
 /// written when its disk is full.
-pub(super) async fn reserve(device: &Device, layout: &Layout) -> Result<()> {
+pub(super) async fn reserve(device: &Device, layout: &Layout, members: usize) -> Result<()> {
     let len = layout
-        .longest_label(2 + SPARE_ENTRIES)
+        .longest_label(members + SPARE_ENTRIES)
         .next_multiple_of(PAGE);
     let zeros = Bytes::from(vec![0; len.min(layout.area - PAGE) as usize]);
     for at in [0, layout.area] {
@@ -121,7 +122,8 @@ pub(super) async fn reserve(device: &Device, layout: &Layout) -> Result<()> {
 async fn connect_all(plan: &Plan) -> Result<Vec<Device>> {
     let mut devices: Vec<Device> = Vec::new();
     for place in &plan.places {
-        let refusal = match place.connector(Role::Writer)?.connect().await {
+        let connector = place.connector(Role::Writer)?;
+        let refusal = match patiently(|| connector.connect()).await {
             Ok(device) => {
                 devices.push(device);
                 continue;
@@ -153,11 +155,28 @@ pub(crate) async fn create(plan: &Plan, force: bool) -> Result<u64> {
     labelled.and_then(|size| closed.map(|_| size))
 }
 
+/// Whether the devices are all the members of one array of this kind.
+async fn form_an_array(kind: Kind, devices: &[Device]) -> Result<bool> {
+    let found = try_join_all(devices.iter().map(store::read)).await?;
+    let Some(Found::Label(first)) = found.first() else {
+        return Ok(false);
+    };
+    let Label {
+        layout, entries, ..
+    } = &first.label;
+    let belongs = |found: &Found| matches!(found, Found::Label(own) if own.label.layout == *layout);
+    Ok(layout.kind == kind && entries.len() == found.len() && found.iter().all(belongs))
+}
+
 async fn label_all(array: &Plan, devices: &[Device], force: bool) -> Result<u64> {
     let names = array.places.iter().map(|place| place.stored_name());
     let members: Vec<_> = names.zip(devices.iter().map(|d| d.size())).collect();
     let label = plan(array.kind, &members, array.tuning.region)?;
     if !force {
+        if form_an_array(array.kind, devices).await? {
+            let volume = array.to_string();
+            return Err(ArrayError::Exists { volume }.into());
+        }
         try_join_all(devices.iter().map(refuse_data)).await?;
     }
     try_join_all(devices.iter().map(erase)).await?;
@@ -167,7 +186,7 @@ async fn label_all(array: &Plan, devices: &[Device], force: bool) -> Result<u64>
             owner,
             ..label.clone()
         };
-        reserve(device, &label.layout).await?;
+        reserve(device, &label.layout, devices.len()).await?;
         store::write(device, &own, &mut 0).await?;
     }
     Ok(label.layout.size)

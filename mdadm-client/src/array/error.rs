@@ -11,6 +11,7 @@ use crate::Error;
 pub enum ArrayError {
     /// No member has a label.
     #[error("{volume} is not an array yet: no member has a label; run `jbodadm create {volume}`")]
+    #[non_exhaustive]
     NotCreated { volume: String },
 
     /// A member carries the label of another array.
@@ -18,10 +19,12 @@ pub enum ArrayError {
         "{member} is a member of another array, {other}; check the name, or erase it and take it \
          in with `jbodadm replace --force`"
     )]
+    #[non_exhaustive]
     Foreign { member: String, other: String },
 
     /// Two names lead to one member, or to a copy of it.
     #[error("{first} and {second} are one member named twice; name each member once")]
+    #[non_exhaustive]
     NamedTwice { first: String, second: String },
 
     /// A member of a mirror has no label.
@@ -29,6 +32,7 @@ pub enum ArrayError {
         "{member} has no array label, so it was wiped or never a member; rebuild it with \
          `jbodadm replace {volume} {member} {member}`, or pass --degraded to go on without it"
     )]
+    #[non_exhaustive]
     Wiped { volume: String, member: String },
 
     /// Both copies of a member's label are damaged.
@@ -36,6 +40,7 @@ pub enum ArrayError {
         "{member}: both copies of its array label are damaged; in a mirror, rebuild it with \
          `jbodadm replace {volume} {member} {member} --force` or pass --degraded to go on without it"
     )]
+    #[non_exhaustive]
     LabelDamaged { volume: String, member: String },
 
     /// The label is of a later format.
@@ -43,6 +48,7 @@ pub enum ArrayError {
         "{member} has an array label of format version {found}, and this program knows only \
          version {known}; upgrade it"
     )]
+    #[non_exhaustive]
     NewerVersion {
         member: String,
         found: u32,
@@ -54,14 +60,21 @@ pub enum ArrayError {
         "{member} is too small: it has {} ({size} bytes) and needs {} ({needed} bytes); use larger disks",
         format_size(*size), format_size(*needed)
     )]
+    #[non_exhaustive]
     TooSmall {
         member: String,
         size: u64,
         needed: u64,
     },
 
+    /// The members to be labelled form an array already.
+    #[error("{volume} exists already; use it as it is, or pass --force to erase it")]
+    #[non_exhaustive]
+    Exists { volume: String },
+
     /// Going on would erase something.
     #[error("{member} already holds {what}; use a blank one, or pass --force to erase it")]
+    #[non_exhaustive]
     HoldsData { member: String, what: String },
 
     /// A member that may hold the newest data is not there.
@@ -70,6 +83,7 @@ pub enum ArrayError {
          or pass --degraded to go on without it",
         absence(cause)
     )]
+    #[non_exhaustive]
     Missing {
         volume: String,
         member: String,
@@ -82,6 +96,7 @@ pub enum ArrayError {
          restore the volume from a backup",
         if *blank { "has no label" } else { "is not named" }
     )]
+    #[non_exhaustive]
     Incomplete {
         volume: String,
         member: String,
@@ -93,6 +108,7 @@ pub enum ArrayError {
         "{member} is stale: it has missed writes, so it cannot serve alone; bring back and name \
          {current}"
     )]
+    #[non_exhaustive]
     Stale { member: String, current: String },
 
     /// Two members each have a history that the other does not know.
@@ -101,6 +117,7 @@ pub enum ArrayError {
          a backup; look at each with `jbodadm export mirror:MEMBER FILE --degraded`, then \
          overwrite the one to give up with `jbodadm replace {volume} MEMBER MEMBER --force`"
     )]
+    #[non_exhaustive]
     Diverged {
         volume: String,
         first: String,
@@ -109,10 +126,12 @@ pub enum ArrayError {
 
     /// The member has been replaced.
     #[error("{member} is no longer a member of this array; name it as {array}")]
+    #[non_exhaustive]
     Replaced { member: String, array: String },
 
     /// A mirror was named as linear, or the reverse.
     #[error("{volume}: these members form another kind of array; name it as {array}")]
+    #[non_exhaustive]
     WrongKind { volume: String, array: String },
 
     /// A member was named as a plain volume.
@@ -120,14 +139,17 @@ pub enum ArrayError {
         "{member} is a member of an array, not a volume of its own; name the array, {array}, or \
          erase the member with `jbodadm create {member} --force`"
     )]
+    #[non_exhaustive]
     LoneMember { member: String, array: String },
 
     /// The array would have more members than its label has room for.
     #[error("{volume}: too many members; this array can have at most {most}")]
+    #[non_exhaustive]
     TooMany { volume: String, most: usize },
 
     /// A mirror was asked for with a single member.
     #[error("{volume}: a new mirror needs at least two members; name them with commas between")]
+    #[non_exhaustive]
     TooFew { volume: String },
 
     /// A size was given that cannot be honoured.
@@ -135,30 +157,25 @@ pub enum ArrayError {
         "{member} exists, with {}, and --size only sizes a new local: volume; leave --size out",
         format_size(*size)
     )]
+    #[non_exhaustive]
     SizeIsFixed { member: String, size: u64 },
-
-    /// An image or an export does not fit the volume.
-    #[error(
-        "{what} is larger than {volume}, which has {} ({size} bytes); {advice}",
-        format_size(*size)
-    )]
-    DoesNotFit {
-        what: String,
-        volume: String,
-        size: u64,
-        advice: &'static str,
-    },
 
     /// The member to replace is not in the array.
     #[error("{member} is not a member of {array}; name it as `jbodadm status` does")]
+    #[doc(hidden)]
+    #[non_exhaustive]
     NotAMember { member: String, array: String },
 
     /// The replacement is in the array already.
     #[error("{member} is a member of the array already; name a blank one to take in")]
+    #[doc(hidden)]
+    #[non_exhaustive]
     AlreadyAMember { member: String },
 
     /// Erasing the member would erase the data.
     #[error("{member} holds the only current copy; bring another member up to date first")]
+    #[doc(hidden)]
+    #[non_exhaustive]
     OnlyCopy { member: String },
 
     /// Only a mirror has a second copy to rebuild from.
@@ -166,6 +183,8 @@ pub enum ArrayError {
         "{volume} is not a mirror, so no member can be rebuilt; move it with `jbodadm export` and \
          `jbodadm import`"
     )]
+    #[doc(hidden)]
+    #[non_exhaustive]
     NotAMirror { volume: String },
 
     /// A member cannot become current, because some of what it lacks is damaged everywhere else.
@@ -173,25 +192,30 @@ pub enum ArrayError {
         "{member} cannot be brought up to date: data that it lacks is damaged on every current \
          member; overwrite or delete that data, or run `jbodadm scrub {volume} --accept-loss`"
     )]
+    #[doc(hidden)]
+    #[non_exhaustive]
     SourceDamaged { volume: String, member: String },
 
     /// Damaged data may still have a good copy.
     #[error(
         "{member} is away and may hold a good copy of the damaged data; bring it back, or replace it first"
     )]
+    #[doc(hidden)]
+    #[non_exhaustive]
     CopyAway { member: String },
 
-    /// An export would put nothing in the place of something.
-    #[error(
-        "{volume} is blank, and {file} may be a backup; to restore it use `jbodadm import`, or remove it first"
-    )]
-    BlankOverImage { volume: String, file: String },
+    /// The replacement's path cannot be written in a label.
+    #[error("{member}: its full path is not UTF-8; name it through a link whose path is")]
+    #[doc(hidden)]
+    #[non_exhaustive]
+    NotText { member: String },
 
     /// A reader cannot choose between copies that a crash may have left different.
     #[error(
         "{volume}: {member} is gone and the other copies may differ from it after a crash; open \
          the volume again"
     )]
+    #[non_exhaustive]
     Unsettled { volume: String, member: String },
 
     /// The array's writer cannot be asked to do the work.
@@ -199,10 +223,14 @@ pub enum ArrayError {
         "{volume} is in use by {holder}, which must do this work; run the command on that machine, \
          as that user or as root"
     )]
+    #[doc(hidden)]
+    #[non_exhaustive]
     InUseElsewhere { volume: String, holder: String },
 
     /// The array's writer was asked to do the work, and failed.
     #[error("{message}")]
+    #[doc(hidden)]
+    #[non_exhaustive]
     Relayed { message: String },
 }
 

@@ -1,7 +1,7 @@
 //! Members joined end to end, or mirrored.
 //!
-//! Arrays are made, opened and managed by name, through [`volume`](crate::volume). This module
-//! has what they report: their [`Status`], a [`ScrubReport`], or an [`ArrayError`].
+//! Arrays are made and opened by name, through [`volume`](crate::volume). This module has what
+//! they report: their [`Status`], or an [`ArrayError`].
 
 mod create;
 mod error;
@@ -9,7 +9,9 @@ mod label;
 mod linear;
 mod mirror;
 pub(crate) mod pages;
+mod plan;
 mod regions;
+mod report;
 mod status;
 mod store;
 mod survey;
@@ -18,7 +20,6 @@ mod tests;
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -26,12 +27,15 @@ pub(crate) use create::{create, erase, refuse_data};
 pub use error::ArrayError;
 pub(crate) use label::ArrayId;
 pub(crate) use mirror::Mirror;
-pub use status::{Health, MemberState, MemberStatus, Progress, Repair, ScrubReport, Status};
+pub(crate) use plan::{Place, Plan, Tuning};
+#[doc(hidden)]
+pub use report::{Repair, ScrubReport};
+pub use status::{Health, MemberState, MemberStatus, Progress, Status};
 pub(crate) use store::refuse_member;
 pub(crate) use survey::Survey;
 
-use crate::member::{Reconnecting, Role};
-use crate::{Connector, Device, Result};
+use crate::member::Reconnecting;
+use crate::{Device, Result};
 
 /// The unit in which members are compared and repaired. Data starts at a multiple of it.
 pub(crate) const PAGE: u64 = 4096;
@@ -70,85 +74,6 @@ impl fmt::Display for Kind {
             Self::Linear => "linear",
             Self::Mirror => "mirror",
         })
-    }
-}
-
-/// Where a member is to be found. Its `Display` is the name that the user gave.
-pub(crate) trait Place: fmt::Display + Send + Sync + 'static {
-    /// A new connector. A writer's will ask for a new grant.
-    fn connector(&self, role: Role) -> Result<Arc<dyn Connector>>;
-
-    /// The name in a form that does not depend on the working directory.
-    fn stored_name(&self) -> String {
-        self.to_string()
-    }
-
-    /// Whether a read fails rather than return bytes that have rotted.
-    fn has_checksums(&self) -> bool {
-        true
-    }
-}
-
-/// The sizes that decide how often a mirror writes its labels. Tests shrink them.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Tuning {
-    /// The smallest region of a new mirror, if not the usual one.
-    region: Option<u64>,
-    /// How much is announced as about to be written, for a write that finds nothing announced.
-    window: u64,
-    /// The most that is locked and compared in one step.
-    chunk: u64,
-    /// How much a resync reads before it records its progress.
-    batch: u64,
-    /// A window that has not been written for this long is withdrawn within as long again.
-    sweep: Duration,
-}
-
-impl Default for Tuning {
-    fn default() -> Self {
-        Self {
-            region: None,
-            window: 64 << 20,
-            chunk: pages::CHUNK,
-            batch: 128 << 20,
-            sweep: Duration::from_secs(5),
-        }
-    }
-}
-
-/// An array as the user asks for it. Its `Display` is the array's name.
-#[derive(Clone)]
-pub(crate) struct Plan {
-    pub kind: Kind,
-    pub places: Vec<Arc<dyn Place>>,
-    /// Whether it may start without members that could hold newer data.
-    pub degraded: bool,
-    /// How long calls wait while the data cannot be reached.
-    pub timeout: Duration,
-    pub tuning: Tuning,
-}
-
-impl Plan {
-    fn check_names(&self) -> Result<()> {
-        let most = self.kind.most_members();
-        if self.places.len() > most {
-            let volume = self.to_string();
-            return Err(ArrayError::TooMany { volume, most }.into());
-        }
-        for (at, place) in self.places.iter().enumerate() {
-            let mut earlier = self.places[..at].iter();
-            if let Some(twin) = earlier.find(|twin| twin.stored_name() == place.stored_name()) {
-                let (first, second) = (twin.to_string(), place.to_string());
-                return Err(ArrayError::NamedTwice { first, second }.into());
-            }
-        }
-        Ok(())
-    }
-}
-
-impl fmt::Display for Plan {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.kind.name_of(&self.places))
     }
 }
 

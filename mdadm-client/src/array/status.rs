@@ -4,10 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::label::{Entry, Label};
-use super::survey::{Finding, Survey};
 use super::{ArrayError, Kind};
-use crate::{Error, Result};
+use crate::Error;
 
 /// The state of a volume at one moment.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -95,60 +93,6 @@ pub struct Progress {
     pub total: u64,
 }
 
-/// What a scrub found.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct ScrubReport {
-    /// The bytes of the volume that were read on every member. Holes are skipped.
-    pub checked_bytes: u64,
-    /// Each member on which something was wrong.
-    pub repairs: Vec<Repair>,
-    /// The bytes of which no good copy is left.
-    pub lost_bytes: u64,
-    /// The first few runs of those bytes, as address and length.
-    pub lost: Vec<(u64, u64)>,
-    /// Whether the lost bytes were made readable again, with older content or zeros.
-    pub loss_accepted: bool,
-    /// The members that were away for all or part of the scrub.
-    pub unchecked: Vec<String>,
-}
-
-/// What a scrub put right on one member.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Repair {
-    /// The member's name.
-    pub member: String,
-    /// The bytes that failed their checksum.
-    pub damaged_bytes: u64,
-    /// The bytes that could be read, but differed from the other copies.
-    pub differing_bytes: u64,
-}
-
-impl ScrubReport {
-    pub(crate) fn add_loss(&mut self, at: u64, len: u64) {
-        const RUNS_LISTED: usize = 32;
-        self.lost_bytes += len;
-        match self.lost.as_mut_slice() {
-            [.., (start, run)] if *start + *run == at => *run += len,
-            listed if listed.len() < RUNS_LISTED => self.lost.push((at, len)),
-            _ => {}
-        }
-    }
-
-    pub(super) fn repair_of(&mut self, member: &str) -> &mut Repair {
-        let known = self.repairs.iter().position(|r| r.member == member);
-        let at = known.unwrap_or_else(|| {
-            self.repairs.push(Repair {
-                member: member.into(),
-                ..Repair::default()
-            });
-            self.repairs.len() - 1
-        });
-        &mut self.repairs[at]
-    }
-}
-
 impl fmt::Display for Health {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&format!("{self:?}").to_lowercase())
@@ -220,64 +164,4 @@ impl MemberStatus {
             ..Self::new(name, state, behind_bytes)
         }
     }
-}
-
-impl Survey {
-    /// The array as its labels describe it, whether or not it would start.
-    pub fn status(&self) -> Result<Status> {
-        let label = self.truth().or_else(|_| self.newest())?;
-        let mut members: Vec<_> = self.findings.iter().map(|f| self.row(f, label)).collect();
-        let unnamed = label.entries.iter().filter(|entry| {
-            let is_it = |f: &Finding| {
-                f.is_named(entry) || f.label().is_some_and(|own| own.owner == entry.id)
-            };
-            !self.findings.iter().any(is_it)
-        });
-        let absent = |entry: &Entry| MemberStatus::out(entry.name.clone(), lag(entry, label), None);
-        members.extend(unnamed.map(absent));
-        let problem = self.verdict().err();
-        let mut status = Status {
-            kind: Some(label.layout.kind),
-            id: Some(label.layout.id.to_string()),
-            ..Status::plain(self.plan.to_string(), label.layout.size)
-        }
-        .with_members(members, problem.as_ref());
-        // These are the refusals that --degraded lifts, as long as a current member is there.
-        if let Some(Error::Array(
-            ArrayError::Missing { .. } | ArrayError::Wiped { .. } | ArrayError::LabelDamaged { .. },
-        )) = problem
-            && label.layout.kind == Kind::Mirror
-            && (status.members.iter()).any(|member| member.state == MemberState::Current)
-        {
-            status.health = Health::Degraded;
-        }
-        Ok(status)
-    }
-
-    fn row(&self, finding: &Finding, label: &Label) -> MemberStatus {
-        let name = finding.place.to_string();
-        let own = match &finding.contact {
-            Ok(contact) => &contact.stored.label,
-            Err(error) => {
-                let entry = label.entries.iter().find(|entry| finding.is_named(entry));
-                return MemberStatus::out(name, entry.map_or(0, |e| lag(e, label)), Some(error));
-            }
-        };
-        let (state, behind) = match label.entry(own.owner) {
-            None => (MemberState::Foreign, 0),
-            Some(entry) if !entry.knows(own.epoch) || own.events < entry.events => {
-                (MemberState::Diverged, 0)
-            }
-            Some(entry) if entry.is_current() => (MemberState::Current, 0),
-            Some(entry) => (MemberState::Stale, lag(entry, label)),
-        };
-        MemberStatus::new(name, state, behind)
-    }
-}
-
-fn lag(entry: &Entry, label: &Label) -> u64 {
-    entry.behind.clone().map_or(0, |mut behind| {
-        behind.add(&label.intent);
-        behind.bytes()
-    })
 }

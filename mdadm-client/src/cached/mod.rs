@@ -1,16 +1,13 @@
 //! A block cache over any device, with its memory taken from a [`Pool`].
 //!
 //! ```
-//! use std::sync::Arc;
-//!
 //! use buffer_cache::{Budget, Policy, Pool};
 //! use mdadm_client::Address;
 //! use mdadm_client::cached::{CacheOptions, CachedDevice};
-//! use mdadm_client::testing::MemoryDevice;
 //!
 //! # #[tokio::main] async fn main() -> mdadm_client::Result<()> {
 //! let pool = Pool::new(Budget::Bytes(64 << 20), Policy::default());
-//! let disk = Arc::new(MemoryDevice::new(1 << 30));
+//! # let disk = std::sync::Arc::new(mdadm_client::testing::MemoryDevice::new(1 << 30));
 //! let cache = CachedDevice::new(disk, &pool, CacheOptions::default());
 //! let device = cache.metadata();
 //! device.write(Address(0), vec![7; 4096].into()).await?;

@@ -29,6 +29,7 @@ pub enum ClassicError {
     CacheSize(usize),
     /// The server failed a command.
     #[error("{server} refused {command}; {}", advice(*command))]
+    #[non_exhaustive]
     Refused {
         /// The server's name.
         server: String,

@@ -1,11 +1,14 @@
 //! The classic calls, and the rules by which they fail and change nothing.
 
+use std::fmt;
+
 use jbod_protocol::classic::{BlockId, DEVICE_SIZE, DiskId, signature_text};
 
 use super::client::Client;
 use super::link::Link;
 use super::transport::{self, Transport};
 use super::{CACHE_ENTRIES, ClassicError, ClassicOptions};
+use crate::member::start_up::patiently;
 use crate::{Address, Extent};
 
 /// The most bytes that one read or write may move.
@@ -43,9 +46,9 @@ pub struct Mdadm {
 }
 
 impl Mdadm {
-    /// Connects to `HOST` or `HOST:PORT`.
+    /// Connects to `HOST` or `HOST:PORT`. A server that is starting has a second to listen.
     pub async fn connect(server: &str, options: ClassicOptions) -> Result<Self, ClassicError> {
-        let stream = transport::connect(server, options.timeout).await?;
+        let stream = patiently(|| transport::connect(server, options.timeout)).await?;
         Self::over(stream, server, options)
     }
 
@@ -177,5 +180,13 @@ impl Mdadm {
     fn check_mounted(&self) -> Result<(), ClassicError> {
         self.client.link.check()?;
         self.mounted.then_some(()).ok_or(ClassicError::NotMounted)
+    }
+}
+
+impl fmt::Debug for Mdadm {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut shown = f.debug_struct("Mdadm");
+        shown.field("mounted", &self.mounted);
+        shown.field("usage", &self.usage()).finish_non_exhaustive()
     }
 }

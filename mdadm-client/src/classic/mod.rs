@@ -32,5 +32,6 @@ mod transport;
 
 pub(crate) use self::device::open_device;
 pub use self::error::ClassicError;
-pub use self::mdadm::{MAX_TRANSFER, Mdadm, Usage, check_range};
+pub(crate) use self::mdadm::check_range;
+pub use self::mdadm::{MAX_TRANSFER, Mdadm, Usage};
 pub use self::options::{CACHE_ENTRIES, ClassicOptions};

@@ -9,7 +9,7 @@ use buffer_cache::Policy;
 pub const CACHE_ENTRIES: RangeInclusive<usize> = 2..=4096;
 
 /// How an [`Mdadm`](super::Mdadm) works.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct ClassicOptions {
     /// The blocks in the cache, within [`CACHE_ENTRIES`]. There is no cache unless this is set.
@@ -17,7 +17,7 @@ pub struct ClassicOptions {
     /// The cache's policy: LRU unless set.
     pub policy: Policy,
     /// Whether a written block waits in the cache: until it is evicted, a flush, a signing or an
-    /// unmount, or the first read or write after 30 seconds.
+    /// unmount, or the first read or write after 30 seconds. Dropping the client loses what waits.
     pub write_back: bool,
     /// Whether commands may be sent before earlier ones are answered: yes unless set.
     pub pipeline: bool,
@@ -32,7 +32,7 @@ impl Default for ClassicOptions {
             policy: Policy::Lru,
             write_back: false,
             pipeline: true,
-            timeout: Duration::from_secs(30),
+            timeout: crate::member::DEFAULT_TIMEOUT,
         }
     }
 }

@@ -146,3 +146,16 @@ async fn a_refused_mount_can_be_tried_again() {
     assert_eq!(command, Command::Mount);
     mdadm.mount().await.unwrap();
 }
+
+#[tokio::test]
+async fn a_server_that_is_only_just_starting_is_waited_for() {
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let address = socket.local_addr().unwrap().to_string();
+    let late = async {
+        tokio::time::sleep(Duration::from_millis(60)).await;
+        socket.listen(1).unwrap()
+    };
+    let connect = Mdadm::connect(&address, ClassicOptions::default());
+    tokio::join!(connect, late).0.unwrap();
+}

@@ -34,20 +34,22 @@ impl Transport for TcpStream {
 impl Transport for DuplexStream {}
 
 pub async fn connect(server: &str, timeout: Duration) -> Result<TcpStream> {
-    let attempt = async {
-        let address = server.strip_prefix("jbod://").unwrap_or(server);
-        let endpoint = Endpoint::parse(address, DEFAULT_PORT).map_err(io::Error::other)?;
-        endpoint.dial().await
+    let scheme = server.split_once("://");
+    let scheme = scheme.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("jbod"));
+    let endpoint = Endpoint::parse(scheme.map_or(server, |(_, rest)| rest), DEFAULT_PORT);
+    let connected = match &endpoint {
+        Ok(endpoint) => tokio::time::timeout(timeout, endpoint.dial()).await,
+        Err(flaw) => Ok(Err(io::Error::other(*flaw))),
     };
-    let connected = tokio::time::timeout(timeout, attempt).await;
     let connected = connected.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
     connected.map_err(|cause| Error::Unreachable {
         device: server.to_owned(),
-        advice: match cause.kind() {
-            io::ErrorKind::ConnectionRefused => "start a server there with `jbod_server`",
-            _ => "check the address, which is HOST or HOST:PORT",
-        }
-        .to_owned(),
+        advice: match (cause.kind(), endpoint.map(|endpoint| endpoint.port)) {
+            (io::ErrorKind::ConnectionRefused, Ok(port)) => {
+                format!("start a server there with `jbod_server -p {port}`")
+            }
+            _ => "check the address, which is HOST or HOST:PORT".into(),
+        },
         cause: Arc::new(cause),
     })
 }

@@ -10,6 +10,21 @@ use tokio::net::{TcpStream, lookup_host};
 /// The head start that each of a host's addresses has over the next.
 const STAGGER: Duration = Duration::from_millis(250);
 
+const BAD_HOST: &str = "the host must be a name, an IPv4 address, or an IPv6 address in brackets";
+const BAD_PORT: &str = "the port must be a number from 1 to 65535";
+
+fn is_name(text: &str) -> bool {
+    let fits = |c: char| c.is_alphanumeric() || "-._".contains(c);
+    !text.is_empty() && text.chars().all(fits)
+}
+
+/// An IPv6 address in its shortest form, with its zone if it has one.
+fn ipv6(text: &str) -> Option<String> {
+    let (address, zone) = text.split_at(text.find('%').unwrap_or(text.len()));
+    let address: Ipv6Addr = address.parse().ok()?;
+    (zone.is_empty() || is_name(&zone[1..])).then(|| format!("{address}{zone}"))
+}
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Endpoint {
     pub(crate) host: String,
@@ -18,28 +33,28 @@ pub(crate) struct Endpoint {
 
 impl Endpoint {
     /// Takes a name, an IPv4 address, or an IPv6 address that has brackets if a port follows.
+    /// Every way to write one name or address gives the same value.
     pub(crate) fn parse(text: &str, default_port: u16) -> Result<Self, &'static str> {
         let text = text.trim_end_matches('/');
-        let (host, port) = match text.strip_prefix('[') {
-            Some(rest) => rest.split_once(']').ok_or("the bracket is not closed")?,
-            None if text.parse::<Ipv6Addr>().is_ok() => (text, ""),
-            None => text.split_at(text.find(':').unwrap_or(text.len())),
+        let (host, port) = if let Some(rest) = text.strip_prefix('[') {
+            let (host, port) = rest.split_once(']').ok_or(BAD_HOST)?;
+            (ipv6(host).ok_or(BAD_HOST)?, port)
+        } else if let Some(host) = ipv6(text) {
+            (host, "")
+        } else {
+            let (host, port) = text.split_at(text.find(':').unwrap_or(text.len()));
+            // The system would take a lone number, most likely a port, for an IPv4 address.
+            if !is_name(host) || host.bytes().all(|byte| byte.is_ascii_digit()) {
+                return Err(BAD_HOST);
+            }
+            (host.to_lowercase(), port)
         };
-        let allowed = |c: char| c.is_alphanumeric() || "-._:%".contains(c);
-        if host.is_empty() || !host.chars().all(allowed) {
-            return Err("that is not a host name or an address");
-        }
         let port = match port {
             "" => Some(default_port),
             port => port.strip_prefix(':').and_then(|port| port.parse().ok()),
         };
-        let port = port
-            .filter(|&port| port > 0)
-            .ok_or("the port is not a number from 1 to 65535")?;
-        Ok(Self {
-            host: host.into(),
-            port,
-        })
+        let port = port.filter(|&port| port > 0).ok_or(BAD_PORT)?;
+        Ok(Self { host, port })
     }
 
     /// Connects to the first of the host's addresses that answers. The caller sets the deadline.
@@ -95,13 +110,16 @@ mod tests {
             ("nas.example:7/", "nas.example:7"),
             ("10.0.0.7:65535", "10.0.0.7:65535"),
             ("::1", "[::1]:3333"),
-            ("[::1]", "[::1]:3333"),
+            ("[0:0::1]", "[::1]:3333"),
+            ("NAS", "nas:3333"),
+            ("fe80::1%br-0", "[fe80::1%br-0]:3333"),
             ("[fe80::1%eth0]:9", "[fe80::1%eth0]:9"),
         ] {
             assert_eq!(Endpoint::parse(text, 3333).unwrap().to_string(), shown);
         }
         for text in [
-            "", ":1", "a:", "a:0", "a:65536", "a:b", "a/b", "[::1", "[::1]x", "a b", "a\n",
+            "", ":1", "a:", "a:0", "a:65536", "a:b", "a/b", "[::1", "[::1]x", "a b", "a\n", "3333",
+            "[nas]", "[::1%]",
         ] {
             assert!(Endpoint::parse(text, 3333).is_err(), "{text:?}");
         }

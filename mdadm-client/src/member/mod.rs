@@ -1,5 +1,7 @@
 //! One server, or one local directory of disks, as a block device.
 //!
+//! Not part of the stable API, which opens these through [`volume`](crate::volume).
+//!
 //! A [`Member`] is a [`Connector`]: each device that it gives lasts as long as one connection, and
 //! fails promptly after that, which is what a mirror wants. [`Reconnecting`] turns any connector
 //! into a device that waits for a restarted server and loses no write.
@@ -24,6 +26,7 @@ pub(crate) mod endpoint;
 mod local;
 mod reconnecting;
 mod remote;
+pub(crate) mod start_up;
 
 use std::fmt;
 use std::num::NonZeroU64;

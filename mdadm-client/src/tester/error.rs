@@ -16,8 +16,14 @@ pub enum TraceError {
     /// The line with this number does not end.
     #[error("line {0} is longer than {MAX_LINE} characters; check that this file is a trace")]
     EndlessLine(u64),
+    /// It cannot be opened.
+    #[error(
+        "cannot open the trace: {0}; check the path (samples are in traces/ of the source, \
+         and in /usr/share/doc/jbod/traces)"
+    )]
+    Open(io::Error),
     /// It cannot be read.
-    #[error("cannot read the trace: {0}")]
+    #[error("cannot read the trace: {0}; name a whole text file with one command a line")]
     Input(io::Error),
     /// A line is not a command.
     #[error("{line}: {problem}")]
@@ -36,6 +42,6 @@ pub enum TraceError {
         cause: ClassicError,
     },
     /// The signatures cannot be written.
-    #[error("cannot write the signatures: {0}")]
+    #[error("cannot write the signatures: {0}; send standard output somewhere with room")]
     Output(io::Error),
 }

@@ -1,7 +1,9 @@
 //! The lines of a text in any common encoding and with any line ends, read in constant memory.
 
 use std::fmt;
+use std::fs::File;
 use std::io::{self, BufReader, Bytes, Chain, Cursor, Read};
+use std::path::Path;
 
 use super::TraceError;
 
@@ -39,6 +41,16 @@ pub struct Lines<R> {
     after_cr: bool,
     ended: bool,
     first: Option<Line>,
+}
+
+impl Lines<Box<dyn Read>> {
+    /// The lines of a file, or of standard input for `-`.
+    pub fn open(path: &Path) -> Result<Self, TraceError> {
+        Self::new(match path == "-" {
+            true => Box::new(io::stdin()),
+            false => Box::new(File::open(path).map_err(TraceError::Open)?),
+        })
+    }
 }
 
 impl<R: Read> Lines<R> {

@@ -1,4 +1,4 @@
-//! What the `tester` program does: it replays traces, and runs self-checks.
+//! Traces, as `tester` replays them and `jbodadm simulate` reads them. Not part of the stable API.
 //!
 //! ```
 //! use mdadm_client::classic::{ClassicOptions, Mdadm};
@@ -13,7 +13,6 @@
 //! # Ok(()) }
 //! ```
 
-mod checks;
 mod error;
 mod lines;
 mod replay;
@@ -21,7 +20,6 @@ mod step;
 #[cfg(test)]
 mod tests;
 
-pub use self::checks::{CheckFailure, self_checks};
 pub use self::error::TraceError;
 pub use self::lines::{Line, Lines};
 pub use self::replay::replay;

@@ -1,9 +1,13 @@
 //! What one line of a trace asks for.
 
+use std::ops::Range;
 use std::str::FromStr;
+
+use jbod_protocol::classic::BLOCK_SIZE;
 
 use super::{Line, TraceError};
 use crate::Address;
+use crate::classic::check_range;
 
 /// A command of a trace.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -35,6 +39,19 @@ impl Line {
         parse(&self.text).map_err(|problem| TraceError::Malformed {
             line: self.clone(),
             problem,
+        })
+    }
+
+    /// The numbers of the blocks that a transfer on this line touches.
+    pub fn blocks(&self, at: Address, len: usize) -> Result<Range<u64>, TraceError> {
+        check_range(at, len).map_err(|cause| TraceError::Failed {
+            line: self.clone(),
+            cause,
+        })?;
+        let block = BLOCK_SIZE as u64;
+        Ok(match len {
+            0 => 0..0,
+            _ => at.0 / block..(at.0 + len as u64).div_ceil(block),
         })
     }
 }

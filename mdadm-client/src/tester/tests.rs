@@ -77,9 +77,16 @@ fn an_endless_line_is_refused_at_once() {
 
 #[test]
 fn a_huge_trace_streams() {
-    let endless = CLEAN.as_bytes().chain(io::repeat(b'\n'));
-    let fourth = Lines::new(endless).unwrap().nth(3).unwrap().unwrap();
-    assert_eq!(fourth.to_string(), "line 4: \"UNMOUNT\"");
+    /// The same line for ever.
+    struct Endless;
+    impl Read for Endless {
+        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+            b"READ 0 1 0\n".as_slice().read(buffer)
+        }
+    }
+    let mut lines = Lines::new(CLEAN.as_bytes().chain(Endless)).unwrap();
+    let far = lines.nth(49_999).unwrap().unwrap();
+    assert_eq!(far.to_string(), "line 50000: \"READ 0 1 0\"");
 }
 
 #[test]

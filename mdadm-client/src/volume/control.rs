@@ -19,7 +19,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::Options;
-use super::manage::carry_out;
+use super::admin::carry_out;
 use crate::array::{ArrayError, ArrayId, Mirror, Progress, ScrubReport, Status, Watcher};
 use crate::{Error, Result};
 

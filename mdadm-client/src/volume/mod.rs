@@ -1,15 +1,16 @@
-//! Opens and manages volumes by the names that people type.
+//! Makes, opens and inspects volumes by the names that people type.
 //!
 //! ```
-//! use mdadm_client::volume::{self, Options, VolumeName};
+//! use mdadm_client::volume::{self, CreateOptions, Options, VolumeName};
 //! use mdadm_client::{Address, array::Health};
 //!
 //! # #[tokio::main] async fn main() -> anyhow::Result<()> {
 //! # let scratch = tempfile::tempdir()?;
 //! # let dir = scratch.path().display();
 //! let name: VolumeName = format!("mirror:local:{dir}/a,local:{dir}/b").parse()?;
-//! let options = Options::default();
-//! volume::create(&name, Some(64 << 20), false, &options).await?;
+//! let (mut wanted, options) = (CreateOptions::default(), Options::default());
+//! wanted.size = Some(64 << 20);
+//! volume::create(&name, &wanted, &options).await?;
 //!
 //! let volume = volume::open(&name, &options).await?;
 //! volume.device().write(Address(0), "twice".into()).await?;
@@ -18,24 +19,32 @@
 //! # Ok(()) }
 //! ```
 
+#[doc(hidden)]
+pub mod admin;
 mod control;
-mod manage;
+mod create;
+mod flags;
 mod name;
 mod options;
 mod site;
-mod transfer;
+mod status;
 
+use std::fmt;
 use std::sync::Arc;
 
 pub use jbod_protocol::tls::{Key, KeyError};
-pub use manage::{create, replace, scrub, status, writer};
-pub use name::{MemberName, NameError, VolumeName};
-pub use options::{Flags, Options};
-pub use transfer::{export, import};
+
+pub use self::create::{CreateOptions, create};
+#[doc(hidden)]
+pub use self::flags::Flags;
+pub use self::name::{NameError, VolumeName};
+pub use self::options::Options;
+pub use self::status::status;
 
 use self::name::Shape;
 use self::site::Site;
 use crate::array::{self, Mirror, Status, Survey};
+use crate::member::start_up::patiently;
 use crate::member::{Reconnecting, Role};
 use crate::{Device, Result};
 
@@ -80,17 +89,32 @@ impl Monitor {
     }
 }
 
+impl fmt::Debug for Volume {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Volume({})", self.device)
+    }
+}
+
+impl fmt::Debug for Monitor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Monitor({})", self.status().name)
+    }
+}
+
 /// Opens a volume, as its one writer unless [`Options::read_only`] is set.
 ///
+/// A server that is starting has a second to listen.
+///
 /// The device waits out a server's restart, and a mirror drops and resyncs members by itself.
-/// While a mirror is open for writing it also serves [`status`], [`scrub`] and [`replace`] to other
-/// processes of the same user, and of root.
+/// While a mirror is open for writing it also serves `jbodadm status`, `scrub` and `replace` to
+/// other processes of the same user, and of root.
 pub async fn open(name: &VolumeName, options: &Options) -> Result<Volume> {
     let member = match &name.0 {
         Shape::Plain(member) => member,
         Shape::Array(kind, members) => {
-            let survey = Survey::observe(&site::plan(*kind, members, options)).await?;
-            return open_array(survey, options).await;
+            let plan = site::plan(*kind, members, options);
+            let attempt = || async { open_array(Survey::observe(&plan).await?, options).await };
+            return patiently(attempt).await;
         }
     };
     let site = Site::new(member, options);
@@ -102,7 +126,9 @@ pub async fn open(name: &VolumeName, options: &Options) -> Result<Volume> {
     let device = match member.local_path() {
         // It cannot go away, so keeping its writes to send them again would be for nothing.
         Some(_) => connector.connect().await?,
-        None => Arc::new(Reconnecting::open(connector, options.timeout).await?),
+        None => {
+            Arc::new(patiently(|| Reconnecting::open(connector.clone(), options.timeout)).await?)
+        }
     };
     if let Err(refusal) = array::refuse_member(&device, options.for_export).await {
         let _ = device.close().await;

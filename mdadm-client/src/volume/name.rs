@@ -1,14 +1,12 @@
 //! Volumes as people name them. Parsing touches neither the network nor the disk.
 
-use std::net::Ipv6Addr;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::{env, fmt, slice};
 
 use crate::array::Kind;
-
-const JBOD_PORT: u16 = 3333;
-const NBD_PORT: u16 = 10809;
+use crate::member::endpoint::Endpoint;
+use crate::nbd;
 
 /// Why a text does not name a volume.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -22,6 +20,7 @@ pub enum NameError {
     NotAVolume(String),
     /// It starts as a volume's name, and goes on wrongly.
     #[error("{name:?}: {flaw}")]
+    #[non_exhaustive]
     Malformed {
         /// The text, or the member of it that is wrong.
         name: String,
@@ -65,7 +64,7 @@ pub(super) enum Location {
 
 impl VolumeName {
     /// The volume itself if it is plain, or else its members.
-    pub fn members(&self) -> &[MemberName] {
+    pub(super) fn members(&self) -> &[MemberName] {
         match &self.0 {
             Shape::Plain(member) => slice::from_ref(member),
             Shape::Array(_, members) => members,
@@ -89,6 +88,17 @@ impl VolumeName {
 }
 
 impl MemberName {
+    /// Reads the name of a plain volume, in which a comma means nothing.
+    pub(super) fn parse(text: &str) -> Result<Self, NameError> {
+        let (scheme, rest) = scheme_of(text);
+        let location = match scheme.as_str() {
+            "jbod" | "nbd" | "local" => location(&scheme, rest),
+            "linear" | "mirror" => Err("an array cannot be a member of another"),
+            _ => Err("a member is jbod://HOST[:PORT], local:DIR or nbd://HOST[:PORT][/EXPORT]"),
+        };
+        location.map(Self).map_err(|flaw| malformed(text, flaw))
+    }
+
     pub(super) fn local_path(&self) -> Option<&Path> {
         match &self.0 {
             Location::Local(path) => Some(path),
@@ -112,41 +122,6 @@ fn malformed(name: &str, flaw: &'static str) -> NameError {
     NameError::Malformed { name, flaw }
 }
 
-/// `HOST[:PORT]` in its one canonical form, with the port.
-fn endpoint(text: &str, default_port: u16) -> Result<String, &'static str> {
-    const BAD_HOST: &str =
-        "the host must be a name, an IPv4 address, or an IPv6 address in brackets";
-    if let Ok(address) = text.parse::<Ipv6Addr>() {
-        return Ok(format!("[{address}]:{default_port}"));
-    }
-    let (host, port) = match text.strip_prefix('[') {
-        Some(rest) => {
-            let (inside, port) = rest.split_once(']').ok_or(BAD_HOST)?;
-            let (address, zone) = inside.split_at(inside.find('%').unwrap_or(inside.len()));
-            let address: Ipv6Addr = address.parse().map_err(|_| BAD_HOST)?;
-            if !zone.chars().skip(1).all(|c| c.is_ascii_alphanumeric()) {
-                return Err(BAD_HOST);
-            }
-            (format!("[{address}{zone}]"), port)
-        }
-        None => {
-            let (host, port) = text.split_at(text.find(':').unwrap_or(text.len()));
-            let fits = |c: char| c.is_alphanumeric() || "-._".contains(c);
-            if host.is_empty() || !host.chars().all(fits) {
-                return Err(BAD_HOST);
-            }
-            (host.to_lowercase(), port)
-        }
-    };
-    let port = match port {
-        "" => Some(default_port),
-        _ => port.strip_prefix(':').and_then(|port| port.parse().ok()),
-    };
-    let port = port.filter(|&port| port != 0);
-    let port = port.ok_or("the port must be a number from 1 to 65535")?;
-    Ok(format!("{host}:{port}"))
-}
-
 fn location(scheme: &str, rest: &str) -> Result<Location, &'static str> {
     if scheme == "local" {
         // Shells leave a tilde after a colon alone, and nobody wants a directory of that name.
@@ -156,19 +131,24 @@ fn location(scheme: &str, rest: &str) -> Result<Location, &'static str> {
         };
         return match rest {
             "" => Err("name a directory, as in local:./volume"),
+            // It looks relative, and would lead to the root directory.
+            _ if rest.starts_with("//") && !rest.starts_with("///") => {
+                Err("write local:DIR, with no slashes between the colon and the directory")
+            }
             _ => Ok(Location::Local(path.components().collect())),
         };
     }
     let rest = rest.strip_prefix("//");
     let rest = rest.ok_or("two slashes must follow the colon, as in jbod://HOST")?;
     let (host, path) = rest.split_once('/').unwrap_or((rest, ""));
+    let address = |port| Endpoint::parse(host, port).map(|endpoint| endpoint.to_string());
     match (scheme, path.trim_end_matches('/')) {
-        ("jbod", "") => Ok(Location::Jbod(endpoint(host, JBOD_PORT)?)),
+        ("jbod", "") => address(jbod_protocol::DEFAULT_PORT).map(Location::Jbod),
         ("jbod", _) => Err("a JBOD server has one volume, so nothing may follow HOST[:PORT]"),
-        (_, "") => Ok(Location::Nbd(endpoint(host, NBD_PORT)?)),
+        (_, "") => address(nbd::DEFAULT_PORT).map(Location::Nbd),
         (_, export) => Ok(Location::Nbd(format!(
             "{}/{export}",
-            endpoint(host, NBD_PORT)?
+            address(nbd::DEFAULT_PORT)?
         ))),
     }
 }
@@ -177,13 +157,14 @@ impl FromStr for MemberName {
     type Err = NameError;
 
     fn from_str(text: &str) -> Result<Self, NameError> {
-        let (scheme, rest) = scheme_of(text);
-        let location = match scheme.as_str() {
-            "jbod" | "nbd" | "local" => location(&scheme, rest),
-            "linear" | "mirror" => Err("an array cannot be a member of another"),
-            _ => Err("a member is jbod://HOST[:PORT], local:DIR or nbd://HOST[:PORT][/EXPORT]"),
-        };
-        location.map(Self).map_err(|flaw| malformed(text, flaw))
+        match text.contains(',') {
+            // The array could never be named with it.
+            true => Err(malformed(
+                text,
+                "a member's name cannot contain a comma; rename it",
+            )),
+            false => Self::parse(text),
+        }
     }
 }
 
@@ -195,7 +176,7 @@ impl FromStr for VolumeName {
         let kind = match scheme.as_str() {
             "linear" => Kind::Linear,
             "mirror" => Kind::Mirror,
-            "jbod" | "nbd" | "local" => return Ok(Self(Shape::Plain(text.parse()?))),
+            "jbod" | "nbd" | "local" => return Ok(Self(Shape::Plain(MemberName::parse(text)?))),
             _ => return Err(NameError::NotAVolume(text.into())),
         };
         let members = rest.split(',').map(|member| match member.trim_start() {
@@ -243,6 +224,7 @@ mod tests {
             ("nbd://host", "nbd://host:10809"),
             ("nbd://host:1/pool/image/", "nbd://host:1/pool/image"),
             ("local:./my disks/том/", "local:./my disks/том"),
+            ("local:///srv/v", "local:/srv/v"),
             ("local:a,b", "local:a,b"),
             ("linear:local:/a, jbod://b", "linear:local:/a,jbod://b:3333"),
             ("mirror:jbod://a", "mirror:jbod://a:3333"),
@@ -250,6 +232,14 @@ mod tests {
             let name: VolumeName = text.parse().unwrap();
             assert_eq!(name.to_string(), canonical);
             assert_eq!(canonical.parse(), Ok(name));
+        }
+    }
+
+    #[test]
+    fn a_member_that_no_array_could_name_is_refused() {
+        for text in ["local:a,b", "nbd://host/a,b"] {
+            let refusal = text.parse::<MemberName>().unwrap_err().to_string();
+            assert!(refusal.contains("comma"), "{refusal}");
         }
     }
 
@@ -265,12 +255,14 @@ mod tests {
             "jbod://a b",
             "jbod://a:",
             "jbod://a:0",
+            "jbod://3333",
             "jbod://a:65536",
             "jbod://a/disk",
             "jbod://[::1",
             "jbod://[::1]3",
             "jbod://a,jbod://b",
             "local:",
+            "local://volume",
             "mirror:",
             "mirror:jbod://a,",
             "mirror:jbod://a,b",

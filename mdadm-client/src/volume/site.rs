@@ -17,6 +17,14 @@ pub(super) struct Site {
     options: Options,
 }
 
+/// Who holds a member for writing.
+#[derive(PartialEq, Eq)]
+pub(super) struct Tenancy {
+    pub writer: Option<String>,
+    /// Rises with every new writer, where the member keeps count.
+    generation: Option<u64>,
+}
+
 impl Site {
     pub fn new(name: &MemberName, options: &Options) -> Self {
         Self {
@@ -60,13 +68,26 @@ impl Site {
 
     /// The process that holds the member for writing, if the member can tell.
     pub async fn writer(&self) -> Option<String> {
+        self.tenancy().await?.writer
+    }
+
+    /// `None` if the member does not answer.
+    pub async fn tenancy(&self) -> Option<Tenancy> {
         let options = self.options.for_member(Role::Observer, None);
         let member = match &self.absolute.0 {
             Location::Jbod(address) => Member::remote(address, &options).ok()?,
             Location::Local(path) => Member::local(path, &options),
-            Location::Nbd(address) => return Remote::new(address, &options).ok()?.writer().await,
+            Location::Nbd(address) => {
+                let writer = Remote::new(address, &options).ok()?.writer().await;
+                let generation = None;
+                return Some(Tenancy { writer, generation });
+            }
         };
-        member.status().await.ok()?.writer
+        let status = member.status().await.ok()?;
+        Some(Tenancy {
+            writer: status.writer,
+            generation: Some(status.generation),
+        })
     }
 }
 

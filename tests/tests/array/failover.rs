@@ -1,10 +1,14 @@
 //! Servers are killed and stopped under a writer, which sees no error and loses no byte.
 
 use std::fs;
+use std::time::Duration;
 
 use jbod_tests::{Mount, Signal, fails, has_fuse, noise, succeeds, wait_until};
 use mdadm_client::array::{Health, MemberState};
 use mdadm_client::{Address, Device};
+use tokio::io::copy_bidirectional;
+use tokio::net::{TcpSocket, TcpStream};
+use tokio::time::sleep;
 
 use crate::{MIB, Site, open};
 
@@ -58,6 +62,29 @@ async fn a_writer_waits_out_the_restart_of_all_members() {
     write(&device, &mut model, 1, 2).await;
     device.close().await.unwrap();
     site.assert_holds(&name, &model);
+}
+
+#[tokio::test]
+async fn a_volume_opens_though_its_server_listens_only_a_moment_later() {
+    let site = Site::start(3, "1M", &[]);
+    site.create_mirror(&[0, 1]);
+    for (name, late) in [(format!("mirror:{},", site.url(0)), 1), (String::new(), 2)] {
+        // A port that refuses at first, and then leads to the server.
+        let (socket, server) = (TcpSocket::new_v4().unwrap(), site.servers[late].address);
+        socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let name = format!("{name}jbod://{}", socket.local_addr().unwrap());
+        tokio::spawn(async move {
+            sleep(Duration::from_millis(100)).await;
+            let listener = socket.listen(8).unwrap();
+            while let Ok((mut near, _)) = listener.accept().await {
+                let mut far = TcpStream::connect(server).await.unwrap();
+                tokio::spawn(async move { copy_bidirectional(&mut near, &mut far).await });
+            }
+        });
+        let volume = open(&name).await;
+        assert_eq!(volume.monitor().status().health, Health::Healthy);
+        volume.device().close().await.unwrap();
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

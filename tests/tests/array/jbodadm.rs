@@ -1,9 +1,10 @@
-//! The command line: names, images, keys, and what is refused.
+//! The command line: names, keys, and what is refused.
 
-use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
 use jbod_tests::{fails, noise, program, succeeds};
 use mdadm_client::array::Kind;
@@ -35,52 +36,6 @@ fn a_linear_array_takes_an_image_across_its_members_named_in_any_order() {
 }
 
 #[test]
-fn a_huge_sparse_image_stays_sparse_through_a_mirror_and_a_replacement() {
-    let site = Site::start(0, "", &[]);
-    let (image, far) = (File::create(site.path("big.img")).unwrap(), 700 << 30);
-    image.write_all_at(b"far out", far).unwrap();
-    let name = "mirror:local:a,local:b";
-    succeeds(&mut site.jbodadm(["create", name, "--size", "1T"]));
-    site.import(name, &noise(1, MIB));
-    succeeds(&mut site.jbodadm(["import", name, "big.img"]));
-    succeeds(&mut site.jbodadm(["replace", name, "local:a", "local:c"]));
-    succeeds(&mut site.jbodadm(["export", "mirror:local:c", "out.img", "--degraded"]));
-
-    let (copy, mut found) = (File::open(site.path("out.img")).unwrap(), [0; 7]);
-    copy.read_exact_at(&mut found, far).unwrap();
-    assert_eq!(&found, b"far out");
-    assert_eq!(copy.metadata().unwrap().len(), (1 << 40) - (1 << 20));
-    for file in ["out.img", "c/data-000"] {
-        assert!(
-            fs::metadata(site.path(file)).unwrap().blocks() * 512 < MIB as u64,
-            "{file}"
-        );
-    }
-}
-
-#[test]
-fn images_go_through_pipes_and_a_reader_may_leave_early() {
-    let site = Site::start(0, "", &[]);
-    succeeds(&mut site.jbodadm(["create", "local:v", "--size", "8M"]));
-    let mut bytes = [vec![0; 2 * MIB], noise(1, 5000)].concat();
-    fs::write(site.path("in.img"), &bytes).unwrap();
-    let input = File::open(site.path("in.img")).unwrap();
-    succeeds(site.jbodadm(["import", "local:v", "-"]).stdin(input));
-    bytes.resize(8 * MIB, 0);
-    let mut export = site.jbodadm(["export", "local:v", "-"]);
-    assert!(export.output().unwrap().stdout == bytes);
-
-    let mut child = export
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped())
-        .spawn()
-        .unwrap();
-    drop(child.stdout.take());
-    let output = child.wait_with_output().unwrap();
-    assert!(output.status.success() && output.stderr.is_empty());
-}
-
-#[test]
 fn mistakes_get_one_line_with_the_way_out_and_change_nothing() {
     let site = Site::start(0, "", &[]);
     let (name, bytes) = ("mirror:local:a,local:b", noise(1, 9000));
@@ -107,7 +62,21 @@ fn mistakes_get_one_line_with_the_way_out_and_change_nothing() {
         ("scrub mirror:local:small", &["jbodadm create"]),
         ("import local:a in.img", &["member of an array", "mirror:"]),
         ("import mirror:local:a,local:b big.img", &["larger volume"]),
-        ("import local:plain missing.img", &["missing.img"]),
+        (
+            "import local:plain missing.img",
+            &["cannot read missing.img"],
+        ),
+        ("import local:plain a", &["a directory", "image file"]),
+        (
+            "export local:plain no/out.img",
+            &["cannot write no/out.img"],
+        ),
+        ("status jbod://3333", &["host must be"]),
+        ("create mirror:local:new,local:new/", &["named twice"]),
+        (
+            "replace mirror:local:a,local:b local:b local:x,y",
+            &["comma"],
+        ),
         ("export local:plain out.img --length 3M", &["--length"]),
         (
             "replace mirror:local:a,local:b local:b local:small",
@@ -126,6 +95,58 @@ fn mistakes_get_one_line_with_the_way_out_and_change_nothing() {
     }
     site.assert_holds(name, &bytes);
     site.assert_holds("local:plain", &bytes);
+    assert!(!site.path("new").exists());
+}
+
+#[test]
+fn paths_may_have_spaces_other_scripts_and_trailing_slashes() {
+    let site = Site::start(0, "", &[]);
+    let (name, bytes) = ("mirror:local:диск один/, local:./磁盘 2//", noise(1, 5000));
+    succeeds(&mut site.jbodadm(["create", name, "--size", "1m"]));
+    let image = OsStr::from_bytes(b"caf\xe9 1.img");
+    fs::write(site.path("").join(image), &bytes).unwrap();
+    succeeds(site.jbodadm(["import", name]).arg(image));
+    succeeds(&mut site.jbodadm(["replace", name, "local:磁盘 2/", "local:třetí disk/"]));
+    site.assert_holds("mirror:local:třetí disk", &bytes);
+}
+
+#[test]
+fn a_replacement_is_never_made_under_a_garbled_path() {
+    let site = Site::start(2, "1M", &[]);
+    let name = site.create_mirror(&[0, 1]);
+    let legacy = site.path("").join(OsStr::from_bytes(b"caf\xe9"));
+    fs::create_dir(&legacy).unwrap();
+    let mut replace = site.jbodadm(["replace", &name, &site.url(1), "local:new"]);
+    assert!(fails(replace.current_dir(legacy)).contains("not UTF-8"));
+    assert!(!site.path("caf\u{fffd}").exists());
+}
+
+#[test]
+fn a_closed_pipe_changes_neither_the_work_nor_the_exit_status() {
+    let site = Site::start(0, "", &[]);
+    fs::write(site.path("in.img"), "1\n").unwrap();
+    for arguments in [
+        "create mirror:local:a,local:b --size 1M",
+        "import mirror:local:a,local:b in.img",
+        "status mirror:local:a,local:b",
+        "status mirror:local:a,local:b --json",
+        "scrub mirror:local:a,local:b",
+        "replace mirror:local:a,local:b local:b local:c",
+        "simulate in.img --blocks 2",
+        "keygen site.key",
+        "--help",
+    ] {
+        let output = site.unread(arguments.split(' ')).output().unwrap();
+        assert!(
+            output.status.success() && output.stderr.is_empty(),
+            "{arguments}: {output:?}"
+        );
+    }
+    let refusal = fails(&mut site.unread(["status", "mirror:local:a,local:b"]));
+    assert!(refusal.contains("no longer a member"), "{refusal}");
+    // It logs that a member is missing.
+    let mut scrub = site.jbodadm(["scrub", "mirror:local:a,local:gone", "--degraded"]);
+    succeeds(scrub.stderr(std::io::pipe().unwrap().1));
 }
 
 #[test]

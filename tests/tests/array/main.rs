@@ -1,6 +1,7 @@
 //! Arrays and `jbodadm`, over real servers and real directories.
 
 mod failover;
+mod images;
 mod jbodadm;
 mod repair;
 
@@ -58,6 +59,13 @@ impl Site {
     fn jbodadm<'a>(&self, arguments: impl IntoIterator<Item = &'a str>) -> Command {
         let mut command = program("jbodadm");
         command.args(arguments).current_dir(self.scratch.path());
+        command
+    }
+
+    /// `jbodadm`, whose standard output is a pipe that its reader has closed.
+    fn unread<'a>(&self, arguments: impl IntoIterator<Item = &'a str>) -> Command {
+        let mut command = self.jbodadm(arguments);
+        command.stdout(std::io::pipe().unwrap().1);
         command
     }
 

@@ -227,7 +227,7 @@ impl Mirror {
             };
             let there = extent(&self.on_member(&sure));
             match reading.0.device.next_data(there).await {
-                Ok(None) => return Ok(doubt.as_ref().map(extent)),
+                Ok(None) => return Ok(doubt.filter(|run| !run.is_empty()).as_ref().map(extent)),
                 Ok(Some(data)) => {
                     let start = Address(data.start.0.saturating_sub(self.layout.origin()));
                     return Ok(Some(Extent { start, ..data }));

@@ -9,7 +9,9 @@
 //! - [`record`]: writes the labels.
 //! - [`io`]: reads, writes and flushes.
 //! - [`reconcile`]: makes one chunk equal on all members.
+//! - [`settle`]: removes the differences that a crash may have left.
 //! - [`recover`]: the background work after a crash or a member's return.
+//! - [`sweep`]: withdraws the intent where writing has ended.
 //! - [`keeper`]: watches one member, and reconnects it.
 //! - [`scrub`] and [`replace`]: what an operator asks for.
 
@@ -22,7 +24,9 @@ mod recover;
 mod replace;
 mod roster;
 mod scrub;
+mod settle;
 mod state;
+mod sweep;
 
 use std::fmt;
 use std::sync::Arc;

@@ -1,17 +1,15 @@
-//! A mirror's background work: settling what a crash left open, resyncing members that are behind,
-//! and withdrawing the intent to write where nothing is written any more.
+//! A mirror's background work: first what a crash left unsettled, then the members that are behind.
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::Mirror;
 use super::reconcile::Loss;
-use super::state::{Life, Seat, State};
+use super::state::{Life, Seat};
 use crate::array::pages::CHUNK;
-use crate::array::regions::{Regions, widen};
+use crate::array::regions::Regions;
 use crate::array::{ArrayError, Progress};
 use crate::{Error, Result};
 
@@ -24,24 +22,7 @@ impl Seat {
     }
 }
 
-impl State {
-    /// The windows that are still in use, and what is unsettled.
-    fn busy(&self, locked: &[Range<u64>], window: u64) -> Regions {
-        let mut busy = self.recent.clone();
-        locked.iter().for_each(|range| busy.insert(range.clone()));
-        let mut keep = self.unsettled.clone();
-        for run in busy.runs() {
-            keep.insert(widen(&run, window, self.layout.size));
-        }
-        keep
-    }
-}
-
 impl Mirror {
-    fn region(&self) -> u64 {
-        1 << self.layout.region_shift
-    }
-
     pub(super) fn source_damaged(&self, member: &str) -> Error {
         let (volume, member) = (self.to_string(), member.to_owned());
         ArrayError::SourceDamaged { volume, member }.into()
@@ -78,59 +59,6 @@ impl Mirror {
                 }
             }
             self.record(life).await?;
-        }
-    }
-
-    /// Makes the copies equal, durably, in the regions of a range that are unsettled.
-    pub(super) async fn settle(&self, life: Life, range: Range<u64>) -> Result<()> {
-        let regions = widen(&range, self.region(), self.layout.size);
-        let _guard = self.locks.lock(regions.clone()).await;
-        if !self.state.lock().unsettled.touches(regions.clone()) {
-            return Ok(());
-        }
-        let mut at = regions.start;
-        while let Some(chunk) = self.next_chunk(life, at..regions.end).await? {
-            (self.reconcile(life, &chunk, Loss::Keep).await?).or_unwritten()?;
-            at = chunk.end;
-        }
-        self.declare_settled(life, regions).await
-    }
-
-    /// Whole regions that the caller has locked, and has found equal, may be read from now on.
-    async fn declare_settled(&self, life: Life, regions: Range<u64>) -> Result<()> {
-        let is_durable = {
-            let state = self.state.lock();
-            !state.unflushed.touches(regions.clone()) && !state.flushing.touches(regions.clone())
-        };
-        if !is_durable {
-            self.flush(life).await?;
-        }
-        // A member that is away may differ here, so the labels must call it stale first.
-        let declare = |state: &mut State| state.unsettled.remove(regions.clone());
-        self.when_adopted(life, declare).await
-    }
-
-    async fn settle_all(&self, life: Life) -> Result<()> {
-        let total = self.state.lock().unsettled.bytes();
-        let mut at = 0;
-        loop {
-            let run = {
-                let mut state = self.state.lock();
-                let Some(run) = state.unsettled.run_from(at) else {
-                    return Ok(());
-                };
-                let done = total.saturating_sub(state.unsettled.bytes());
-                state.resync = Some(Progress { done, total });
-                run
-            };
-            let guard = self.locks.lock(run.clone()).await;
-            let data = self.next_chunk(life, run.clone()).await?;
-            let data = data.map(|chunk| widen(&chunk, self.region(), self.layout.size));
-            let data = data.unwrap_or(run.end..run.end);
-            self.declare_settled(life, run.start..data.start).await?;
-            drop(guard);
-            at = data.end;
-            self.settle(life, data).await?;
         }
     }
 
@@ -216,36 +144,5 @@ impl Mirror {
             self.record(life).await?;
         }
         Ok(true)
-    }
-
-    pub(super) async fn sweep(self: Arc<Self>) {
-        loop {
-            sleep(self.plan.tuning.sweep).await;
-            if let Err(error) = self.sweep_once().await {
-                tracing::debug!("{self}: the intent stays as it is: {error}");
-            }
-        }
-    }
-
-    async fn sweep_once(&self) -> Result<()> {
-        let busy = |state: &State| state.busy(&self.locks.ranges(), self.plan.tuning.window);
-        let life = {
-            let mut state = self.state.lock();
-            let mut kept = busy(&state);
-            kept.keep_only(&state.intent);
-            if kept == state.intent {
-                state.recent.clear();
-                return Ok(());
-            }
-            state.life()?
-        };
-        self.flush(life).await?;
-        self.withdraw(life, |state| {
-            let mut keep = busy(state);
-            keep.add(&state.at_risk(&[]));
-            state.recent.clear();
-            keep
-        })
-        .await
     }
 }

@@ -32,6 +32,49 @@ impl State {
             (unclaimed.next()).filter(|_| is_given(name) && unclaimed.next().is_none())
         })
     }
+
+    fn can_do_without(&self, id: MemberId) -> bool {
+        self.seats.iter().any(|s| s.is_pillar() && s.entry.id != id)
+    }
+
+    /// Adds a member that lacks everything, and returns the label that it is taken to carry.
+    fn add_seat(&mut self, name: String, old: MemberId, locks: &super::RangeLocks) -> Label {
+        // One that was to replace `old` gives way, and so does the one `old` itself was to replace.
+        let rivals = self
+            .seats
+            .iter()
+            .filter(|s| s.entry.replaces == Some(old) && !s.synced);
+        for rival in rivals.map(|seat| seat.entry.id).collect::<Vec<_>>() {
+            self.retire(rival, locks);
+        }
+        let old = self.seat(old).filter(|seat| !seat.retired);
+        let replaces = old.map(|old| match old.entry.replaces {
+            Some(older) if !old.synced => older,
+            _ => old.entry.id,
+        });
+        let mut behind = self.layout.no_regions();
+        behind.insert(0..self.layout.size);
+        let epoch = Epoch::new();
+        let entry = Entry {
+            id: MemberId::new(),
+            name,
+            size: self.layout.size,
+            replaces,
+            seen: epoch,
+            offered: epoch,
+            events: 0,
+            behind: Some(behind.clone()),
+        };
+        self.seats.push(Seat::new(entry.clone(), behind));
+        Label {
+            layout: self.layout,
+            events: 0,
+            owner: entry.id,
+            epoch,
+            entries: vec![entry],
+            intent: self.layout.no_regions(),
+        }
+    }
 }
 
 impl Mirror {
@@ -112,7 +155,8 @@ impl Mirror {
         let device = connect(&*connector, if in_place { RELEASE } else { Duration::ZERO }).await?;
         self.check_fit(&device, force).await?;
         erase(&device).await?;
-        reserve(&device, &self.layout).await?;
+        let members = self.state.lock().seats.len();
+        reserve(&device, &self.layout, members).await?;
 
         let (member, link, old_is_current) = {
             let mut state = self.state.lock();
@@ -155,11 +199,7 @@ impl Mirror {
             return Ok(());
         };
         let member = seat.entry.name.clone();
-        if !state
-            .seats
-            .iter()
-            .any(|s| s.is_pillar() && s.entry.id != id)
-        {
+        if !state.can_do_without(id) {
             return Err(ArrayError::OnlyCopy { member }.into());
         }
         // It may have the only good copy of some page, and a scrub mends it without erasing it.
@@ -178,11 +218,7 @@ impl Mirror {
         {
             let mut state = self.state.lock();
             state.check(life)?;
-            if !state
-                .seats
-                .iter()
-                .any(|s| s.is_pillar() && s.entry.id != id)
-            {
+            if !state.can_do_without(id) {
                 let member = old.to_string();
                 return Err(ArrayError::OnlyCopy { member }.into());
             }
@@ -222,47 +258,6 @@ impl Mirror {
                 Some(life) => return self.record(life).await,
                 None => sleep(POLL).await,
             }
-        }
-    }
-}
-
-impl State {
-    /// Adds a member that lacks everything, and returns the label that it is taken to carry.
-    fn add_seat(&mut self, name: String, old: MemberId, locks: &super::RangeLocks) -> Label {
-        // One that was to replace `old` gives way, and so does the one `old` itself was to replace.
-        let rivals = self
-            .seats
-            .iter()
-            .filter(|s| s.entry.replaces == Some(old) && !s.synced);
-        for rival in rivals.map(|seat| seat.entry.id).collect::<Vec<_>>() {
-            self.retire(rival, locks);
-        }
-        let old = self.seat(old).filter(|seat| !seat.retired);
-        let replaces = old.map(|old| match old.entry.replaces {
-            Some(older) if !old.synced => older,
-            _ => old.entry.id,
-        });
-        let mut behind = self.layout.no_regions();
-        behind.insert(0..self.layout.size);
-        let epoch = Epoch::new();
-        let entry = Entry {
-            id: MemberId::new(),
-            name,
-            size: self.layout.size,
-            replaces,
-            seen: epoch,
-            offered: epoch,
-            events: 0,
-            behind: Some(behind.clone()),
-        };
-        self.seats.push(Seat::new(entry.clone(), behind));
-        Label {
-            layout: self.layout,
-            events: 0,
-            owner: entry.id,
-            epoch,
-            entries: vec![entry],
-            intent: self.layout.no_regions(),
         }
     }
 }

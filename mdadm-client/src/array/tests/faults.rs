@@ -106,6 +106,38 @@ async fn after_a_crash_in_mid_write_an_answer_holds_whichever_member_is_left() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_mirror_can_be_made_while_a_server_is_still_starting() {
+    let rig = Rig::blank(Kind::Mirror, &[MIB; 2], 0);
+    rig.server('b').kill();
+    let late = async {
+        sleep(Duration::from_millis(500)).await;
+        rig.server('b').start();
+    };
+    tokio::join!(rig.create("ab", false), late).0.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_empty_range_holds_no_data_even_where_the_copies_are_unsettled() {
+    let (rig, open) = pair().await;
+    open.crash();
+    let open = rig.open("ab").await;
+    let nothing = Extent::new(Address(PAGE), 0);
+    assert_eq!(open.device.next_data(nothing).await.unwrap(), None);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_labels_of_eight_members_grow_only_into_space_that_they_have() {
+    let rig = Rig::blank(Kind::Mirror, &[8 * GIB; 8], 0);
+    rig.create("abcdefgh", false).await.unwrap();
+    let labels = Extent::new(Address(0), ORIGIN);
+    let held = || now(rig.server('a').state().disk.next_data(labels));
+    let before = held();
+    let alone = rig.open_degraded("a").await;
+    alone.store(0, PAGE, 1).await;
+    assert_eq!(held(), before);
+}
+
+#[tokio::test(start_paused = true)]
 async fn when_all_members_restart_at_once_unflushed_writes_are_written_again() {
     for first_back in ['a', 'b'] {
         let (rig, open) = pair().await;

@@ -1,7 +1,6 @@
 //! Arrays over simulated servers, on tokio's paused clock.
 
 mod faults;
-mod oracle;
 mod refusals;
 mod rig;
 mod server;

@@ -76,7 +76,7 @@ async fn a_member_that_is_too_small_is_refused() {
 
 #[tokio::test(start_paused = true)]
 async fn create_over_data_is_refused_and_touches_no_member() {
-    let rig = Rig::blank(Kind::Mirror, &[16 * MIB; 2], 0);
+    let rig = Rig::blank(Kind::Mirror, &[16 * MIB; 3], 0);
     refused(
         rig.try_open("ab", true, None).await,
         &["jbodadm create mirror:a,b"],
@@ -95,6 +95,10 @@ async fn create_over_data_is_refused_and_touches_no_member() {
     assert_eq!(rig.server('b').peek(8 * MIB..8 * MIB + 1), filled(0, 1));
     refused(
         rig.create("ab", false).await,
+        &["mirror:a,b exists already; use it as it is"],
+    );
+    refused(
+        rig.create("ac", false).await,
         &["a member of mirror:a,b", "--force"],
     );
 }

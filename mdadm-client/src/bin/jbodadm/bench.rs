@@ -10,7 +10,7 @@ use futures_util::future::try_join_all;
 use jbod_cli::{parse_duration, say};
 use jbod_enclosure::format_size;
 use mdadm_client::volume::{self, Flags, VolumeName};
-use mdadm_client::{Address, Device, Extent, Result};
+use mdadm_client::{Address, Device, Extent, Result, closing};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -60,9 +60,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let mut options = args.flags.options()?;
     options.read_only = args.read_only;
     let device = volume::open(&args.volume, &options).await?.device();
-    let measured = measure_all(&device, &args).await;
-    let closed = device.close().await;
-    measured.and(closed.map_err(Into::into))
+    closing(&device, measure_all(&device, &args).await).await
 }
 
 async fn measure_all(device: &Device, args: &Args) -> anyhow::Result<()> {

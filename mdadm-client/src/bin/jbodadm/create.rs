@@ -1,9 +1,8 @@
 //! `jbodadm create`: a `local:` volume, or the labels of an array.
 
-use std::io::{self, Write};
-
+use jbod_cli::say;
 use jbod_enclosure::{format_size, parse_size};
-use mdadm_client::volume::{self, Flags, VolumeName};
+use mdadm_client::volume::{self, CreateOptions, Flags, VolumeName};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -28,12 +27,12 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let size = volume::create(&args.volume, args.size, args.force, &args.flags.options()?).await?;
-    writeln!(
-        io::stdout(),
+    let mut wanted = CreateOptions::default();
+    (wanted.size, wanted.force) = (args.size, args.force);
+    let size = volume::create(&args.volume, &wanted, &args.flags.options()?).await?;
+    Ok(say(format_args!(
         "created {}: {}",
         args.volume,
         format_size(size)
-    )?;
-    Ok(())
+    ))?)
 }

@@ -1,11 +1,12 @@
 //! `jbodadm export`: a volume into an image file. It takes no lease and changes nothing.
 
-use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::bail;
+use jbod_cli::{say, stop_signal};
 use jbod_enclosure::{format_size, parse_size};
-use mdadm_client::volume::{self, Flags, VolumeName};
+use mdadm_client::volume::admin::{self, TransferError};
+use mdadm_client::volume::{Flags, VolumeName};
 
 use crate::progress;
 
@@ -34,23 +35,24 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
-    let mut options = args.flags.options()?;
-    options.read_only = true;
-    let device = volume::open(&args.volume, &options).await?.device();
-    if !args.force
-        && let Some(writer) = volume::writer(&args.volume, &options).await
-    {
-        bail!(
-            "{} is in use by {writer}, so its image could mix old and new data; stop or unmount \
-             that first, or pass --force",
-            args.volume
-        );
-    }
-    let bar = progress::bar("exporting");
-    let size = format_size(volume::export(&device, &args.file, args.length, bar).await?);
+    let (options, bar, stop) = (
+        args.flags.options()?,
+        progress::bar("exporting"),
+        stop_signal()?,
+    );
+    let (volume, file) = (&args.volume, &args.file);
+    let exported = tokio::select! {
+        exported = admin::export(volume, file, args.length, args.force, &options, bar) => exported,
+        // Dropping the export removes its unfinished file.
+        () = stop => bail!("{volume}: the export was interrupted; run it again for a whole image"),
+    };
+    let size = match exported {
+        Err(TransferError::ReaderLeft) => return Ok(()),
+        other => format_size(other?),
+    };
     // The image may itself be going to standard output.
-    if args.file.is_file() && !args.file.starts_with("/dev") {
-        writeln!(io::stdout(), "exported {size} to {}", args.file.display())?;
+    if file != "-" && !file.starts_with("/dev") && file.is_file() {
+        say(format_args!("exported {size} to {}", file.display()))?;
     }
     Ok(())
 }

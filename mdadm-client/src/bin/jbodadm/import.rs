@@ -1,10 +1,11 @@
 //! `jbodadm import`: an image file onto a volume.
 
-use std::io::{self, Write};
 use std::path::PathBuf;
 
+use jbod_cli::say;
 use jbod_enclosure::format_size;
-use mdadm_client::volume::{self, Flags, VolumeName};
+use mdadm_client::closing;
+use mdadm_client::volume::{self, Flags, VolumeName, admin};
 
 use crate::progress;
 
@@ -29,10 +30,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let device = volume::open(&args.volume, &args.flags.options()?)
         .await?
         .device();
-    let imported = volume::import(&device, &args.file, progress::bar("importing")).await;
-    let closed = device.close().await;
-    let size = format_size(imported?);
-    closed?;
-    writeln!(io::stdout(), "imported {size} into {}", args.volume)?;
-    Ok(())
+    let imported = admin::import(&device, &args.file, progress::bar("importing")).await;
+    let size = format_size(closing(&device, imported).await?);
+    Ok(say(format_args!("imported {size} into {}", args.volume))?)
 }

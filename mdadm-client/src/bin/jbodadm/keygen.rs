@@ -2,12 +2,12 @@
 
 use std::path::PathBuf;
 
-use mdadm_client::member::Key;
+use mdadm_client::volume::Key;
 
 const EXAMPLES: &str = "\
 Examples:
   jbodadm keygen site.key
-  jbod_server --data /srv/disks --listen 0.0.0.0 --key site.key
+  jbod_server --data /srv/disks --disk-size 64G --listen 0.0.0.0 --key site.key
   jbodadm status jbod://server --key site.key";
 
 /// Make a key, with which servers and clients use TLS and prove themselves to each other

@@ -12,7 +12,6 @@ mod scrub;
 mod simulate;
 mod status;
 
-use std::io;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -68,15 +67,6 @@ async fn run(command: Command) -> anyhow::Result<()> {
     }
 }
 
-/// Whether the reader of our output has gone, which is its way to say that it has seen enough.
-fn is_closed_pipe(error: &anyhow::Error) -> bool {
-    let cause = match error.downcast_ref() {
-        Some(mdadm_client::Error::Io { device, cause }) if device == "-" => Some(&**cause),
-        _ => error.downcast_ref::<io::Error>(),
-    };
-    cause.is_some_and(|cause| cause.kind() == io::ErrorKind::BrokenPipe)
-}
-
 fn main() -> ExitCode {
     let command = jbod_cli::parse::<Cli>().command;
     jbod_cli::Log::new("warn").start();
@@ -87,10 +77,10 @@ fn main() -> ExitCode {
         result
     });
     match result.unwrap_or_else(|error| Err(error.into())) {
-        Err(error) if !is_closed_pipe(&error) => {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
             jbod_cli::complain("jbodadm", format_args!("{error:#}"));
             ExitCode::FAILURE
         }
-        _ => ExitCode::SUCCESS,
     }
 }

@@ -1,8 +1,8 @@
 //! `jbodadm replace`: a new member in the place of an old one.
 
-use std::io::{self, Write};
-
-use mdadm_client::volume::{self, Flags, MemberName, VolumeName};
+use jbod_cli::say;
+use mdadm_client::volume::admin::{self, MemberName};
+use mdadm_client::volume::{Flags, VolumeName};
 
 use crate::progress;
 
@@ -30,19 +30,9 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let (options, bar) = (args.flags.options()?, progress::bar("copying"));
-    let name = volume::replace(
-        &args.volume,
-        &args.old,
-        &args.new,
-        args.force,
-        &options,
-        bar,
-    )
-    .await?;
-    writeln!(
-        io::stdout(),
-        "{} is current; the volume is now {name}",
-        args.new
-    )?;
-    Ok(())
+    let (old, new) = (&args.old, &args.new);
+    let name = admin::replace(&args.volume, old, new, args.force, &options, bar).await?;
+    Ok(say(format_args!(
+        "{new} is current; the volume is now {name}"
+    ))?)
 }

@@ -1,11 +1,12 @@
 //! `jbodadm scrub`: verifies every copy, repairs what it can, and fails if data is lost.
 
-use std::io::{self, Write};
+use std::io;
 
 use anyhow::bail;
+use jbod_cli::say;
 use jbod_enclosure::format_size;
 use mdadm_client::array::ScrubReport;
-use mdadm_client::volume::{self, Flags, VolumeName};
+use mdadm_client::volume::{Flags, VolumeName, admin};
 
 use crate::progress;
 
@@ -34,11 +35,11 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let (options, bar) = (args.flags.options()?, progress::bar("scrubbing"));
-    let report = volume::scrub(&args.volume, args.accept_loss, &options, bar).await?;
-    let printed = match args.json {
-        true => writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&report)?),
-        false => print(&mut io::stdout(), &report),
-    };
+    let report = admin::scrub(&args.volume, args.accept_loss, &options, bar).await?;
+    match args.json {
+        true => say(serde_json::to_string_pretty(&report)?)?,
+        false => print(&report)?,
+    }
     if report.lost_bytes > 0 && !report.loss_accepted {
         if let Some(away) = report.unchecked.first() {
             bail!(
@@ -54,37 +55,38 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             format_size(report.lost_bytes)
         );
     }
-    Ok(printed?)
+    Ok(())
 }
 
-fn print(out: &mut impl Write, report: &ScrubReport) -> io::Result<()> {
+fn print(report: &ScrubReport) -> io::Result<()> {
     for repair in &report.repairs {
         for (bytes, what) in [
             (repair.damaged_bytes, "failed their checksum"),
             (repair.differing_bytes, "differed from the other copies"),
         ] {
             if bytes > 0 {
-                writeln!(
-                    out,
+                say(format_args!(
                     "{}: repaired {} that {what}",
                     repair.member,
                     format_size(bytes)
-                )?;
+                ))?;
             }
         }
     }
     for member in &report.unchecked {
-        writeln!(out, "{member}: not checked, because it is away")?;
+        say(format_args!("{member}: not checked, because it is away"))?;
     }
     for &(at, len) in &report.lost {
-        writeln!(out, "no good copy of {} at address {at}", format_size(len))?;
+        say(format_args!(
+            "no good copy of {} at address {at}",
+            format_size(len)
+        ))?;
     }
     let repaired = report
         .repairs
         .iter()
         .map(|r| r.damaged_bytes + r.differing_bytes);
-    writeln!(
-        out,
+    say(format_args!(
         "checked {}, repaired {}, {} {}",
         format_size(report.checked_bytes),
         format_size(repaired.sum()),
@@ -94,5 +96,5 @@ fn print(out: &mut impl Write, report: &ScrubReport) -> io::Result<()> {
             "lost"
         },
         format_size(report.lost_bytes),
-    )
+    ))
 }

@@ -1,8 +1,9 @@
 //! `jbodadm status`: a volume's health and its members' states, for people or as JSON.
 
-use std::io::{self, Write};
+use std::io;
 
 use anyhow::bail;
+use jbod_cli::say;
 use jbod_enclosure::format_size;
 use mdadm_client::array::{Health, Status};
 use mdadm_client::volume::{self, Flags, VolumeName};
@@ -30,8 +31,8 @@ pub struct Args {
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let status = volume::status(&args.volume, &args.flags.options()?).await?;
     match args.json {
-        true => writeln!(io::stdout(), "{}", serde_json::to_string_pretty(&status)?)?,
-        false => print(&mut io::stdout(), &status)?,
+        true => say(serde_json::to_string_pretty(&status)?)?,
+        false => print(&status)?,
     }
     match status.problem {
         Some(problem) if status.health == Health::Unavailable => bail!(problem),
@@ -39,43 +40,47 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     }
 }
 
-fn print(out: &mut impl Write, status: &Status) -> io::Result<()> {
-    writeln!(out, "volume   {}", status.name)?;
+fn print(status: &Status) -> io::Result<()> {
+    say(format_args!("volume   {}", status.name))?;
     if let Some(id) = &status.id {
-        writeln!(out, "id       {id}")?;
+        say(format_args!("id       {id}"))?;
     }
-    writeln!(
-        out,
+    say(format_args!(
         "size     {} ({} bytes)",
         format_size(status.size),
         status.size
-    )?;
-    writeln!(out, "health   {}", status.health)?;
-    writeln!(
-        out,
+    ))?;
+    say(format_args!("health   {}", status.health))?;
+    say(format_args!(
         "writer   {}",
         status.writer.as_deref().unwrap_or("none")
-    )?;
+    ))?;
     if let Some(resync) = status.resync {
         let (done, total) = (format_size(resync.done), format_size(resync.total));
-        writeln!(out, "resync   {done} of {total}")?;
+        say(format_args!("resync   {done} of {total}"))?;
     }
     for (bytes, what) in [
         (status.copied_bytes, "copied"),
         (status.repaired_bytes, "repaired"),
     ] {
         if bytes > 0 {
-            writeln!(out, "{what:8} {} by this writer", format_size(bytes))?;
+            say(format_args!(
+                "{what:8} {} by this writer",
+                format_size(bytes)
+            ))?;
         }
     }
     let width = status.members.iter().map(|m| m.name.chars().count()).max();
     for member in &status.members {
         let (name, width) = (&member.name, width.unwrap_or(0));
-        write!(out, "member   {name:width$}  {}", member.state)?;
-        match member.behind_bytes {
-            0 => writeln!(out)?,
-            bytes => writeln!(out, ", up to {} behind", format_size(bytes))?,
-        }
+        let behind = match member.behind_bytes {
+            0 => String::new(),
+            bytes => format!(", up to {} behind", format_size(bytes)),
+        };
+        say(format_args!(
+            "member   {name:width$}  {}{behind}",
+            member.state
+        ))?;
     }
     let mut notes: Vec<_> = status.members.iter().flat_map(|m| &m.problem).collect();
     notes.extend(
@@ -87,5 +92,5 @@ fn print(out: &mut impl Write, status: &Status) -> io::Result<()> {
     notes.dedup();
     notes
         .iter()
-        .try_for_each(|note| writeln!(out, "note     {note}"))
+        .try_for_each(|note| say(format_args!("note     {note}")))
 }

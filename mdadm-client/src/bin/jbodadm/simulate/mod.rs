@@ -4,8 +4,7 @@ mod plot;
 mod report;
 mod trace;
 
-use std::fs::{self, File};
-use std::io::{self, Read, Write};
+use std::fs;
 use std::num::NonZeroU64;
 use std::path::PathBuf;
 
@@ -20,7 +19,7 @@ Examples:
   jbodadm simulate traces/random-input --blocks 256,1024,4096
   jbodadm simulate blocks.txt --blocks 1000,10000 --policy lru,fbr:0.33:0.5 --plot hits.svg";
 
-/// Replays a trace through the cache, and prints the hits of each policy at each size
+/// Replay a trace through the cache, and print the hits of each policy at each size
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
@@ -61,17 +60,7 @@ pub fn run(args: Args) -> Result<()> {
             path.display()
         );
     }
-    let name = args.trace.display();
-    let report = if args.trace.as_os_str() == "-" {
-        simulate(io::stdin(), &args)
-    } else {
-        let file = File::open(&args.trace);
-        simulate(
-            file.with_context(|| format!("cannot open the trace {name}"))?,
-            &args,
-        )
-    };
-    let report = report.with_context(|| name.to_string())?;
+    let report = simulate(&args).with_context(|| args.trace.display().to_string())?;
     if let Some(path) = &args.plot {
         let title = args.trace.file_name().unwrap_or_default().to_string_lossy();
         let written = fs::write(path, plot::draw(&report, &title));
@@ -82,11 +71,11 @@ pub fn run(args: Args) -> Result<()> {
     } else {
         report.table()
     };
-    Ok(writeln!(io::stdout(), "{text}")?)
+    Ok(jbod_cli::say(text)?)
 }
 
 /// Reads the trace once, with a pool for each policy and size.
-fn simulate(input: impl Read, args: &Args) -> Result<Report> {
+fn simulate(args: &Args) -> Result<Report> {
     let mut sizes: Vec<u64> = args.blocks.iter().map(|size| size.get()).collect();
     sizes.sort_unstable();
     sizes.dedup();
@@ -97,7 +86,7 @@ fn simulate(input: impl Read, args: &Args) -> Result<Report> {
     let caches: Vec<Vec<_>> = args.policy.iter().map(at_each_size).collect();
 
     let mut accesses = 0;
-    trace::read(input, |event| {
+    trace::read(&args.trace, |event| {
         accesses += u64::from(matches!(event, Event::Access(_)));
         for cache in caches.iter().flatten() {
             match event {

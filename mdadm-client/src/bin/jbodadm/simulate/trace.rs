@@ -1,11 +1,9 @@
 //! The block accesses in a tester trace, or in a list of block numbers.
 
-use std::io::Read;
+use std::path::Path;
 
 use anyhow::{Context, Result};
-use jbod_protocol::classic::BLOCK_SIZE;
-use mdadm_client::classic::check_range;
-use mdadm_client::tester::{Lines, Step, TraceError};
+use mdadm_client::tester::{Lines, Step};
 
 #[derive(Clone, Copy)]
 pub enum Event {
@@ -16,9 +14,9 @@ pub enum Event {
 }
 
 /// Streams the events of a trace. Its first line tells which kind it is.
-pub fn read(input: impl Read, mut emit: impl FnMut(Event)) -> Result<()> {
+pub fn read(path: &Path, mut emit: impl FnMut(Event)) -> Result<()> {
     let mut is_list = None;
-    for line in Lines::new(input)? {
+    for line in Lines::open(path)? {
         let line = line?;
         if *is_list.get_or_insert_with(|| !line.text.starts_with(char::is_alphabetic)) {
             let block = line.text.parse().ok();
@@ -28,10 +26,8 @@ pub fn read(input: impl Read, mut emit: impl FnMut(Event)) -> Result<()> {
         }
         match line.step()? {
             Step::Mount => emit(Event::Mount),
-            Step::Read { at, len } | Step::Write { at, len, .. } if len > 0 => {
-                check_range(at, len).map_err(|cause| TraceError::Failed { line, cause })?;
-                let [first, last] = [at.0, at.0 + len as u64 - 1].map(|at| at / BLOCK_SIZE as u64);
-                (first..=last).map(Event::Access).for_each(&mut emit);
+            Step::Read { at, len } | Step::Write { at, len, .. } => {
+                line.blocks(at, len)?.map(Event::Access).for_each(&mut emit);
             }
             _ => {}
         }

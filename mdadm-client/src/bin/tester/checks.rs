@@ -8,13 +8,11 @@ use futures_util::future::LocalBoxFuture;
 use jbod_protocol::classic::{
     BLOCK_SIZE, BlockId, DEVICE_SIZE, DISK_SIZE, DiskId, signature, signature_text,
 };
-
-use crate::classic::{ClassicError, ClassicOptions, MAX_TRANSFER, Mdadm};
-use crate::{Address, Error};
+use mdadm_client::classic::{ClassicError, ClassicOptions, MAX_TRANSFER, Mdadm};
+use mdadm_client::{Address, Error};
 
 /// Why a self-check failed.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum CheckFailure {
     /// A call failed that should have succeeded.
     #[error(transparent)]
@@ -69,11 +67,9 @@ fn expect(holds: bool, what: &'static str) -> Outcome {
 }
 
 fn client(cache_entries: Option<usize>, write_back: bool) -> Result<Mdadm, ClassicError> {
-    Mdadm::embedded(ClassicOptions {
-        cache_entries,
-        write_back,
-        ..ClassicOptions::default()
-    })
+    let mut options = ClassicOptions::default();
+    (options.cache_entries, options.write_back) = (cache_entries, write_back);
+    Mdadm::embedded(options)
 }
 
 async fn mounted(cache_entries: Option<usize>, write_back: bool) -> Outcome<Mdadm> {

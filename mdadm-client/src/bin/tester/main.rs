@@ -1,16 +1,18 @@
 //! Replays a trace against a classic JBOD server, or checks the client on an embedded device.
 
-use std::fs::File;
-use std::io::{self, Read, Write};
-use std::path::{Path, PathBuf};
+mod checks;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use buffer_cache::Policy;
 use clap::Parser;
+use jbod_cli::say;
 use mdadm_client::classic::{CACHE_ENTRIES, ClassicError, ClassicOptions, Mdadm};
-use mdadm_client::tester::{Lines, TraceError, replay, self_checks};
+use mdadm_client::tester::{Lines, TraceError, replay};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -56,7 +58,7 @@ struct Arguments {
 
     /// How long the server may stay silent
     #[arg(long, value_name = "DURATION", default_value = "30s")]
-    #[arg(value_parser = jbod_cli::parse_duration)]
+    #[arg(value_parser = jbod_cli::parse_timeout)]
     timeout: Duration,
 }
 
@@ -85,7 +87,7 @@ async fn run(arguments: Arguments) -> Result<()> {
         return run_self_checks().await;
     };
     let name = || path.display().to_string();
-    let lines = Lines::new(open(path)?).with_context(name)?;
+    let lines = Lines::open(path).with_context(name)?;
     let mut mdadm = if arguments.local {
         Mdadm::embedded(options)?
     } else {
@@ -123,24 +125,14 @@ fn options(arguments: &Arguments) -> Result<ClassicOptions> {
     Ok(options)
 }
 
-fn open(path: &Path) -> Result<Box<dyn Read>> {
-    if path == "-" {
-        return Ok(Box::new(io::stdin()));
-    }
-    let file = File::open(path);
-    Ok(Box::new(file.with_context(|| {
-        format!("cannot open the trace {}", path.display())
-    })?))
-}
-
 async fn run_self_checks() -> Result<()> {
     let mut failures = 0;
-    for (name, check) in self_checks() {
+    for (name, check) in checks::self_checks() {
         match check.await {
-            Ok(()) => writeln!(io::stdout(), "running {name}: passed")?,
+            Ok(()) => say(format_args!("running {name}: passed"))?,
             Err(failure) => {
                 failures += 1;
-                writeln!(io::stdout(), "running {name}: failed: {failure}")?;
+                say(format_args!("running {name}: failed: {failure}"))?;
             }
         }
     }

@@ -1,0 +1,58 @@
+//! Withdraws the intent to write where nothing is written any more, so that a crash leaves little
+//! to compare.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use tokio::time::sleep;
+
+use super::Mirror;
+use super::state::State;
+use crate::Result;
+use crate::array::regions::{Regions, widen};
+
+impl State {
+    /// The windows that are still in use, and what is unsettled.
+    fn busy(&self, locked: &[Range<u64>], window: u64) -> Regions {
+        let mut busy = self.recent.clone();
+        locked.iter().for_each(|range| busy.insert(range.clone()));
+        let mut keep = self.unsettled.clone();
+        for run in busy.runs() {
+            keep.insert(widen(&run, window, self.layout.size));
+        }
+        keep
+    }
+}
+
+impl Mirror {
+    pub(super) async fn sweep(self: Arc<Self>) {
+        loop {
+            sleep(self.plan.tuning.sweep).await;
+            if let Err(error) = self.sweep_once().await {
+                tracing::debug!("{self}: the intent stays as it is: {error}");
+            }
+        }
+    }
+
+    async fn sweep_once(&self) -> Result<()> {
+        let busy = |state: &State| state.busy(&self.locks.ranges(), self.plan.tuning.window);
+        let life = {
+            let mut state = self.state.lock();
+            let mut kept = busy(&state);
+            kept.keep_only(&state.intent);
+            if kept == state.intent {
+                state.recent.clear();
+                return Ok(());
+            }
+            state.life()?
+        };
+        self.flush(life).await?;
+        self.withdraw(life, |state| {
+            let mut keep = busy(state);
+            keep.add(&state.at_risk(&[]));
+            state.recent.clear();
+            keep
+        })
+        .await
+    }
+}

@@ -1,0 +1,81 @@
+//! Work on a mirror is done by its writer: the process that has it open, or else this one.
+
+use std::sync::Arc;
+
+use tokio_util::sync::CancellationToken;
+
+use crate::array::{ArrayError, Kind, Mirror, Survey, Watcher};
+use crate::volume::control::{Reply, Request};
+use crate::volume::name::MemberName;
+use crate::volume::site::{Site, plan};
+use crate::volume::status::{answering, channel, writer_of};
+use crate::volume::{Options, Source, VolumeName, open_array};
+use crate::{Error, Result, closing};
+
+/// Has the mirror's writer carry out a request, and becomes that writer if there is none.
+pub(super) async fn on_mirror(
+    name: &VolumeName,
+    members: &[MemberName],
+    request: Request,
+    options: &Options,
+    watcher: Watcher<'_>,
+) -> Result<Reply> {
+    let mut survey = Survey::observe(&plan(Kind::Mirror, members, options)).await?;
+    if let Request::Replace { old, .. } = &request {
+        survey.give_up(old);
+    }
+    if let Some(channel) = channel(name, &survey, options).await {
+        return channel.ask(&request, options, watcher).await;
+    }
+    let members = answering(name, &survey);
+    let writing = Options {
+        read_only: false,
+        ..options.clone()
+    };
+    let elsewhere = |holder| {
+        let volume = name.to_string();
+        Error::from(ArrayError::InUseElsewhere { volume, holder })
+    };
+    let volume = match open_array(survey, &writing).await {
+        Ok(volume) => volume,
+        Err(Error::Busy { holder, .. }) => return Err(elsewhere(holder)),
+        // A writer that has lost a member says so in the labels only when it next writes.
+        Err(error @ Error::Array(ArrayError::Missing { .. })) => {
+            return Err(writer_of(&members, options).await.map_or(error, elsewhere));
+        }
+        Err(error) => return Err(error),
+    };
+    let Source::Mirror(mirror) = &volume.monitor.0 else {
+        let volume = name.to_string();
+        return Err(ArrayError::NotAMirror { volume }.into());
+    };
+    let reply = carry_out(mirror, request, options, watcher, &CancellationToken::new()).await;
+    closing(&volume.device, reply).await
+}
+
+/// Does what was asked, in the mirror's writer.
+pub(in crate::volume) async fn carry_out(
+    mirror: &Arc<Mirror>,
+    request: Request,
+    options: &Options,
+    watcher: Watcher<'_>,
+    abandoned: &CancellationToken,
+) -> Result<Reply> {
+    match request {
+        Request::Status => Ok(Reply::Status(Box::new(mirror.status()))),
+        Request::Scrub { accept_loss } => {
+            let report = mirror.scrub(accept_loss, watcher, abandoned).await?;
+            Ok(Reply::Scrubbed(report))
+        }
+        Request::Replace { old, new, force } => {
+            let new = MemberName::parse(&new).map_err(|error| {
+                let message = error.to_string();
+                ArrayError::Relayed { message }
+            })?;
+            let new = Arc::new(Site::new(&new, options));
+            new.create_if_missing(mirror.member_size()).await?;
+            mirror.replace(&old, new, force, watcher).await?;
+            Ok(Reply::Replaced(mirror.array_name()))
+        }
+    }
+}

@@ -1,0 +1,18 @@
+//! What `jbodadm` does to a volume, besides making it and asking how it is.
+//!
+//! Not part of the stable API: the command and its JSON are.
+
+mod dispatch;
+mod export;
+mod image;
+mod import;
+mod replace;
+mod scrub;
+
+pub(super) use self::dispatch::carry_out;
+pub use self::export::export;
+pub use self::image::TransferError;
+pub use self::import::import;
+pub use self::replace::replace;
+pub use self::scrub::scrub;
+pub use super::name::MemberName;
