@@ -3,5 +3,6 @@
 mod faults;
 mod refusals;
 mod rig;
+mod samples;
 mod server;
 mod simulation;
