@@ -1,23 +1,17 @@
-//! The Network Block Device protocol, in both directions.
-//!
-//! - [`run`] serves any device as a disk for qemu, nbd-client and libnbd.
-//! - [`Remote`] makes any NBD export a device.
+//! Serves any device over the Network Block Device protocol, as a disk for qemu, nbd-client and
+//! libnbd. For the other direction, give [`volume::open`](crate::volume::open) an `nbd://` name.
 //!
 //! ```
-//! use std::sync::Arc;
-//!
-//! use mdadm_client::testing::MemoryDevice;
-//! use mdadm_client::{Address, Connector, member, nbd};
+//! use mdadm_client::{Address, nbd, volume};
 //!
 //! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let disk = std::sync::Arc::new(mdadm_client::testing::MemoryDevice::new(1 << 30));
 //! let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
-//! let address = listener.local_addr()?.to_string();
-//! let disk = Arc::new(MemoryDevice::new(1 << 30));
+//! let name = format!("nbd://{}", listener.local_addr()?).parse()?;
 //! let never = std::future::pending();
 //! tokio::spawn(nbd::run(listener, disk, nbd::Options::default(), never));
 //!
-//! let remote = nbd::Remote::new(&address, &member::Options::default())?;
-//! let device = remote.connect().await?;
+//! let device = volume::open(&name, &Default::default()).await?.device();
 //! device.write(Address(1000), "hello".into()).await?;
 //! assert_eq!(device.read(Address(1001), 4).await?, "ello");
 //! # Ok(device.close().await?) }
@@ -30,6 +24,7 @@ mod tests;
 mod wire;
 
 pub use export::{Certificates, ExportError, Options, run};
+#[doc(hidden)]
 pub use remote::Remote;
 
 /// The port of an NBD server, unless it is told otherwise.

@@ -40,12 +40,17 @@ impl<'a, R: AsyncRead + Unpin> Intake<'a, R> {
         }
     }
 
+    /// Waits for the first byte of a request; `false` if the client leaves instead. Cancel safe.
+    pub async fn begin(&mut self) -> io::Result<bool> {
+        self.frames.begin().await
+    }
+
     /// `None` once the client has no more to ask.
     pub async fn next(&mut self) -> io::Result<Option<Work<'a>>> {
         if let Some((write, received)) = self.receiving.take() {
             return self.piece(write, received).await.map(Some);
         }
-        if !self.frames.begin().await? {
+        if !self.begin().await? {
             return Ok(None);
         }
         self.patience = PACKET_TIME;

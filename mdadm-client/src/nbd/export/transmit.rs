@@ -7,12 +7,12 @@
 use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::stream::{self, FuturesUnordered};
 use futures_util::{Stream, StreamExt};
+use jbod_protocol::listen::Seat;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 
@@ -21,22 +21,31 @@ use super::handshake::Terms;
 use super::intake::{Intake, Work};
 use super::room::Allowance;
 use super::{Export, Session};
+use crate::nbd::wire::overdue;
 
 /// Replies leave once there are this many bytes of them, so the client works while we do.
 const BATCH: u64 = 64 << 10;
 /// How many requests are begun before other connections get a turn.
 const TURN: usize = 256;
 
-pub fn transmit<S>(export: &Arc<Export>, stream: S, terms: Terms) -> Session
+pub fn transmit<'a, S>(export: &'a Export, seat: &'a Seat, stream: S, terms: Terms) -> Session<'a>
 where
     S: AsyncRead + AsyncWrite + Send + 'static,
 {
-    let export = export.clone();
     Box::pin(async move {
         let (source, mut sink) = tokio::io::split(stream);
-        let commands = Commands::new(&export, terms);
+        let commands = Commands::new(export, terms);
         let allowance = Allowance::new(export.shared_room.clone());
-        let intake = Intake::new(&commands, source, allowance);
+        let mut intake = Intake::new(&commands, source, allowance);
+        let begun = export.unless_dismissed(seat, intake.begin()).await;
+        if begun.transpose()? == Some(true) {
+            seat.protect(true);
+        }
+        if seat.evicted().is_cancelled() {
+            return Err(overdue(
+                "it sent no request, and a newer one needs its place",
+            ));
+        }
         let work = stream::try_unfold(intake, |mut intake| async move {
             Ok(intake.next().await?.map(|work| (work, intake)))
         });

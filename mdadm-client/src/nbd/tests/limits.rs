@@ -79,3 +79,25 @@ async fn a_client_is_served_at_once_while_others_hold_all_the_shared_room() {
     exercise(&device, 1, 100).await;
     assert_eq!(start.elapsed(), Duration::ZERO);
 }
+
+#[tokio::test(start_paused = true)]
+async fn connections_that_never_ask_give_way_and_an_idle_machine_keeps_its_disk() {
+    let export = Export::new(memory(MIB), Options::default());
+    let flush = Request::new(FLUSH, 0, 0);
+    let mut machine = Raw::open(plug(&export), false).await;
+    assert_eq!(machine.call(flush, &[]).await.errno(), 0);
+    let mut crowd = Vec::new();
+    for _ in 1..export.seats {
+        crowd.push(Raw::open(plug(&export), false).await);
+    }
+    sleep(Duration::from_secs(100_000)).await;
+
+    let newcomer = Raw::open(plug(&export), false).await;
+    assert_eq!(crowd.remove(0).rest().await, b"");
+    crowd.extend([newcomer, machine]);
+    for client in &mut crowd {
+        assert_eq!(client.call(flush, &[]).await.errno(), 0);
+    }
+    assert_eq!(Raw(plug(&export)).rest().await, b"", "all are in use");
+    assert_eq!(crowd[0].call(flush, &[]).await.errno(), 0);
+}

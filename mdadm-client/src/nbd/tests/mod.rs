@@ -47,12 +47,10 @@ fn cases(usual: u64) -> u64 {
 /// A new connection to `export`.
 fn plug(export: &Arc<Export>) -> DuplexStream {
     let (near, far) = duplex(PIPE);
-    let admitted = export.clone().admit(far);
-    tokio::spawn(async {
-        if let Ok(Some(session)) = admitted.await {
-            let _ = session.await;
-        }
-    });
+    if let Some(seat) = export.admit() {
+        let export = export.clone();
+        tokio::spawn(async move { export.serve(far, seat).await });
+    }
     near
 }
 

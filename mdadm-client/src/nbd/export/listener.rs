@@ -1,0 +1,86 @@
+//! Accepts clients until told to stop, and then stops cleanly.
+
+use std::io;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use super::{Export, ExportError, Options};
+use crate::Device;
+
+/// How long a stop waits for the requests in flight and for their replies.
+const PARTING_TIME: Duration = Duration::from_secs(5);
+/// Frees the seat of a client whose machine has gone.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new().with_time(Duration::from_secs(60));
+
+/// Serves `device` until `shutdown` completes, then finishes what is in flight and flushes.
+///
+/// The process's limit on open files is raised to fit 2,048 connections, where it can be.
+/// The device stays open. See the [module](crate::nbd) for an example.
+pub async fn run(
+    listener: TcpListener,
+    device: Device,
+    options: Options,
+    shutdown: impl Future<Output = ()>,
+) -> Result<(), ExportError> {
+    options.check(listener.local_addr().map_err(ExportError::Listener)?)?;
+    let export = Export::new(device, options);
+    let mut clients = JoinSet::new();
+    let mut shutdown = pin!(shutdown);
+    loop {
+        let accepted = tokio::select! {
+            biased;
+            () = &mut shutdown => break,
+            Some(_) = clients.join_next() => continue,
+            accepted = listener.accept() => accepted,
+        };
+        match accepted {
+            Ok((stream, peer)) => {
+                let Some(seat) = export.admit() else {
+                    let most = export.seats;
+                    tracing::warn!("NBD client {peer} refused: {most} use the disk already");
+                    continue;
+                };
+                let export = export.clone();
+                let served = async move { export.serve(prepare(stream)?, seat).await };
+                clients.spawn(async move { served.await.map_err(|error| report(peer, &error)) });
+            }
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                tracing::warn!("cannot accept an NBD client: {error}");
+                export.roster.make_room();
+                sleep(Duration::from_millis(50)).await;
+            }
+        }
+    }
+    drop(listener);
+    export.stop.cancel();
+    let parted = async { while clients.join_next().await.is_some() {} };
+    let _ = timeout(PARTING_TIME, parted).await;
+    clients.shutdown().await;
+    if export.options.read_only {
+        return Ok(());
+    }
+    export.device.flush().await.map_err(ExportError::Flush)
+}
+
+fn prepare(stream: TcpStream) -> io::Result<TcpStream> {
+    stream.set_nodelay(true)?;
+    SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE)?;
+    Ok(stream)
+}
+
+fn report(peer: SocketAddr, error: &io::Error) {
+    let cause = jbod_protocol::printable(error.to_string().as_bytes());
+    match error.kind() {
+        io::ErrorKind::InvalidData | io::ErrorKind::TimedOut => {
+            tracing::warn!("NBD client {peer} dropped: {cause}");
+        }
+        _ => tracing::debug!("NBD client {peer} left: {cause}"),
+    }
+}
