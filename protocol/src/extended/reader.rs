@@ -6,7 +6,7 @@ use std::io;
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::{Header, MAX_PAYLOAD};
+use super::{Header, MAX_PAYLOAD, spare};
 use crate::WireError;
 
 /// The buffer starts small, so that idle connections cost little, and grows while reads fill it.
@@ -75,7 +75,7 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
 
     /// The next `len` bytes, which the caller has checked to be few enough.
     pub async fn bytes(&mut self, len: usize) -> io::Result<Bytes> {
-        let mut payload = Vec::with_capacity(len);
+        let mut payload = spare::take(len);
         let buffered = len.min(self.buffer.len());
         payload.extend_from_slice(&self.buffer[..buffered]);
         self.buffer.advance(buffered);
@@ -94,7 +94,7 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
                 return Err(cut_short());
             }
         }
-        Ok(payload.into())
+        Ok(spare::lend(payload))
     }
 
     /// Passes over the payload after `header` without keeping it.
