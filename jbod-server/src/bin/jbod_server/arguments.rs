@@ -12,7 +12,7 @@ Examples:
       The classic 1 MiB device in memory, logging every command.
   jbod_server --data ./disks --disks 16 --disk-size 256M
       4 GiB in sparse files. Later, `jbod_server --data ./disks` serves them again.
-  jbod_server --data /srv/disks --listen 0.0.0.0 --key site.key
+  jbod_server --data /srv/disks --disk-size 64G --listen 0.0.0.0 --key site.key
       For other machines, over TLS. `jbodadm keygen site.key` makes the key.
   jbod_server --latency read=2ms,write=1ms,seek=4ms
       Slow disks, to see what a cache is worth.";

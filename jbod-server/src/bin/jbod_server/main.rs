@@ -9,7 +9,6 @@ use jbod_enclosure::{Enclosure, Geometry, OpenOptions};
 use jbod_protocol::tls::Key;
 use jbod_protocol::{DEFAULT_PORT, listen};
 use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::EnvFilter;
 
 use crate::arguments::Arguments;
 
@@ -19,7 +18,9 @@ const DISK_THREADS: usize = 64;
 
 fn main() -> ExitCode {
     let arguments: Arguments = jbod_cli::parse();
-    start_logging(arguments.verbose);
+    // Lines are bare, as the vendor's are: people's scripts read them.
+    let verbose = arguments.verbose.then_some("jbod_server=debug");
+    jbod_cli::Log::new("info").also(verbose).bare().start();
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime = runtime
         .enable_all()
@@ -35,25 +36,6 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
-}
-
-/// Lines are bare, as the vendor's are: people's scripts read them.
-fn start_logging(verbose: bool) {
-    let filter = EnvFilter::try_from_default_env()
-        .ok()
-        .filter(|set| !set.to_string().is_empty());
-    let mut filter = filter.unwrap_or_else(|| EnvFilter::new("info"));
-    if verbose {
-        filter = filter.add_directive("jbod_server=debug".parse().expect("it is a directive"));
-    }
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .log_internal_errors(false)
-        .without_time()
-        .with_level(false)
-        .with_target(false)
-        .init();
 }
 
 async fn serve(arguments: Arguments) -> anyhow::Result<()> {
@@ -115,6 +97,13 @@ async fn open(arguments: &Arguments) -> anyhow::Result<Enclosure> {
             enclosure.geometry(),
             jbod_cli::one_line(directory.display())
         );
+        let is_new = enclosure.status().generation == 0;
+        if is_new && arguments.disk_size.is_none() && enclosure.geometry() == Geometry::CLASSIC {
+            tracing::warn!(
+                "these disks hold only 1 MiB, and cannot grow; \
+                 for files, start in a new directory with --disk-size, such as 4G"
+            );
+        }
         enclosure
     } else {
         let geometry = geometry?;
