@@ -15,7 +15,8 @@ use crate::file::{DiskFile, File, SEGMENT, Segments};
 use crate::geometry::split;
 use crate::store::header::{self, Label};
 use crate::store::live::{self, CacheId};
-use crate::store::pages::{PAGE, Pages, SUM};
+use crate::store::pages::{PAGE, Pages};
+use crate::store::sums::SUM;
 use crate::store::{Files, Store};
 
 const SUMS: &str = "checksums";
@@ -243,7 +244,7 @@ fn open_files(directory: &Path, live: fs::File, write: bool) -> Result<Files> {
     let cache = cache_id(&sums);
     let pages = Pages {
         data: Segments::new(data),
-        sums: boxed(sums),
+        sums: Box::new(DiskFile::new(sums).without_read_ahead()),
         size,
     };
     Ok(Files {

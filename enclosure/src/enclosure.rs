@@ -10,6 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use crate::behind::Behind;
 use crate::directory::{self, Lock};
 use crate::error::{Error, Result};
 use crate::latency::{Access, Heads};
@@ -38,6 +39,7 @@ pub(crate) struct Shared {
     pub(crate) store: Store,
     pub(crate) lease: Lease,
     pub(crate) queue: Queue,
+    pub(crate) behind: Behind,
     /// Held from the check of a ticket until its change is made.
     pub(crate) working: Mutex<()>,
     /// Keeps flushes that wait for one another from taking a thread each.
@@ -55,9 +57,26 @@ impl Enclosure {
     }
 
     /// Opens or makes the disks in `directory`, locks it, and recovers from a crash.
+    ///
+    /// ```
+    /// use jbod_enclosure::{Enclosure, Geometry, Observer, OpenOptions};
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), jbod_enclosure::Error> {
+    /// # let scratch = tempfile::tempdir()?;
+    /// # let directory = scratch.path();
+    /// let mut options = OpenOptions::default();
+    /// options.create = Some(Geometry::new(4, 1 << 30)?);
+    /// let enclosure = Enclosure::open(directory, &options).await?;
+    /// let writer = enclosure.acquire("an example", None).await?;
+    /// writer.write(0, "kept".into()).await?;
+    /// enclosure.close().await?;
+    /// assert_eq!(Observer::open(directory).await?.read(0, 4).await?, "kept");
+    /// # Ok(()) }
+    /// ```
     pub async fn open(directory: impl Into<PathBuf>, options: &OpenOptions) -> Result<Self> {
         let (directory, options) = (directory.into(), options.clone());
-        let (store, lock) = unblock(move || directory::open(&directory, &options)).await?;
+        let opened = unblock(move || directory::open(&directory, &options)).await;
+        let (store, lock) = opened.map_err(Error::at_opening)?;
         let since = store.now();
         let enclosure = Self::new(store, Some(lock));
         tokio::spawn(keep_cooling(Arc::downgrade(&enclosure.shared), since));
@@ -69,6 +88,7 @@ impl Enclosure {
             lease: Lease::new(store.generation()),
             store,
             queue: Queue::default(),
+            behind: Behind::default(),
             working: Mutex::default(),
             flushing: tokio::sync::Mutex::default(),
             persistent: lock.is_some(),

@@ -75,6 +75,21 @@ pub enum Error {
     Io(Arc<io::Error>),
 }
 
+impl Error {
+    /// Adds the way out to the system's refusal of a directory.
+    pub(crate) fn at_opening(self) -> Self {
+        use io::ErrorKind::{NotADirectory, PermissionDenied, ReadOnlyFilesystem};
+        let Self::Io(cause) = &self else { return self };
+        let way_out = match cause.kind() {
+            PermissionDenied => "name a directory that you may write to, or run as its owner",
+            ReadOnlyFilesystem => "name a directory that you may write to",
+            NotADirectory => "name a directory, not a file",
+            _ => return self,
+        };
+        io::Error::new(cause.kind(), format!("{cause}; {way_out}")).into()
+    }
+}
+
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         match error.kind() {

@@ -20,6 +20,7 @@
 //! # Ok(()) }
 //! ```
 
+mod behind;
 mod classic;
 mod directory;
 mod enclosure;

@@ -9,7 +9,6 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::error::Result;
-use crate::file::Wait;
 use crate::queue::unblock;
 use crate::store::Files;
 use crate::store::damage::is_known;
@@ -38,7 +37,7 @@ impl Observer {
         let directory = directory.into();
         unblock(|| {
             Ok(Self(Arc::new(View {
-                files: directory::observe(&directory)?,
+                files: directory::observe(&directory).map_err(Error::at_opening)?,
                 directory,
             })))
         })
@@ -88,7 +87,7 @@ impl View {
     fn read(&self, bytes: &Range<u64>) -> Result<Bytes> {
         let (mut earlier_sums, mut steady, mut attempts) = (Vec::new(), 0, 0);
         loop {
-            let loaded = self.files.pages.load(pages_of(bytes), Wait::Allowed)?;
+            let loaded = self.files.pages.load(pages_of(bytes))?;
             let Some(damage) = self.judge(&loaded)? else {
                 return Ok(loaded.into_bytes(bytes));
             };

@@ -51,6 +51,7 @@ impl Writer {
             .shared
             .submit(self.ticket, Job::Write(at, data))
             .await?;
+        self.enclosure.shared.write_behind(bytes.clone());
         self.enclosure.delay(Access::Write, bytes).await;
         Ok(())
     }
@@ -69,6 +70,7 @@ impl Writer {
         let shared = &self.enclosure.shared;
         let _in_turn = shared.flushing.lock().await;
         shared.lease.check(self.ticket)?;
+        shared.behind.flushing();
         shared.unblock(|shared| shared.store.flush()).await
     }
 

@@ -11,6 +11,10 @@ use rustix::io::Errno;
 use super::{File, Wait};
 use crate::geometry::split;
 
+/// The most bytes in one system call that writes. Linux caches a write in units as large as the
+/// write, and on ext4 every later write into a unit costs in proportion to the unit's size.
+const LONGEST_WRITE: u64 = 64 << 10;
+
 pub(crate) struct DiskFile {
     file: fs::File,
     /// tmpfs has no disk to wait for, and refuses to be asked not to.
@@ -24,6 +28,13 @@ impl DiskFile {
         #[cfg(not(target_os = "linux"))]
         let in_memory = false;
         Self { file, in_memory }
+    }
+
+    /// For a file that is written a few bytes at a time: reading ahead would cache it in large units.
+    pub(crate) fn without_read_ahead(self) -> Self {
+        #[cfg(target_os = "linux")]
+        let _ = rustix::fs::fadvise(&self.file, 0, None, rustix::fs::Advice::Random);
+        self
     }
 
     /// Appends up to `len` bytes, without first zeroing the room for them.
@@ -86,7 +97,10 @@ impl File for DiskFile {
     }
 
     fn write(&self, at: u64, data: &[u8]) -> io::Result<()> {
-        self.file.write_all_at(data, at)
+        split(at..at + data.len() as u64, LONGEST_WRITE).try_for_each(|piece| {
+            let part = &data[(piece.start - at) as usize..(piece.end - at) as usize];
+            self.file.write_all_at(part, piece.start)
+        })
     }
 
     fn punch(&self, range: Range<u64>) -> io::Result<()> {
@@ -122,6 +136,16 @@ impl File for DiskFile {
 
     fn sync(&self) -> io::Result<()> {
         self.file.sync_data()
+    }
+
+    /// Without its flags for waiting, this call consumes no error that `sync` must see.
+    #[cfg(target_os = "linux")]
+    fn start_sync(&self, range: Range<u64>) {
+        let (at, len) = (range.start as _, (range.end - range.start) as _);
+        // SAFETY: the call takes no pointer, and the descriptor is open.
+        unsafe {
+            libc::sync_file_range(self.file.as_raw_fd(), at, len, libc::SYNC_FILE_RANGE_WRITE)
+        };
     }
 
     #[cfg(target_os = "linux")]

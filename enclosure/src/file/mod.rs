@@ -39,6 +39,9 @@ pub(crate) trait File: Send + Sync {
     /// Makes durable all that has been written.
     fn sync(&self) -> io::Result<()>;
 
+    /// Starts to write `range` to the disk. A failure is left for [`sync`](Self::sync) to report.
+    fn start_sync(&self, _range: Range<u64>) {}
+
     /// Makes later reads show what the disk holds, not what a failed write-back left in memory.
     fn forget_cached(&self) {}
 

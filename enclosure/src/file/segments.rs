@@ -97,6 +97,11 @@ impl File for Segments {
             .try_for_each(|segment| segment.file.sync())
     }
 
+    fn start_sync(&self, range: Range<u64>) {
+        self.pieces(range)
+            .for_each(|(segment, _, inside)| segment.file.start_sync(inside));
+    }
+
     fn forget_cached(&self) {
         self.0
             .iter()

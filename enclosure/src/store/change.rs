@@ -7,7 +7,8 @@ use std::ops::Range;
 use super::Store;
 use super::intent::{Intent, MOST_HOT, REGION, regions_of};
 use super::live::Change;
-use super::pages::{PAGE, SUM, SUMS_PER_PAGE, pages_of, readable, scale, sum_of};
+use super::pages::{PAGE, pages_of, readable, scale};
+use super::sums::{SUM, SUMS_PER_PAGE, sums_of};
 use crate::error::Result;
 use crate::file::File;
 use crate::geometry::split;
@@ -67,7 +68,7 @@ impl Store {
         self.back_sums(intent, pages.clone())?;
         let change = Change {
             pages,
-            sums: data.chunks(PAGE as usize).map(sum_of).collect(),
+            sums: sums_of(data),
         };
         self.apply(intent, &change, || {
             self.pages.data.write(change.pages.start * PAGE, data)?;

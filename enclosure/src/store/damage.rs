@@ -7,14 +7,13 @@ use super::Store;
 use super::intent::Intent;
 use super::pages::{Loaded, pages_of};
 use crate::error::{Error, Result};
-use crate::file::Wait;
 
 /// The most runs of pages that are remembered.
 const MOST_RUNS: usize = 100;
 
 impl Store {
     pub(super) fn load_verified(&self, intent: &mut Intent, pages: Range<u64>) -> Result<Loaded> {
-        let loaded = self.pages.load(pages, Wait::Allowed)?;
+        let loaded = self.pages.load(pages)?;
         let bad = || loaded.mismatches().map(|(page, _)| page);
         let Some(bytes) = self.pages.first_run(bad()) else {
             return Ok(loaded);

@@ -7,7 +7,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::header::State;
-use super::pages::{PAGE, SUMS_PER_PAGE};
+use super::pages::PAGE;
+use super::sums::SUMS_PER_PAGE;
 
 /// The pages in a region: 32 MiB.
 pub(crate) const REGION: u64 = (32 << 20) / PAGE;

@@ -11,8 +11,9 @@ use std::ops::Range;
 use bytes::{Buf, BufMut};
 use parking_lot::Mutex;
 
-use super::pages::{PAGE, SUM, Sum, ZERO_SUM};
+use super::pages::PAGE;
 use super::record::{seal, unseal};
+use super::sums::{SUM, Sum, ZERO_SUM};
 use crate::file::File;
 
 pub(crate) const NAME: &str = "live";

@@ -11,6 +11,7 @@ pub(crate) mod intent;
 pub(crate) mod live;
 pub(crate) mod pages;
 mod record;
+pub(crate) mod sums;
 #[cfg(test)]
 mod tests;
 
@@ -26,7 +27,7 @@ use self::intent::{Intent, REGION};
 use self::live::{CacheId, Live};
 use self::pages::{PAGE, Pages, pages_of};
 use crate::error::{Error, Result};
-use crate::file::{File, MemoryFile, SEGMENT, Segments, Wait};
+use crate::file::{File, MemoryFile, SEGMENT, Segments};
 
 /// The open files of an enclosure.
 pub(crate) struct Files {
@@ -145,13 +146,12 @@ impl Store {
     /// The bytes, if they can be had without waiting for a disk or a lock.
     pub(crate) fn read_cached(&self, bytes: &Range<u64>) -> Option<Bytes> {
         self.check().ok()?;
-        let loaded = self.pages.load(pages_of(bytes), Wait::Never).ok()?;
-        loaded.is_intact().then(|| loaded.into_bytes(bytes))
+        Some(self.pages.load_cached(pages_of(bytes))?.into_bytes(bytes))
     }
 
     pub(crate) fn read(&self, bytes: &Range<u64>) -> Result<Bytes> {
         self.check()?;
-        let mut loaded = self.pages.load(pages_of(bytes), Wait::Allowed)?;
+        let mut loaded = self.pages.load(pages_of(bytes))?;
         if !loaded.is_intact() {
             // It may have seen half of a change.
             loaded = self.load_verified(&mut self.intent.lock(), pages_of(bytes))?;
@@ -167,6 +167,11 @@ impl Store {
     /// Makes durable every change that has returned. The checksums can wait: their regions are hot.
     pub(crate) fn flush(&self) -> Result<()> {
         self.sync(&self.pages.data)
+    }
+
+    /// Gives the next [`flush`](Self::flush) a head start on `bytes`.
+    pub(crate) fn start_flush(&self, bytes: Range<u64>) {
+        self.pages.data.start_sync(bytes);
     }
 
     /// A time to give to a later [`cool`](Self::cool).

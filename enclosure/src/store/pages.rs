@@ -1,28 +1,17 @@
 //! Data in pages of 4 KiB, and a checksum for each. Nothing here orders or locks anything.
-//!
-//! A page of zeros has the checksum 0, so holes in both files agree, and a written page that has
-//! since become a hole does not.
 
 use std::io;
 use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::sums::{SUM, SUMS_PER_PAGE, Sum, sums_of};
 use crate::file::{File, Segments, Wait};
+use crate::geometry::split;
 
 pub(crate) const PAGE: u64 = 4096;
-/// The bytes of one checksum.
-pub(crate) const SUM: u64 = 4;
-/// The pages whose checksums fill one page of their file.
-pub(crate) const SUMS_PER_PAGE: u64 = PAGE / SUM;
-const CRC_OF_ZEROS: u32 = 0x98f9_4189;
-
-pub(crate) type Sum = [u8; SUM as usize];
-pub(crate) const ZERO_SUM: Sum = [0; SUM as usize];
-
-pub(crate) fn sum_of(page: &[u8]) -> Sum {
-    (crc_fast::crc32_iscsi(page) ^ CRC_OF_ZEROS).to_le_bytes()
-}
+/// So few pages are still in the processor's cache when they have been read.
+const VERIFIED_AT_ONCE: u64 = 32;
 
 /// The numbers of the pages that hold `bytes`.
 pub(crate) fn pages_of(bytes: &Range<u64>) -> Range<u64> {
@@ -59,10 +48,20 @@ pub(crate) struct Loaded {
 }
 
 impl Loaded {
+    fn room_for(pages: &Range<u64>) -> Self {
+        let room = |unit| Vec::with_capacity(((pages.end - pages.start) * unit) as usize);
+        Self {
+            first: pages.start,
+            data: room(PAGE),
+            sums: room(SUM),
+            unreadable: Vec::new(),
+        }
+    }
+
     /// Each page that cannot be trusted, with the checksum of what it holds if it could be read.
     pub(crate) fn mismatches(&self) -> impl Iterator<Item = (u64, Option<Sum>)> {
         let mut stored = self.sums.as_chunks().0.iter();
-        let pages = (self.first..).zip(self.data.chunks(PAGE as usize).map(sum_of));
+        let pages = (self.first..).zip(sums_of(&self.data));
         pages.filter_map(move |(page, actual)| {
             let (matches, was_read) = (
                 stored.next() == Some(&actual),
@@ -88,17 +87,30 @@ impl Loaded {
 }
 
 impl Pages {
-    pub(crate) fn load(&self, pages: Range<u64>, wait: Wait) -> io::Result<Loaded> {
-        let room = |unit| Vec::with_capacity(((pages.end - pages.start) * unit) as usize);
-        let mut loaded = Loaded {
-            first: pages.start,
-            data: room(PAGE),
-            sums: room(SUM),
-            unreadable: Vec::new(),
-        };
+    /// The pages, if they are all in memory and intact.
+    pub(crate) fn load_cached(&self, pages: Range<u64>) -> Option<Loaded> {
+        let mut loaded = Loaded::room_for(&pages);
+        let (data, sums) = (&mut loaded.data, &mut loaded.sums);
+        self.sums.read(scale(&pages, SUM), sums, Wait::Never).ok()?;
+        let mut stored = sums.as_chunks().0.iter();
+        for some in split(pages, VERIFIED_AT_ONCE) {
+            let start = data.len();
+            self.data.read(scale(&some, PAGE), data, Wait::Never).ok()?;
+            let mut actual = sums_of(&data[start..]).into_iter();
+            if !actual.all(|sum| stored.next() == Some(&sum)) {
+                return None;
+            }
+        }
+        Some(loaded)
+    }
+
+    pub(crate) fn load(&self, pages: Range<u64>) -> io::Result<Loaded> {
+        let mut loaded = Loaded::room_for(&pages);
         let read = |pages: Range<u64>, into: &mut Loaded| {
-            self.sums.read(scale(&pages, SUM), &mut into.sums, wait)?;
-            self.data.read(scale(&pages, PAGE), &mut into.data, wait)
+            self.sums
+                .read(scale(&pages, SUM), &mut into.sums, Wait::Allowed)?;
+            self.data
+                .read(scale(&pages, PAGE), &mut into.data, Wait::Allowed)
         };
         if readable(read(pages.clone(), &mut loaded))?.is_some() {
             return Ok(loaded);
@@ -173,7 +185,7 @@ impl Pages {
                 .end
                 .min(self.data.seek_hole(first * PAGE..pages.end * PAGE)? / PAGE);
             pages.start = pages.start.clamp(first + 1, first + 256);
-            for (page, sum) in self.load(first..pages.start, Wait::Allowed)?.mismatches() {
+            for (page, sum) in self.load(first..pages.start)?.mismatches() {
                 if let Some(sum) = sum.filter(|&sum| is_expected(page, sum)) {
                     self.sums.write(page * SUM, &sum)?;
                     changed += 1;
@@ -182,10 +194,4 @@ impl Pages {
         }
         Ok(changed)
     }
-}
-
-#[cfg(test)]
-#[test]
-fn a_page_of_zeros_has_the_checksum_of_a_hole() {
-    assert_eq!(sum_of(&[0; PAGE as usize]), ZERO_SUM);
 }

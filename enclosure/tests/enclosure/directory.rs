@@ -125,24 +125,16 @@ fn impossible_geometries_are_refused() {
 }
 
 #[tokio::test]
-async fn a_directory_made_by_version_1_still_opens() {
-    let (directory, sample) = (
-        tempfile::tempdir().unwrap(),
-        concat!(env!("CARGO_MANIFEST_DIR"), "/tests/enclosure/version-1"),
-    );
-    for name in ["enclosure", "checksums", "data-000"] {
-        fs::write(
-            directory.path().join(name),
-            fs::read(format!("{sample}/{name}")).unwrap(),
-        )
-        .unwrap();
+async fn a_file_in_place_of_the_directory_is_refused_with_the_way_out() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for refusal in [
+        create(file.path(), 1, 4096).await.err(),
+        Observer::open(file.path()).await.err(),
+    ] {
+        let message = refusal.unwrap().to_string();
+        assert!(
+            message.ends_with("; name a directory, not a file"),
+            "{message}"
+        );
     }
-    let enclosure = reopen(directory.path()).await.unwrap();
-    let mut content: Vec<u8> = (0..500)
-        .flat_map(|line| format!("line {line:04}\n").into_bytes())
-        .collect();
-    content.resize(12 << 10, 0);
-    assert_eq!(enclosure.geometry(), Geometry::new(2, 6 << 10).unwrap());
-    assert_eq!(enclosure.status().generation, 1);
-    assert_eq!(enclosure.read(0, content.len()).await.unwrap(), content);
 }

@@ -58,6 +58,22 @@ async fn files_hold_what_an_array_would_and_keep_it() {
 }
 
 #[tokio::test]
+async fn a_stream_between_flushes_is_read_back_whole() {
+    let directory = tempfile::tempdir().unwrap();
+    let enclosure = create(directory.path(), 1, 8 << 20).await.unwrap();
+    let (writer, mut stream) = (writer(&enclosure).await, vec![0; 7 << 20]);
+    fastrand::Rng::with_seed(3).fill(&mut stream);
+    writer.flush().await.unwrap();
+    for (at, piece) in (100..).step_by(300_000).zip(stream.chunks(300_000)) {
+        writer.write(at, piece.to_vec().into()).await.unwrap();
+    }
+    assert!(enclosure.read(100, stream.len()).await.unwrap() == stream);
+    enclosure.close().await.unwrap();
+    let enclosure = reopen(directory.path()).await.unwrap();
+    assert!(enclosure.read(100, stream.len()).await.unwrap() == stream);
+}
+
+#[tokio::test]
 async fn a_range_that_reaches_outside_is_refused() {
     let enclosure = Enclosure::scratch(Geometry::CLASSIC);
     let writer = writer(&enclosure).await;

@@ -4,6 +4,7 @@ mod damage;
 mod directory;
 mod disks;
 mod lease;
+mod samples;
 
 use std::path::Path;
 
