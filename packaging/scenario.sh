@@ -77,7 +77,7 @@ manuals() {
 readme() {
     as_user "cp -r /opt/traces ."
     # shellcheck disable=SC2016
-    as_user "set -x; $(/opt/packaging/readme-examples /opt/README.md | sed "/&$/a sleep 1")"'
+    as_user "set -x; $(/opt/packaging/readme-examples /opt/README.md)"'
         set +x; for server in $(jobs -p); do kill $server; wait $server; done'
 }
 

@@ -32,7 +32,7 @@ step "the README's examples"
 mkdir "$HOME_DIR"
 cp -r "$REPOSITORY/traces" "$HOME_DIR"
 # A person needs a moment to type the line after one that starts a server.
-"$REPOSITORY/packaging/readme-examples" "$REPOSITORY/README.md" | sed '/&$/a sleep 1' >"$WORK/examples.sh"
+"$REPOSITORY/packaging/readme-examples" "$REPOSITORY/README.md" >"$WORK/examples.sh"
 (cd "$HOME_DIR" && bash -exo pipefail "$WORK/examples.sh")
 
 step "only its owner and root see a mount's statistics"
