@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::lease::Ticket;
 
 /// Outcomes are held back, to wake their tasks together, until this much has been written.
-const REPORT_EVERY: u64 = 64 << 10;
+const REPORT_EVERY: u64 = 32 << 10;
 
 pub(crate) enum Job {
     Write(u64, Bytes),
@@ -74,8 +74,13 @@ impl Shared {
                 *queue = Some(Vec::new());
                 batch
             };
-            let _in_order = self.working.lock();
+            let (is_busy, in_order) = (batch.len() > 1, self.working.lock());
             self.run_batch(batch);
+            drop(in_order);
+            if is_busy && self.queue.0.lock().as_ref().is_some_and(Vec::is_empty) {
+                // The task that has more may be waiting for this core. That saves a sleep and a wake.
+                std::thread::yield_now();
+            }
         }
     }
 

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
+use std::thread::available_parallelism;
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
@@ -10,11 +11,13 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::{Export, ExportError, Options};
+use super::{Export, ExportError, Lookout, Options};
 use crate::Device;
 
 /// How long a stop waits for the requests in flight and for their replies.
 const PARTING_TIME: Duration = Duration::from_secs(5);
+/// A connection that comes after so many others is unlikely ever to be the only one.
+const MOST_LOOKOUTS: usize = 4;
 /// Frees the seat of a client whose machine has gone.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new().with_time(Duration::from_secs(60));
 
@@ -30,6 +33,7 @@ pub async fn run(
 ) -> Result<(), ExportError> {
     options.check(listener.local_addr().map_err(ExportError::Listener)?)?;
     let export = Export::new(device, options);
+    let has_spare_core = available_parallelism().is_ok_and(|cores| cores.get() > 1);
     let mut clients = JoinSet::new();
     let mut shutdown = pin!(shutdown);
     loop {
@@ -46,8 +50,12 @@ pub async fn run(
                     tracing::warn!("NBD client {peer} refused: {most} use the disk already");
                     continue;
                 };
+                let lookout = match has_spare_core && export.roster.occupied() <= MOST_LOOKOUTS {
+                    true => Lookout::on(&stream),
+                    false => Lookout::default(),
+                };
                 let export = export.clone();
-                let served = async move { export.serve(prepare(stream)?, seat).await };
+                let served = async move { export.serve(prepare(stream)?, seat, lookout).await };
                 clients.spawn(async move { served.await.map_err(|error| report(peer, &error)) });
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}

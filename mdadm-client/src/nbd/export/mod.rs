@@ -7,6 +7,7 @@ mod commands;
 mod handshake;
 mod intake;
 mod listener;
+mod lookout;
 mod options;
 mod replies;
 mod room;
@@ -26,6 +27,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::handshake::{Handshake, Outcome};
 pub use self::listener::run;
+pub(super) use self::lookout::Lookout;
 pub use self::options::{ExportError, Options};
 pub use self::tls::Certificates;
 use self::transmit::transmit;
@@ -67,11 +69,11 @@ impl Export {
         (self.roster.occupied() <= self.seats).then_some(seat)
     }
 
-    pub async fn serve<S>(&self, stream: S, seat: Seat) -> io::Result<()>
+    pub async fn serve<S>(&self, stream: S, seat: Seat, lookout: Lookout) -> io::Result<()>
     where
         S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     {
-        let handshake = timeout(HANDSHAKE_TIME, self.shake_hands(stream, &seat));
+        let handshake = timeout(HANDSHAKE_TIME, self.shake_hands(stream, &seat, lookout));
         let session = match self.unless_dismissed(&seat, handshake).await {
             Some(Ok(session)) => session?,
             Some(Err(_)) => return Err(overdue("it did not finish its handshake in time")),
@@ -89,19 +91,22 @@ impl Export {
         &'a self,
         mut stream: S,
         seat: &'a Seat,
+        lookout: Lookout,
     ) -> io::Result<Option<Session<'a>>>
     where
         S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     {
         let mut handshake = Handshake::greet(self, &mut stream).await?;
         let tls = match handshake.haggle(&mut stream).await? {
-            Outcome::Transmit(terms) => return Ok(Some(transmit(self, seat, stream, terms))),
+            Outcome::Transmit(terms) => {
+                return Ok(Some(transmit(self, seat, stream, terms, lookout)));
+            }
             Outcome::StartTls(tls) => tls,
             Outcome::Left => return Ok(None),
         };
         let mut stream = Box::pin(tls.accept(stream)).await?;
         Ok(match handshake.haggle(&mut stream).await? {
-            Outcome::Transmit(terms) => Some(transmit(self, seat, stream, terms)),
+            Outcome::Transmit(terms) => Some(transmit(self, seat, stream, terms, lookout)),
             Outcome::StartTls(_) | Outcome::Left => None,
         })
     }

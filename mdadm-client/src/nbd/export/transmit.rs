@@ -8,7 +8,7 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
 use std::task::{Context, Poll};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::stream::{self, FuturesUnordered};
 use futures_util::{Stream, StreamExt};
@@ -20,7 +20,7 @@ use super::commands::Commands;
 use super::handshake::Terms;
 use super::intake::{Intake, Work};
 use super::room::Allowance;
-use super::{Export, Session};
+use super::{Export, Lookout, Session};
 use crate::nbd::wire::overdue;
 
 /// Replies leave once there are this many bytes of them, so the client works while we do.
@@ -28,7 +28,13 @@ const BATCH: u64 = 64 << 10;
 /// How many requests are begun before other connections get a turn.
 const TURN: usize = 256;
 
-pub fn transmit<'a, S>(export: &'a Export, seat: &'a Seat, stream: S, terms: Terms) -> Session<'a>
+pub fn transmit<'a, S>(
+    export: &'a Export,
+    seat: &'a Seat,
+    stream: S,
+    terms: Terms,
+    lookout: Lookout,
+) -> Session<'a>
 where
     S: AsyncRead + AsyncWrite + Send + 'static,
 {
@@ -51,6 +57,8 @@ where
         });
         let work = pin!(work.take_until(export.stop.cancelled()));
         let mut pump = Pump {
+            export,
+            lookout,
             commands: &commands,
             intake: Some(work),
             waiting: FuturesUnordered::new(),
@@ -64,6 +72,8 @@ where
 }
 
 struct Pump<'a, I> {
+    export: &'a Export,
+    lookout: Lookout,
     commands: &'a Commands,
     /// `None` once no more requests are taken.
     intake: Option<I>,
@@ -77,6 +87,7 @@ impl<'a, I: Stream<Item = io::Result<Work<'a>>> + Unpin> Pump<'a, I> {
         let mut batch_start = replies.queued();
         let mut begun = 0;
         while let Some(mut work) = self.next_work(cx) {
+            self.lookout.request_came(Instant::now);
             if work.as_mut().poll(cx).is_pending() {
                 self.waiting.push(work);
             }
@@ -95,10 +106,16 @@ impl<'a, I: Stream<Item = io::Result<Work<'a>>> + Unpin> Pump<'a, I> {
         if replies.is_broken() {
             self.intake = None;
         }
-        match self.intake.is_none() && self.waiting.is_empty() {
-            true => sent,
-            false => Poll::Pending,
+        if !self.waiting.is_empty() || sent.is_pending() {
+            return Poll::Pending;
         }
+        if self.intake.is_none() {
+            return Poll::Ready(());
+        }
+        if begun < TURN && self.export.roster.occupied() == 1 {
+            self.lookout.watch();
+        }
+        Poll::Pending
     }
 
     fn next_work(&mut self, cx: &mut Context<'_>) -> Option<Work<'a>> {

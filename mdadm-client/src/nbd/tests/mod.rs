@@ -49,7 +49,7 @@ fn plug(export: &Arc<Export>) -> DuplexStream {
     let (near, far) = duplex(PIPE);
     if let Some(seat) = export.admit() {
         let export = export.clone();
-        tokio::spawn(async move { export.serve(far, seat).await });
+        tokio::spawn(async move { export.serve(far, seat, Default::default()).await });
     }
     near
 }
