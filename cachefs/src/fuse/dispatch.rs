@@ -1,10 +1,15 @@
 //! Decides on which thread a request runs, and knows when none is left.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::task::{Context, Waker};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Wake, Waker};
 
+use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio_util::task::TaskTracker;
+
+type Request = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 /// Runs the requests of one mount.
 #[derive(Clone)]
@@ -23,8 +28,8 @@ impl Dispatcher {
         }
     }
 
-    /// Starts `request` on the calling thread, and moves it to the runtime only if it has to wait:
-    /// waking another thread costs more than a whole cached read.
+    /// Starts `request` on the calling thread. If it has to wait, it moves to the runtime once it
+    /// can go on: waking another thread costs more than a whole cached read.
     ///
     /// A request that is dropped, because it panicked or came too late, is answered with `EIO`.
     pub fn run(&self, request: impl Future<Output = ()> + Send + 'static) {
@@ -36,24 +41,131 @@ impl Dispatcher {
             request.await;
             drop(token);
         });
-        let _ = catch_unwind(AssertUnwindSafe(|| {
+        let start = AssertUnwindSafe(|| {
             if self.one_at_a_time {
                 return self.runtime.block_on(request);
             }
             let _runtime = self.runtime.enter();
-            if request
-                .as_mut()
-                .poll(&mut Context::from_waker(Waker::noop()))
-                .is_pending()
-            {
-                self.runtime.spawn(request);
+            let bench = Arc::new(Bench {
+                runtime: self.runtime.clone(),
+                seat: Mutex::new(Seat::Empty),
+            });
+            let waker = Waker::from(bench.clone());
+            let poll = request.as_mut().poll(&mut Context::from_waker(&waker));
+            if poll.is_pending() {
+                bench.seat(request);
             }
-        }));
+        });
+        let _ = catch_unwind(start);
     }
 
     /// Turns further requests away, and waits for those that are running.
     pub async fn drain(&self) {
         self.running.close();
         self.running.wait().await;
+    }
+}
+
+/// Holds a request from its first wait until it is woken.
+struct Bench {
+    runtime: Handle,
+    seat: Mutex<Seat>,
+}
+
+enum Seat {
+    Empty,
+    Taken(Request),
+    Woken,
+}
+
+impl Bench {
+    fn seat(&self, request: Request) {
+        let mut seat = self.seat.lock();
+        if let Seat::Empty = *seat {
+            *seat = Seat::Taken(request);
+        } else {
+            drop(seat);
+            self.runtime.spawn(request);
+        }
+    }
+}
+
+impl Wake for Bench {
+    fn wake(self: Arc<Self>) {
+        let seat = std::mem::replace(&mut *self.seat.lock(), Seat::Woken);
+        if let Seat::Taken(request) = seat {
+            let woken = Woken(Some(request));
+            self.runtime.spawn(woken.go_on());
+        }
+    }
+}
+
+/// A runtime that has shut down drops a new task at once. That must not happen to a request inside
+/// `wake`, whose caller may hold a lock that the request takes as it is dropped.
+struct Woken(Option<Request>);
+
+impl Woken {
+    async fn go_on(mut self) {
+        if let Some(request) = self.0.take() {
+            request.await;
+        }
+    }
+}
+
+impl Drop for Woken {
+    fn drop(&mut self) {
+        if let Some(request) = self.0.take() {
+            let _ = std::thread::Builder::new().spawn(|| drop(request));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::sync::oneshot;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_request_goes_on_whether_it_is_woken_before_or_after_its_thread_lets_go() {
+        let dispatcher = Dispatcher::new(false);
+        let (go, wait) = oneshot::channel();
+        let (done, ended) = std::sync::mpsc::channel();
+        let also_done = done.clone();
+        dispatcher.run(async move { done.send(wait.await.unwrap()).unwrap() });
+        let mut woken = false;
+        dispatcher.run(std::future::poll_fn(move |context| {
+            if std::mem::replace(&mut woken, true) {
+                also_done.send("early").unwrap();
+                return std::task::Poll::Ready(());
+            }
+            context.waker().wake_by_ref();
+            std::task::Poll::Pending
+        }));
+        go.send("late").unwrap();
+        dispatcher.drain().await;
+        assert_eq!(Vec::from_iter(ended.try_iter()), ["early", "late"]);
+    }
+
+    #[test]
+    fn waking_a_request_after_the_runtime_has_gone_drops_it_outside_the_wakers_locks() {
+        struct LocksWhenDropped(Arc<Mutex<()>>, std::sync::mpsc::Sender<()>);
+        impl Drop for LocksWhenDropped {
+            fn drop(&mut self) {
+                let _held = self.0.lock();
+                self.1.send(()).unwrap();
+            }
+        }
+        let runtime = tokio::runtime::Builder::new_multi_thread().build().unwrap();
+        let dispatcher = runtime.block_on(async { Dispatcher::new(false) });
+        let (lock, (dropping, dropped)) = (Arc::default(), std::sync::mpsc::channel());
+        let guard = LocksWhenDropped(Arc::clone(&lock), dropping);
+        let (go, wait) = oneshot::channel::<()>();
+        dispatcher.run(async move { drop((wait.await, guard)) });
+        drop(runtime);
+        let held = lock.lock();
+        drop(go);
+        drop(held);
+        dropped.recv().unwrap();
     }
 }
