@@ -10,6 +10,7 @@ use buffer_cache::{Admission, Buffer, Claim, Key, Lookup};
 use bytes::{Bytes, BytesMut};
 
 use super::record::Record;
+use super::runs::Runs;
 use super::{FOREGROUND_BYTES, FileCache};
 use crate::source::{Fetched, File, Result};
 
@@ -23,6 +24,10 @@ pub(super) struct Blocks {
 }
 
 impl Blocks {
+    fn runs(&self) -> Option<Runs<'_>> {
+        self.cache.runs(self.record.object)
+    }
+
     fn key(&self, number: u64) -> Key {
         Key::new(self.record.object, number)
     }
@@ -41,6 +46,18 @@ impl Blocks {
         while at < wanted.end {
             let number = at / block_size;
             let base = number * block_size;
+            match self.runs() {
+                Some(runs) if streaming => {
+                    if let Some((start, run)) = runs.get(number) {
+                        let piece = part(&run, start, at..wanted.end);
+                        at += piece.len() as u64;
+                        pieces.push(piece);
+                        continue;
+                    }
+                }
+                Some(runs) => runs.cut(number),
+                None => {}
+            }
             let held = match buffers.lookup(self.key(number)) {
                 Lookup::Hit(block) => Some(block),
                 Lookup::Loading(wait) => wait.await,
@@ -99,7 +116,7 @@ impl Blocks {
             }
             return Ok(Some(bytes));
         }
-        let stored = |claim: &Claim| self.seems_stored(claim.key().block);
+        let stored = |claim: &Claim| self.is_elsewhere(claim.key().block);
         let missing = claims[1..].iter().take_while(|claim| !stored(claim));
         claims.truncate(1 + missing.count());
         let _room = self.room(claims.len() * block_size as usize).await;
@@ -110,6 +127,11 @@ impl Blocks {
     /// The bytes of a block in a file of `size`.
     fn extent(&self, number: u64, size: u64) -> Range<u64> {
         number * self.cache.block_size..size.min((number + 1) * self.cache.block_size)
+    }
+
+    /// Whether a block that has no buffer of its own need not be fetched.
+    fn is_elsewhere(&self, number: u64) -> bool {
+        self.runs().is_some_and(|runs| runs.holds(number)) || self.seems_stored(number)
     }
 
     fn seems_stored(&self, number: u64) -> bool {
@@ -124,7 +146,7 @@ impl Blocks {
     /// Claims a block for read-ahead, unless a cache has it or somebody loads it.
     pub fn claim_missing(&self, number: u64) -> Option<Claim> {
         let claim = self.cache.buffers.claim(self.key(number))?;
-        (!self.seems_stored(number)).then_some(claim)
+        (!self.is_elsewhere(number)).then_some(claim)
     }
 
     /// Waits until `len` more bytes may be on their way to readers.
@@ -152,6 +174,9 @@ impl Blocks {
     pub async fn load(&self, claims: Vec<Claim>, admission: Admission) -> Result<Option<Bytes>> {
         let block_size = self.cache.block_size as usize;
         let offset = claims.first().map_or(0, |claim| claim.key().block) * self.cache.block_size;
+        let is_ahead = admission == Admission::ReadAhead;
+        let whole = self.runs().filter(|_| is_ahead);
+        let whole = whole.and_then(|runs| runs.claim(&claims));
         let view = self.record.view();
         if !self.is_trusted(view.resets) {
             return Ok(None);
@@ -159,6 +184,10 @@ impl Blocks {
         let Some(run) = self.fetch(offset, claims.len() * block_size).await? else {
             return Ok(None);
         };
+        if let Some(whole) = whole.filter(|_| run.len() == claims.len() * block_size) {
+            // Those who wait for a block wake as its claim ends, and find the run.
+            return Ok(Some(whole.fill_as(Buffer::shared(run), admission)));
+        }
         // The disk comes first, for a reader who wakes to find that memory kept nothing.
         if let Some(stored) = &self.record.stored
             && let Some(room) = stored.room(run.len()).await

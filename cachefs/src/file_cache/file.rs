@@ -124,7 +124,8 @@ impl CachedFile {
                 stream.fall_back(numbers.start * cache.block_size);
                 break;
             };
-            let run = numbers.clone().take(most as usize);
+            // Fetches end at multiples of their size, where runs do.
+            let run = numbers.clone().take((most - numbers.start % most) as usize);
             let claims = Vec::from_iter(run.map_while(|number| self.blocks.claim_missing(number)));
             numbers.start += claims.len().max(1) as u64;
             if !claims.is_empty() {

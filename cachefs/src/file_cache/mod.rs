@@ -8,6 +8,7 @@ mod blocks;
 mod file;
 mod read_ahead;
 mod record;
+mod runs;
 #[cfg(test)]
 mod tests;
 

@@ -12,7 +12,8 @@ use super::LARGEST_FETCH;
 const LARGEST_WINDOW: u64 = 16 << 20;
 /// Bytes on their way for all the readers of one source.
 const IN_FLIGHT: usize = 24 << 20;
-/// The kernel's own read-ahead sends a few requests at once, which may overtake each other.
+/// The kernel's own read-ahead sends a few requests at once, which may overtake each other. Large
+/// ones may be out of place by twice their length.
 const DISORDER: u64 = 512 << 10;
 /// Less than this is a header, or chance.
 const SHORTEST_STREAM: u64 = 192 << 10;
@@ -32,7 +33,7 @@ impl Stream {
     /// Takes note of a read, and returns the bytes to fetch now, at most `window` past its end.
     pub fn advance(&mut self, read: Range<u64>, window: u64) -> Range<u64> {
         let len = read.end - read.start;
-        if read.start.abs_diff(self.position) > DISORDER {
+        if read.start.abs_diff(self.position) > DISORDER.max(2 * len) {
             *self = Self {
                 position: read.end,
                 streak: len,

@@ -76,3 +76,29 @@ async fn a_sequential_reader_has_several_fetches_running_at_once() {
     assert!(stuck.reads.lock().len() >= 3);
     cache.close().await;
 }
+
+#[tokio::test]
+async fn a_stream_is_served_from_whole_runs_and_other_reads_cut_them() {
+    const MIB: usize = 1 << 20;
+    let cells = Vec::from_iter((0..8 << 10).map(|cell| (cell % 251) as u8));
+    let (cache, mock) = (cache(64 << 20, None, true), Arc::new(Mock::new(1, cells)));
+    let (file, content) = (open(&cache, &mock), bytes_of(&mock.present().cells));
+    for at in (0..8 * MIB).step_by(MIB) {
+        assert!(file.read(at as u64, MIB).await.unwrap() == content[at..at + MIB]);
+    }
+    let fetched = || mock.reads.lock().iter().map(|read| read.1).sum::<usize>();
+    let buffers = || cache.buffers.counters().buffers as usize;
+    // The reader itself fetched the first mebibyte, in blocks.
+    assert_eq!((fetched(), buffers()), (8 * MIB, MIB / BLOCK + 7));
+    let last = async || file.read(7 * MIB as u64, MIB).await.unwrap();
+    assert_eq!(last().await.as_ptr(), last().await.as_ptr());
+
+    let at = 3 * MIB + BLOCK;
+    assert!(file.read(at as u64, CELL).await.unwrap() == content[at..at + CELL]);
+    assert_eq!((fetched(), buffers()), (8 * MIB, 2 * MIB / BLOCK + 6));
+
+    file.write(5 * MIB as u64, bytes_of(&[9])).await.unwrap();
+    let all = file.read(0, 8 * MIB).await.unwrap();
+    assert!(all == bytes_of(&mock.present().cells));
+    assert_eq!(fetched(), 9 * MIB);
+}

@@ -139,10 +139,14 @@ async fn kill(directory: &Path, subjects: &[Subject], exclusive: bool) {
     }
 }
 
-async fn run(seed: u64) {
+async fn run(seed: u64, short_runs: bool) {
     let mut random = fastrand::Rng::with_seed(seed);
     let (exclusive, coarse, has_disk) = (random.u8(..3) == 0, random.bool(), random.u8(..4) > 0);
     let memory = [0, 64 << 10, 4 << 20][random.usize(..3)];
+    let (exclusive, has_disk, memory) = match short_runs {
+        true => (true, false, 4 << 20),
+        false => (exclusive, has_disk, memory),
+    };
     let subjects = [0, 1].map(|number| {
         let cells = Vec::from_iter((0..CELLS).map(|_| random.u8(..)));
         let mut mock = Mock::new((seed * 2 + number).into(), cells);
@@ -156,7 +160,10 @@ async fn run(seed: u64) {
     let directory = TempDir::new().unwrap();
     for _mount in 0..2 {
         let disk = has_disk.then(|| disk(directory.path()));
-        let cache = cache(memory, disk.as_ref(), exclusive);
+        let mut cache = cache(memory, disk.as_ref(), exclusive);
+        if short_runs {
+            Arc::get_mut(&mut cache).unwrap().blocks_per_fetch = 4;
+        }
         for _wave in 0..2 {
             let turns = random.u32(..300);
             let actors = (0..6).map(|n| act(&cache, &subjects[n % 2], random.u64(..)));
@@ -177,8 +184,8 @@ async fn run(seed: u64) {
 #[tokio::test]
 async fn every_read_is_of_one_version_and_new_enough() {
     let scale = std::env::var("JBOD_TEST_SCALE").map_or(1, |it| it.parse().unwrap());
-    for seed in 0..24 * scale {
+    for seed in 0..36 * scale {
         println!("seed {seed}");
-        run(seed).await;
+        run(seed, seed % 3 == 2).await;
     }
 }
