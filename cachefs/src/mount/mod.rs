@@ -2,6 +2,7 @@
 
 mod control;
 mod point;
+mod read_ahead;
 mod stop;
 mod table;
 
@@ -17,6 +18,7 @@ use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 
 use crate::fuse::{Adapter, Dispatcher, Tree};
+use crate::source::Behaviour;
 use crate::{Error, Result, Stats};
 
 /// Threads that read requests. They also serve whatever is cached; more of them only contend.
@@ -50,17 +52,23 @@ impl Mount {
         point: MountPoint,
         access: Access,
     ) -> Result<Self> {
-        let literal = tree.source.behaviour().literal;
+        let Behaviour {
+            literal, exclusive, ..
+        } = tree.source.behaviour();
         let dispatcher = Dispatcher::new(literal);
+        let (config, path) = (config(name, access, literal), point.path().to_owned());
         let adapter = Adapter {
             tree: tree.clone(),
             dispatcher: dispatcher.clone(),
         };
-        let (config, path) = (config(name, access, literal), point.path().to_owned());
         let (ended, unmounted) = oneshot::channel();
         let started = spawn_blocking(move || {
             let session = Session::new(adapter, &path, &config)?;
             let (kernel, entry) = (session.notifier(), MountEntry::at(&path));
+            // Other sources skip the page cache, or pay for each byte that they fetch.
+            if let Some(entry) = entry.as_ref().filter(|_| exclusive) {
+                read_ahead::widen(entry);
+            }
             let thread = thread::Builder::new().name("mount".into());
             thread.spawn(move || ended.send(session.run()))?;
             Ok((kernel, entry))
@@ -151,7 +159,7 @@ fn config(name: &str, access: Access, literal: bool) -> Config {
 }
 
 fn mount_failed(path: &Path, cause: io::Error) -> Error {
-    let message = cause
+    let mut message = cause
         .to_string()
         .split_whitespace()
         .collect::<Vec<_>>()
@@ -163,7 +171,12 @@ fn mount_failed(path: &Path, cause: io::Error) -> Error {
     } else if message.contains("mount failed: Operation not permitted") {
         "mount as root, or ask the administrator whether fusermount3 may be setuid root"
     } else if cause.kind() == ErrorKind::NotFound {
-        "install the package fuse3, which has fusermount3"
+        message = "fusermount3 is missing".into();
+        "install the package fuse3"
+    } else if message.contains("no write access to mountpoint") {
+        "name a directory of your own, or mount as root"
+    } else if message.contains("/dev/fuse") {
+        "mount as root, or ask the administrator to open /dev/fuse to you"
     } else {
         "check that you may write to the mount point and to /dev/fuse"
     };
