@@ -4,7 +4,7 @@
 //! opened, and all its bytes must lie between the same two changes by others.
 //! `JBOD_TEST_SCALE` multiplies the number of seeds.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::fs;
 
 use futures_util::future::join_all;
@@ -19,6 +19,8 @@ struct Subject {
     mock: Arc<Mock>,
     /// The place in the history that our finished changes have reached.
     finished: Cell<usize>,
+    /// The place in the history at which each of our unfinished changes began.
+    running: RefCell<Vec<usize>>,
     /// The kernel lets a truncation run only alone.
     resizing: RwLock<()>,
 }
@@ -66,7 +68,13 @@ async fn act(cache: &Arc<FileCache>, subject: &Subject, seed: u64) {
         let cells = start..start + random.usize(1..20);
         let bytes = (cells.start * CELL) as u64..(cells.end * CELL) as u64;
         let before = mock.now();
-        let changed = match random.u32(..100) {
+        let kind = random.u32(..100);
+        let is_ours = kind < 16;
+        subject
+            .running
+            .borrow_mut()
+            .extend(is_ours.then_some(before));
+        let changed = match kind {
             0..12 => {
                 let _shared = subject.resizing.read().await;
                 let data = bytes_of(&vec![value; cells.len()]);
@@ -106,7 +114,15 @@ async fn act(cache: &Arc<FileCache>, subject: &Subject, seed: u64) {
                     cells
                 };
                 position = cells.end % CELLS;
-                let since = opened_at.max(subject.finished.get());
+                let since = match cache.exclusive {
+                    // Changes need not take turns there, so a later one may finish first.
+                    true => subject
+                        .running
+                        .borrow()
+                        .iter()
+                        .fold(before, |a, &b| a.min(b)),
+                    false => opened_at.max(subject.finished.get()),
+                };
                 let (offset, len) = ((cells.start * CELL) as u64, cells.len() * CELL);
                 if let Ok(bytes) = file.read(offset, len).await {
                     assert!(check(mock, since, cells.clone(), &bytes), "{cells:?}");
@@ -114,6 +130,11 @@ async fn act(cache: &Arc<FileCache>, subject: &Subject, seed: u64) {
                 false
             }
         };
+        if is_ours {
+            let mut running = subject.running.borrow_mut();
+            let place = running.iter().position(|&began| began == before);
+            running.swap_remove(place.unwrap());
+        }
         if changed {
             // Ours is the first of our changes since then, or a later one.
             let history = mock.history.lock();
@@ -154,6 +175,7 @@ async fn run(seed: u64, short_runs: bool) {
         Subject {
             mock: Arc::new(mock),
             finished: Cell::new(0),
+            running: RefCell::default(),
             resizing: RwLock::new(()),
         }
     });
