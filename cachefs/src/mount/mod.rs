@@ -5,6 +5,7 @@ mod point;
 mod read_ahead;
 mod stop;
 mod table;
+mod unmount;
 
 use std::io::{self, ErrorKind};
 use std::path::Path;
@@ -12,10 +13,11 @@ use std::sync::Arc;
 use std::thread;
 
 use fuser::{Config, MountOption, Notifier, Session, SessionACL};
-pub use point::{MountPoint, sync_and_unmount};
+pub use point::MountPoint;
 use table::MountEntry;
 use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
+pub use unmount::sync_and_unmount;
 
 use crate::fuse::{Adapter, Dispatcher, Tree};
 use crate::source::Behaviour;

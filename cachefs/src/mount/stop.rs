@@ -5,7 +5,7 @@ use std::{fs, io, thread};
 
 use fuser::{INodeNo, Notifier};
 
-use super::{MountEntry, point};
+use super::{MountEntry, unmount};
 use crate::fuse::Tree;
 
 /// Before Linux 6.16, nothing waits for pages that were already on their way.
@@ -18,13 +18,13 @@ pub(super) fn unmount(ours: Option<&MountEntry>, tree: &Tree, kernel: &Notifier)
     // Someone may have detached it, and mounted something else there.
     let in_place = || ours.filter(|&ours| MountEntry::at(&ours.path).as_ref() == Some(ours));
     let failed_before = tree.writes().errors;
-    if let Some(busy) = in_place().filter(|ours| point::unmount(&ours.path, false).is_err()) {
+    if let Some(busy) = in_place().filter(|ours| unmount::unmount(&ours.path, false).is_err()) {
         // This only starts the writing of mapped pages, but does it in large requests.
         let _ = fs::File::open(&busy.path).map(rustix::fs::syncfs);
     }
     collect_mapped_pages(tree, kernel);
     if let Some(ours) = in_place() {
-        point::unmount(&ours.path, true)
+        unmount::unmount(&ours.path, true)
             .or_else(|error| in_place().map_or(Ok(()), |_| Err(error)))?;
     }
     if tree.writes().errors > failed_before {
