@@ -13,6 +13,8 @@ from groups import GROUPS, Group
 from report import HEADER, Result, chart
 from rig import Rig
 
+MOST_STOLEN = 0.05
+
 
 def compare(group: Group, rounds: int) -> list[Result]:
     ours: list[list[float]] = []
@@ -28,6 +30,12 @@ def compare(group: Group, rounds: int) -> list[Result]:
     ]
 
 
+def processor_ticks() -> tuple[int, int]:
+    """Those that a virtual machine's host has given to others, and all of them."""
+    ticks = [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
+    return ticks[7], sum(ticks)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS, help="the groups to run")
@@ -40,6 +48,7 @@ def main() -> None:
     print(f"{os.cpu_count()} cores. Bare TCP on loopback: {round_trip:.0f} µs a round trip, {stream:,.0f} MiB/s.")
     print(f"\n{HEADER}", flush=True)
     results: list[Result] = []
+    before = processor_ticks()
     for name in arguments.only:
         with Rig() as rig:
             group = GROUPS[name](rig)
@@ -48,6 +57,9 @@ def main() -> None:
             for result in compare(group, arguments.rounds):
                 print(result.line(), flush=True)
                 results.append(result)
+    stolen, total = (now - then for now, then in zip(processor_ticks(), before))
+    warning = " That is too much for these ratios to count." if stolen > total * MOST_STOLEN else ""
+    print(f"\nThe host took {stolen / total:.0%} of the processors' time.{warning}")
     if arguments.chart:
         arguments.chart.write_text(chart(results))
 
