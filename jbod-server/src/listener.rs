@@ -81,30 +81,14 @@ pub async fn run(
     }
     let mut shutdown = pin!(async { drop(shutdown.await) });
     loop {
-        let accepted = tokio::select! {
+        let (stream, peer) = tokio::select! {
             biased;
             () = &mut shutdown => break,
             Some(_) = tasks.join_next() => continue,
-            accepted = listener.accept() => accepted,
+            accepted = server.roster.accept(&listener) => accepted,
         };
-        match accepted {
-            Ok((stream, peer)) => {
-                tasks.spawn(connection::serve(
-                    server.clone(),
-                    stream,
-                    peer,
-                    server.roster.admit(),
-                ));
-            }
-            Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
-            Err(error) => {
-                tracing::warn!(
-                    "cannot accept a connection: {error}; raise `ulimit -n` if it is low"
-                );
-                server.roster.make_room();
-                tokio::time::sleep(Duration::from_millis(10)).await;
-            }
-        }
+        let seat = server.roster.admit();
+        tasks.spawn(connection::serve(server.clone(), stream, peer, seat));
     }
     drop(listener);
     tasks.shutdown().await;

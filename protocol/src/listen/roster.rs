@@ -2,10 +2,17 @@
 //! connections cannot lock clients out; and those that do real work can be protected.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::io::ErrorKind;
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::net::{TcpListener, TcpStream};
 use tokio_util::sync::CancellationToken;
+
+/// Time for an evicted connection to close, after the system has refused a new one.
+const PAUSE: Duration = Duration::from_millis(10);
 
 /// Keeps the number of connections within a limit.
 #[derive(Debug)]
@@ -48,6 +55,24 @@ impl Roster {
         self.state.lock().open.len()
     }
 
+    /// The next connection, not yet seated. If the system refuses one, as it does when file
+    /// descriptors run out, another gives way. Cancel safe.
+    pub async fn accept(&self, listener: &TcpListener) -> (TcpStream, SocketAddr) {
+        loop {
+            match listener.accept().await {
+                Ok(accepted) => return accepted,
+                Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    tracing::warn!(
+                        "cannot accept a connection: {error}; raise `ulimit -n` if it is low"
+                    );
+                    self.make_room();
+                    tokio::time::sleep(PAUSE).await;
+                }
+            }
+        }
+    }
+
     /// Seats a newcomer, making room if there is none.
     pub fn admit(self: &Arc<Self>) -> Seat {
         if self.occupied() >= self.most {
@@ -67,7 +92,7 @@ impl Roster {
 
     /// Evicts the oldest stranger. While they are few, and may all be clients that have only just
     /// come, it evicts the oldest connection that is not protected.
-    pub fn make_room(&self) {
+    fn make_room(&self) {
         let mut state = self.state.lock();
         let oldest = state
             .open

@@ -9,7 +9,7 @@ use std::time::Duration;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 use super::{Export, ExportError, Lookout, Options};
 use crate::Device;
@@ -37,34 +37,24 @@ pub async fn run(
     let mut clients = JoinSet::new();
     let mut shutdown = pin!(shutdown);
     loop {
-        let accepted = tokio::select! {
+        let (stream, peer) = tokio::select! {
             biased;
             () = &mut shutdown => break,
             Some(_) = clients.join_next() => continue,
-            accepted = listener.accept() => accepted,
+            accepted = export.roster.accept(&listener) => accepted,
         };
-        match accepted {
-            Ok((stream, peer)) => {
-                let Some(seat) = export.admit() else {
-                    let most = export.seats;
-                    tracing::warn!("NBD client {peer} refused: {most} use the disk already");
-                    continue;
-                };
-                let lookout = match has_spare_core && export.roster.occupied() <= MOST_LOOKOUTS {
-                    true => Lookout::on(&stream),
-                    false => Lookout::default(),
-                };
-                let export = export.clone();
-                let served = async move { export.serve(prepare(stream)?, seat, lookout).await };
-                clients.spawn(async move { served.await.map_err(|error| report(peer, &error)) });
-            }
-            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
-            Err(error) => {
-                tracing::warn!("cannot accept an NBD client: {error}");
-                export.roster.make_room();
-                sleep(Duration::from_millis(50)).await;
-            }
-        }
+        let Some(seat) = export.admit() else {
+            let most = export.seats;
+            tracing::warn!("NBD client {peer} refused: {most} use the disk already");
+            continue;
+        };
+        let lookout = match has_spare_core && export.roster.occupied() <= MOST_LOOKOUTS {
+            true => Lookout::on(&stream),
+            false => Lookout::default(),
+        };
+        let export = export.clone();
+        let served = async move { export.serve(prepare(stream)?, seat, lookout).await };
+        clients.spawn(async move { served.await.map_err(|error| report(peer, &error)) });
     }
     drop(listener);
     export.stop.cancel();
