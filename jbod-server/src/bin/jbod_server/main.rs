@@ -21,13 +21,7 @@ fn main() -> ExitCode {
     // Lines are bare, as the vendor's are: people's scripts read them.
     let verbose = arguments.verbose.then_some("jbod_server=debug");
     jbod_cli::Log::new("info").also(verbose).bare().start();
-    let mut runtime = tokio::runtime::Builder::new_multi_thread();
-    // The other half is for the threads that wait for the disk. A worker without a core of its own
-    // only passes a connection back and forth.
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let runtime = runtime
-        .worker_threads(cores.div_ceil(2))
-        .enable_all()
+    let runtime = jbod_cli::serving_runtime()
         .max_blocking_threads(DISK_THREADS)
         .build();
     match runtime

@@ -67,21 +67,14 @@ async fn run(command: Command) -> anyhow::Result<()> {
     }
 }
 
-/// An export leaves half of the cores to the threads that wait for disks, and to its clients. A
-/// worker without a core of its own only passes a connection back and forth.
-fn runtime_for(command: &Command) -> std::io::Result<tokio::runtime::Runtime> {
-    let mut builder = tokio::runtime::Builder::new_multi_thread();
-    if let Command::Nbd(_) = command {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        builder.worker_threads(cores.div_ceil(2));
-    }
-    builder.enable_all().build()
-}
-
 fn main() -> ExitCode {
     let command = jbod_cli::parse::<Cli>().command;
     jbod_cli::Log::new("warn").start();
-    let result = runtime_for(&command).map(|runtime| {
+    let runtime = match command {
+        Command::Nbd(_) => jbod_cli::serving_runtime().build(),
+        _ => tokio::runtime::Runtime::new(),
+    };
+    let result = runtime.map(|runtime| {
         let result = runtime.block_on(run(command));
         // A thread may be stuck reading a terminal or a pipe.
         runtime.shutdown_background();
