@@ -54,6 +54,13 @@ pub fn process_name() -> String {
     )
 }
 
+/// Whether `directory` has an enclosure's files. It opens none of them, and it blocks.
+#[doc(hidden)]
+pub fn is_enclosure(directory: &Path) -> bool {
+    let names = [header::NAME, SUMS, &data_name(0)];
+    names.iter().all(|name| directory.join(name).is_file())
+}
+
 /// The right to change a directory, until this is dropped.
 pub(crate) struct Lock(fs::File);
 

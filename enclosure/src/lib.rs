@@ -36,7 +36,7 @@ mod store;
 mod writer;
 
 pub use classic::ClassicSession;
-pub use directory::{OpenOptions, process_name};
+pub use directory::{OpenOptions, is_enclosure, process_name};
 pub use enclosure::Enclosure;
 pub use error::Error;
 pub use geometry::Geometry;

@@ -6,9 +6,6 @@ use crate::source::bucket::staging_directory;
 use crate::source::directory::{DirectoryError, refuse_inside, resolve};
 use crate::{Error, MountPoint, Result, SourceName};
 
-/// Those by which the directory of a `local:` volume is known.
-const VOLUME_FILES: [&str; 3] = ["enclosure", "checksums", "data-000"];
-
 /// Gets the mount point ready, unless it is badly placed. This blocks.
 pub(super) fn prepare(
     source: &SourceName,
@@ -22,10 +19,7 @@ pub(super) fn prepare(
         SourceName::Directory(directory) => {
             let mut ours = cache_dir.into_iter().chain([point]);
             ours.try_for_each(|path| refuse_inside(directory, path))?;
-            if VOLUME_FILES
-                .iter()
-                .all(|name| directory.join(name).is_file())
-            {
+            if jbod_enclosure::is_enclosure(directory) {
                 return Err(DirectoryError::Volume(directory.clone()).into());
             }
             Vec::new()
