@@ -25,6 +25,9 @@ use crate::{Error, Result, Stats};
 
 /// Threads that read requests. They also serve whatever is cached; more of them only contend.
 const MOST_THREADS: usize = 4;
+/// Why an ordinary user can neither mount nor unmount, and the way out.
+const NO_HELPER: &str = "fusermount3 is missing";
+const INSTALL_HELPER: &str = "install the package fuse3";
 
 /// Who may do what on a mount.
 #[derive(Debug, Clone, Copy, Default)]
@@ -173,8 +176,8 @@ fn mount_failed(path: &Path, cause: io::Error) -> Error {
     } else if message.contains("mount failed: Operation not permitted") {
         "mount as root, or ask the administrator whether fusermount3 may be setuid root"
     } else if cause.kind() == ErrorKind::NotFound {
-        message = "fusermount3 is missing".into();
-        "install the package fuse3"
+        message = NO_HELPER.into();
+        INSTALL_HELPER
     } else if message.contains("no write access to mountpoint") {
         "name a directory of your own, or mount as root"
     } else if message.contains("/dev/fuse") {

@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
-use super::{MountEntry, control};
+use super::{INSTALL_HELPER, MountEntry, NO_HELPER, control};
 use crate::{Error, Result};
 
 /// Unmounts one of our mounts, and returns only once what was written to it is durable.
@@ -18,7 +18,7 @@ pub fn sync_and_unmount(path: &Path) -> Result<()> {
     let failed = |cause: io::Error| Error::Unmount {
         path: path.to_owned(),
         advice: match cause.to_string() {
-            _ if cause.kind() == ErrorKind::Unsupported => "install the package fuse3",
+            _ if cause.kind() == ErrorKind::Unsupported => INSTALL_HELPER,
             text if text.contains("busy") => {
                 "leave the folder and close its files (`fuser -vm` lists the programs), then try again"
             }
@@ -61,7 +61,7 @@ pub(super) fn unmount(path: &Path, lazily: bool) -> io::Result<()> {
     };
     let output = run("fusermount3").or_else(|_| run("fusermount"));
     let output = output.map_err(|cause| match cause.kind() {
-        ErrorKind::NotFound => io::Error::new(ErrorKind::Unsupported, "fusermount3 is missing"),
+        ErrorKind::NotFound => io::Error::new(ErrorKind::Unsupported, NO_HELPER),
         _ => cause,
     })?;
     if output.status.success() {
