@@ -227,10 +227,7 @@ impl Drop for Change<'_> {
         } else {
             let blocks =
                 self.bytes.start / cache.block_size..self.bytes.end.div_ceil(cache.block_size);
-            if let Some(runs) = cache.runs(record.object) {
-                runs.remove(&blocks);
-            }
-            cache.buffers.remove_blocks(record.object, blocks);
+            cache.remove_blocks(record.object, blocks);
             match (&record.stored, state.label()) {
                 (Some(stored), Some(label)) => stored.relabel(label, after.into()),
                 (Some(stored), None) => stored.discard(),

@@ -27,6 +27,16 @@ impl FileCache {
             object,
         })
     }
+
+    /// Drops `blocks` from memory, and the runs that have any of them.
+    pub(super) fn remove_blocks(&self, object: u64, blocks: Range<u64>) {
+        // The runs go first, or a `cut` in between could bring the blocks back.
+        if let Some(runs) = self.runs(object).filter(|_| !blocks.is_empty()) {
+            let keys = runs.key(blocks.start).block..=runs.key(blocks.end - 1).block;
+            self.buffers.remove_blocks(object, keys);
+        }
+        self.buffers.remove_blocks(object, blocks);
+    }
 }
 
 impl Runs<'_> {
@@ -74,15 +84,6 @@ impl Runs<'_> {
             if let Some(claim) = claim {
                 claim.fill_as(bytes.to_vec(), Admission::ReadAhead);
             }
-        }
-    }
-
-    /// Drops the runs that have any of `blocks`. Do this before dropping the blocks themselves,
-    /// or a [`cut`](Self::cut) in between could bring them back.
-    pub fn remove(&self, blocks: &Range<u64>) {
-        if !blocks.is_empty() {
-            let runs = self.key(blocks.start).block..=self.key(blocks.end - 1).block;
-            self.cache.buffers.remove_blocks(self.object, runs);
         }
     }
 }
