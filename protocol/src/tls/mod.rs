@@ -14,6 +14,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod buffered;
 mod key;
 mod same_key;
 
@@ -25,6 +26,8 @@ use tokio_rustls::rustls::pki_types::ServerName;
 use tokio_rustls::rustls::{self, AlertDescription};
 use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream};
 
+#[doc(hidden)]
+pub use self::buffered::Buffered;
 pub use self::key::{Key, KeyError};
 use crate::WireError;
 
@@ -34,7 +37,7 @@ const KEY_REQUIRED: [u8; 7] = [0x15, 3, 3, 0, 2, 2, 116];
 
 /// An encrypted connection whose other side has proved that it has the key.
 #[doc(hidden)]
-pub type Stream = TlsStream<TcpStream>;
+pub type Stream = TlsStream<Buffered<TcpStream>>;
 
 #[doc(hidden)]
 impl Key {
@@ -47,7 +50,9 @@ impl Key {
             stream.write_all(&KEY_REQUIRED).await?;
             return Err(WireError::PeerHasNoKey);
         }
-        let accepted = TlsAcceptor::from(self.server.clone()).accept(stream).await;
+        let accepted = TlsAcceptor::from(self.server.clone())
+            .accept(Buffered::new(stream))
+            .await;
         Ok(accepted.map_err(explain)?.into())
     }
 
@@ -55,7 +60,7 @@ impl Key {
     pub async fn connect(&self, stream: TcpStream) -> Result<Stream, WireError> {
         let name = ServerName::from(stream.peer_addr()?.ip());
         let connected = TlsConnector::from(self.client.clone())
-            .connect(name, stream)
+            .connect(name, Buffered::new(stream))
             .await;
         Ok(connected.map_err(explain)?.into())
     }

@@ -5,6 +5,7 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
+use jbod_protocol::tls::Buffered;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::crypto::ring;
@@ -63,12 +64,12 @@ impl Certificates {
         Ok(Self(Arc::new(config).into()))
     }
 
-    pub(super) async fn accept<S>(&self, stream: S) -> io::Result<TlsStream<S>>
+    pub(super) async fn accept<S>(&self, stream: S) -> io::Result<TlsStream<Buffered<S>>>
     where
         S: AsyncRead + AsyncWrite + Unpin,
     {
         let explain = |error: io::Error| io::Error::new(error.kind(), format!("TLS: {error}"));
-        self.0.accept(stream).await.map_err(explain)
+        self.0.accept(Buffered::new(stream)).await.map_err(explain)
     }
 }
 
