@@ -11,6 +11,10 @@ use tokio_util::task::TaskTracker;
 
 type Request = Pin<Box<dyn Future<Output = ()> + Send>>;
 
+/// How often a request that wakes itself goes on where it began. A set of futures does so once, as
+/// soon as all of them wait, and a hand-over then would wake a worker for nothing.
+const TURNS: usize = 3;
+
 /// Runs the requests of one mount.
 #[derive(Clone)]
 pub(crate) struct Dispatcher {
@@ -37,7 +41,7 @@ impl Dispatcher {
         if self.running.is_closed() {
             return;
         }
-        let mut request = Box::pin(async move {
+        let mut request: Request = Box::pin(async move {
             request.await;
             drop(token);
         });
@@ -46,15 +50,22 @@ impl Dispatcher {
                 return self.runtime.block_on(request);
             }
             let _runtime = self.runtime.enter();
-            let bench = Arc::new(Bench {
-                runtime: self.runtime.clone(),
-                seat: Mutex::new(Seat::Empty),
-            });
-            let waker = Waker::from(bench.clone());
-            let poll = request.as_mut().poll(&mut Context::from_waker(&waker));
-            if poll.is_pending() {
-                bench.seat(request);
+            for _ in 0..TURNS {
+                let bench = Arc::new(Bench {
+                    runtime: self.runtime.clone(),
+                    seat: Mutex::new(Seat::Empty),
+                });
+                let waker = Waker::from(bench.clone());
+                let poll = request.as_mut().poll(&mut Context::from_waker(&waker));
+                if poll.is_ready() {
+                    return;
+                }
+                let Some(woken) = bench.seat(request) else {
+                    return;
+                };
+                request = woken;
             }
+            self.runtime.spawn(request);
         });
         let _ = catch_unwind(start);
     }
@@ -79,14 +90,14 @@ enum Seat {
 }
 
 impl Bench {
-    fn seat(&self, request: Request) {
+    /// Gives the request back if it has been woken already.
+    fn seat(&self, request: Request) -> Option<Request> {
         let mut seat = self.seat.lock();
-        if let Seat::Empty = *seat {
-            *seat = Seat::Taken(request);
-        } else {
-            drop(seat);
-            self.runtime.spawn(request);
-        }
+        let Seat::Empty = *seat else {
+            return Some(request);
+        };
+        *seat = Seat::Taken(request);
+        None
     }
 }
 
@@ -133,9 +144,10 @@ mod tests {
         let (done, ended) = std::sync::mpsc::channel();
         let also_done = done.clone();
         dispatcher.run(async move { done.send(wait.await.unwrap()).unwrap() });
-        let mut woken = false;
+        let mut polls = 0;
         dispatcher.run(std::future::poll_fn(move |context| {
-            if std::mem::replace(&mut woken, true) {
+            polls += 1;
+            if polls > TURNS {
                 also_done.send("early").unwrap();
                 return std::task::Poll::Ready(());
             }
@@ -145,6 +157,20 @@ mod tests {
         go.send("late").unwrap();
         dispatcher.drain().await;
         assert_eq!(Vec::from_iter(ended.try_iter()), ["early", "late"]);
+    }
+
+    #[tokio::test]
+    async fn a_request_that_wakes_itself_once_stays_on_its_thread() {
+        let (done, ended) = std::sync::mpsc::channel();
+        let mut woken = false;
+        Dispatcher::new(false).run(std::future::poll_fn(move |context| {
+            if std::mem::replace(&mut woken, true) {
+                return std::task::Poll::Ready(done.send(()).unwrap());
+            }
+            context.waker().wake_by_ref();
+            std::task::Poll::Pending
+        }));
+        assert_eq!(ended.try_recv(), Ok(()), "the runtime has had no turn");
     }
 
     #[test]
