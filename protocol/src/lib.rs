@@ -19,6 +19,8 @@ pub mod extended;
 pub mod listen;
 #[doc(hidden)]
 pub mod metrics;
+#[doc(hidden)]
+pub mod spare;
 mod text;
 pub mod tls;
 

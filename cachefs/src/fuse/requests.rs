@@ -10,13 +10,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::SystemTime;
 
-use bytes::Bytes;
 use fuser::{
     AccessFlags, BsdFileFlags, FileHandle, INodeNo, InitFlags, IoctlFlags, KernelConfig, LockOwner,
     OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry,
     ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow,
     WriteFlags,
 };
+use jbod_protocol::spare;
 use rustix::fs::{Access, FileType};
 
 use super::replies::{Answer, Xattr};
@@ -266,7 +266,7 @@ impl fuser::Filesystem for Adapter {
         origin: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let appending = open_flags(flags.0).contains(OFlags::APPEND) && !origin.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let data = Bytes::copy_from_slice(data);
+        let data = spare::copy(data);
         self.serve(Call::Other, request, reply, |tree, _| async move {
             tree.write(handle, offset, data, appending).await
         });

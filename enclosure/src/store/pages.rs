@@ -4,6 +4,7 @@ use std::io;
 use std::ops::Range;
 
 use bytes::Bytes;
+use jbod_protocol::spare;
 
 use super::sums::{SUM, SUMS_PER_PAGE, Sum, sums_of};
 use crate::file::{File, Segments, Wait};
@@ -49,11 +50,11 @@ pub(crate) struct Loaded {
 
 impl Loaded {
     fn room_for(pages: &Range<u64>) -> Self {
-        let room = |unit| Vec::with_capacity(((pages.end - pages.start) * unit) as usize);
+        let room = |unit| ((pages.end - pages.start) * unit) as usize;
         Self {
             first: pages.start,
-            data: room(PAGE),
-            sums: room(SUM),
+            data: spare::take(room(PAGE)),
+            sums: Vec::with_capacity(room(SUM)),
             unreadable: Vec::new(),
         }
     }
@@ -82,7 +83,7 @@ impl Loaded {
         if part.len() * 2 < self.data.len() {
             return Bytes::copy_from_slice(&self.data[part]);
         }
-        Bytes::from(self.data).slice(part)
+        spare::lend(self.data).slice(part)
     }
 }
 

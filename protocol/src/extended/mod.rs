@@ -26,7 +26,6 @@ mod outbox;
 mod reader;
 mod reply;
 mod request;
-mod spare;
 
 pub use greeting::Greeting;
 pub use header::{Header, Span, Tag};

@@ -6,8 +6,8 @@ use std::io;
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::{Header, MAX_PAYLOAD, spare};
-use crate::WireError;
+use super::{Header, MAX_PAYLOAD};
+use crate::{WireError, spare};
 
 /// The buffer starts small, so that idle connections cost little, and grows while reads fill it.
 const SMALLEST_READ: usize = 8 << 10;

@@ -9,22 +9,29 @@ use parking_lot::Mutex;
 /// Allocators keep smaller buffers by themselves.
 const SMALLEST: usize = 128 << 10;
 /// What the whole process keeps: one writer's window.
-const MOST_KEPT: usize = super::Window::WRITER.bytes;
+const MOST_KEPT: usize = crate::extended::Window::WRITER.bytes;
 
 static SPARES: Mutex<Spares> = Mutex::new(Spares::new());
 
 /// An empty buffer with room for exactly `len` bytes.
-pub(super) fn take(len: usize) -> Vec<u8> {
+pub fn take(len: usize) -> Vec<u8> {
     let spare = (len >= SMALLEST).then(|| SPARES.lock().take(len));
     spare.flatten().unwrap_or_else(|| Vec::with_capacity(len))
 }
 
 /// The bytes of `buffer`, which becomes a spare once nobody needs them.
-pub(super) fn lend(buffer: Vec<u8>) -> Bytes {
+pub fn lend(buffer: Vec<u8>) -> Bytes {
     match buffer.capacity() {
         ..SMALLEST => buffer.into(),
         _ => Bytes::from_owner(Lent(buffer)),
     }
+}
+
+/// A copy of `bytes`, in a spare if there is one.
+pub fn copy(bytes: &[u8]) -> Bytes {
+    let mut buffer = take(bytes.len());
+    buffer.extend_from_slice(bytes);
+    lend(buffer)
 }
 
 struct Lent(Vec<u8>);
