@@ -28,7 +28,7 @@ impl Blocks {
         self.cache.runs(self.record.object)
     }
 
-    fn key(&self, number: u64) -> Key {
+    pub fn key(&self, number: u64) -> Key {
         Key::new(self.record.object, number)
     }
 
@@ -121,6 +121,9 @@ impl Blocks {
         claims.truncate(1 + missing.count());
         let _room = self.room(claims.len() * block_size as usize).await;
         let run = self.load(claims, Admission::Wanted).await?;
+        if !streaming {
+            self.warm_up(number);
+        }
         Ok(run.map(|run| part(&run, number * block_size, wanted)))
     }
 
@@ -143,8 +146,31 @@ impl Blocks {
         })
     }
 
+    /// Fetches in the background those of `numbers` that are missing. If too much is on its way
+    /// already, it returns the first that it had to leave.
+    pub fn load_ahead(&self, mut numbers: Range<u64>) -> Option<u64> {
+        let (cache, most) = (&self.cache, self.cache.blocks_per_fetch);
+        while !numbers.is_empty() {
+            let Some(room) = cache.background.room(most * cache.block_size) else {
+                return Some(numbers.start);
+            };
+            // Fetches end at multiples of their size, where runs do.
+            let run = numbers.clone().take((most - numbers.start % most) as usize);
+            let claims = Vec::from_iter(run.map_while(|number| self.claim_missing(number)));
+            numbers.start += claims.len().max(1) as u64;
+            if !claims.is_empty() {
+                let blocks = self.clone();
+                cache.background.spawn(room, async move {
+                    // The read that needs these blocks will meet the error itself.
+                    let _ = blocks.load(claims, Admission::ReadAhead).await;
+                });
+            }
+        }
+        None
+    }
+
     /// Claims a block for read-ahead, unless a cache has it or somebody loads it.
-    pub fn claim_missing(&self, number: u64) -> Option<Claim> {
+    fn claim_missing(&self, number: u64) -> Option<Claim> {
         let claim = self.cache.buffers.claim(self.key(number))?;
         (!self.is_elsewhere(number)).then_some(claim)
     }
@@ -171,7 +197,7 @@ impl Blocks {
     }
 
     /// Fetches a run of claimed blocks in one call, and returns its bytes as [`fetch`](Self::fetch).
-    pub async fn load(&self, claims: Vec<Claim>, admission: Admission) -> Result<Option<Bytes>> {
+    async fn load(&self, claims: Vec<Claim>, admission: Admission) -> Result<Option<Bytes>> {
         let block_size = self.cache.block_size as usize;
         let offset = claims.first().map_or(0, |claim| claim.key().block) * self.cache.block_size;
         let is_ahead = admission == Admission::ReadAhead;

@@ -3,7 +3,6 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use buffer_cache::Admission;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
@@ -116,25 +115,15 @@ impl CachedFile {
         let cache = &self.blocks.cache;
         let mut stream = self.stream.lock();
         let ahead = stream.advance(read, cache.background.window());
-        let mut numbers =
+        let numbers =
             ahead.start.div_ceil(cache.block_size)..ahead.end.min(size).div_ceil(cache.block_size);
-        while !numbers.is_empty() {
-            let most = cache.blocks_per_fetch;
-            let Some(room) = cache.background.room(most * cache.block_size) else {
-                stream.fall_back(numbers.start * cache.block_size);
-                break;
-            };
-            // Fetches end at multiples of their size, where runs do.
-            let run = numbers.clone().take((most - numbers.start % most) as usize);
-            let claims = Vec::from_iter(run.map_while(|number| self.blocks.claim_missing(number)));
-            numbers.start += claims.len().max(1) as u64;
-            if !claims.is_empty() {
-                let blocks = self.blocks.clone();
-                cache.background.spawn(room, async move {
-                    // The read that needs these blocks will meet the error itself.
-                    let _ = blocks.load(claims, Admission::ReadAhead).await;
-                });
-            }
+        if let Some(stopped_at) = self.blocks.load_ahead(numbers) {
+            stream.fall_back(stopped_at * cache.block_size);
+        }
+        if let Some(runs) = cache.runs(self.blocks.record.object)
+            && cache.is_outsized(size)
+        {
+            runs.drop_ending_in(stream.leave_behind());
         }
         stream.is_sequential()
     }

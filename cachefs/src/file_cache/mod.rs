@@ -11,12 +11,13 @@ mod record;
 mod runs;
 #[cfg(test)]
 mod tests;
+mod warm_up;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use buffer_cache::{Budget, Buffers, Class, Pool};
+use buffer_cache::{Budget, Buffers, Class, Policy, Pool};
 pub(crate) use file::CachedFile;
 use parking_lot::Mutex;
 use read_ahead::Background;
@@ -32,6 +33,8 @@ use crate::stats::{Meter, OperationStats, TierStats};
 const LARGEST_FETCH: u64 = 1 << 20;
 /// Bytes on their way to the readers of one source who wait for them.
 const FOREGROUND_BYTES: usize = 24 << 20;
+/// Bytes on their way from one source that nobody waits for yet.
+const IN_FLIGHT: usize = 24 << 20;
 const FEWEST_RECORDS_TO_SWEEP: usize = 1024;
 
 /// A point in the order of this cache's events. No two are equal.
@@ -40,6 +43,7 @@ pub(crate) struct Moment(u64);
 
 /// The cached content of one source.
 pub(crate) struct FileCache {
+    pool: Pool,
     buffers: Buffers,
     shelf: Option<Shelf>,
     /// Without any cache, a read fetches just its own bytes.
@@ -79,6 +83,7 @@ impl FileCache {
             _ => (1, 0),
         };
         Arc::new(Self {
+            pool: pool.clone(),
             buffers: pool.attach(Class::Content),
             keeps_blocks: shelf.is_some() || pool.budget() != Budget::Bytes(0),
             shelf,
@@ -207,6 +212,18 @@ impl FileCache {
     /// Ends all work in the background.
     pub async fn close(&self) {
         self.background.stop().await;
+    }
+
+    /// Whether `bytes` more fit in memory with nothing evicted.
+    fn has_room(&self, bytes: u64) -> bool {
+        matches!(self.pool.budget(), Budget::Bytes(all) if self.pool.used() + bytes <= all)
+    }
+
+    /// Whether it is in vain to keep what a stream has read of a file of `size`, because its end
+    /// would evict its start, and everything else. Only S3-FIFO keeps a part of such a loop.
+    fn is_outsized(&self, size: u64) -> bool {
+        self.pool.policy() != Policy::S3Fifo
+            && matches!(self.pool.budget(), Budget::Bytes(all) if size >= all)
     }
 
     fn existing(&self, file: FileId) -> Option<Arc<Record>> {

@@ -7,14 +7,14 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::LARGEST_FETCH;
+use super::{IN_FLIGHT, LARGEST_FETCH};
 
 const LARGEST_WINDOW: u64 = 16 << 20;
-/// Bytes on their way for all the readers of one source.
-const IN_FLIGHT: usize = 24 << 20;
 /// The kernel's own read-ahead sends a few requests at once, which may overtake each other. Large
 /// ones may be out of place by twice their length.
 const DISORDER: u64 = 512 << 10;
+/// No request of a stream comes so far behind its furthest.
+const WAKE: u64 = 3 << 20;
 /// Less than this is a header, or chance.
 const SHORTEST_STREAM: u64 = 192 << 10;
 
@@ -27,6 +27,8 @@ pub(super) struct Stream {
     streak: u64,
     /// The end of what has been read ahead.
     ahead: u64,
+    /// The end of what has been left behind.
+    behind: u64,
 }
 
 impl Stream {
@@ -38,6 +40,7 @@ impl Stream {
                 position: read.end,
                 streak: len,
                 ahead: 0,
+                behind: read.start,
             };
             return 0..0;
         }
@@ -59,6 +62,12 @@ impl Stream {
     /// Takes note that what was to be fetched from `offset` on was not.
     pub fn fall_back(&mut self, offset: u64) {
         self.ahead = offset;
+    }
+
+    /// The bytes that the stream has finished with since the last call.
+    pub fn leave_behind(&mut self) -> Range<u64> {
+        let end = self.position.saturating_sub(WAKE).max(self.behind);
+        std::mem::replace(&mut self.behind, end)..end
     }
 
     pub fn is_sequential(&self) -> bool {

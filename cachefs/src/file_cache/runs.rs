@@ -66,6 +66,15 @@ impl Runs<'_> {
         Some((self.first_block(block) * self.cache.block_size, run))
     }
 
+    /// Drops the runs whose last byte is among `bytes`. Blocks with buffers of their own stay.
+    pub fn drop_ending_in(&self, bytes: Range<u64>) {
+        let key = |offset: u64| self.key(offset / self.cache.block_size).block;
+        let keys = key(bytes.start)..key(bytes.end);
+        if !keys.is_empty() {
+            self.cache.buffers.remove_blocks(self.object, keys);
+        }
+    }
+
     /// Replaces the run that has `block`, if there is one, with its blocks.
     pub fn cut(&self, block: u64) {
         if !self.holds(block) {

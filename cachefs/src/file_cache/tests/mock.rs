@@ -66,6 +66,11 @@ impl Mock {
         self.history.lock().len() - 1
     }
 
+    /// The bytes that all reads have asked for.
+    pub fn fetched(&self) -> usize {
+        self.reads.lock().iter().map(|read| read.1).sum()
+    }
+
     pub fn present(&self) -> Moment {
         self.history.lock().last().unwrap().clone()
     }

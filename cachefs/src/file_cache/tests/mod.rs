@@ -6,7 +6,6 @@ mod model;
 use std::ops::Range;
 use std::path::Path;
 
-use buffer_cache::Policy;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use mock::{CELL, Mock, bytes_of};
@@ -16,6 +15,7 @@ use super::*;
 use crate::disk_cache::{DiskCache, DiskCacheOptions};
 
 const BLOCK: usize = 8 << 10;
+const MIB: usize = 1 << 20;
 
 /// Smaller than the model's files, and with slots of two blocks.
 fn disk(directory: &Path) -> DiskCache {
@@ -28,6 +28,11 @@ fn disk(directory: &Path) -> DiskCache {
 }
 
 fn cache(memory: u64, disk: Option<&DiskCache>, exclusive: bool) -> Arc<FileCache> {
+    let pool = Pool::new(Budget::Bytes(memory), Policy::default());
+    cache_in(&pool, disk, exclusive)
+}
+
+fn cache_in(pool: &Pool, disk: Option<&DiskCache>, exclusive: bool) -> Arc<FileCache> {
     let behaviour = Behaviour {
         attribute_ttl: Duration::MAX,
         exclusive,
@@ -35,12 +40,16 @@ fn cache(memory: u64, disk: Option<&DiskCache>, exclusive: bool) -> Arc<FileCach
         flush_on_close: false,
         literal: false,
     };
-    let pool = Pool::new(Budget::Bytes(memory), Policy::default());
-    FileCache::with_disk(&pool, behaviour, disk.map(|disk| disk.shelf(b"mock")))
+    FileCache::with_disk(pool, behaviour, disk.map(|disk| disk.shelf(b"mock")))
 }
 
 fn open(cache: &Arc<FileCache>, mock: &Arc<Mock>) -> CachedFile {
     cache.open(mock.clone(), mock.content(), cache.now()).0
+}
+
+fn patterned(len: usize) -> Arc<Mock> {
+    let cells = (0..len / CELL).map(|cell| (cell % 251) as u8);
+    Arc::new(Mock::new(1, cells.collect()))
 }
 
 /// A file of 64 MiB whose reads never end.
@@ -59,8 +68,7 @@ async fn a_file_that_hangs_has_bounded_bytes_in_flight_and_blocks_no_other() {
     for read in &mut reads {
         assert!(tokio::task::unconstrained(read).now_or_never().is_none());
     }
-    let in_flight: usize = stuck.reads.lock().iter().map(|read| read.1).sum();
-    assert_eq!(in_flight, FOREGROUND_BYTES / 3);
+    assert_eq!(stuck.fetched(), FOREGROUND_BYTES / 3);
     let other = Arc::new(Mock::new(2, vec![2; 3]));
     let bytes = open(&cache, &other).read(0, BLOCK).await;
     assert_eq!(bytes, Ok(bytes_of(&[2; 3])));
@@ -79,14 +87,12 @@ async fn a_sequential_reader_has_several_fetches_running_at_once() {
 
 #[tokio::test]
 async fn a_stream_is_served_from_whole_runs_and_other_reads_cut_them() {
-    const MIB: usize = 1 << 20;
-    let cells = Vec::from_iter((0..8 << 10).map(|cell| (cell % 251) as u8));
-    let (cache, mock) = (cache(64 << 20, None, true), Arc::new(Mock::new(1, cells)));
+    let (cache, mock) = (cache(64 << 20, None, true), patterned(8 * MIB));
     let (file, content) = (open(&cache, &mock), bytes_of(&mock.present().cells));
     for at in (0..8 * MIB).step_by(MIB) {
         assert!(file.read(at as u64, MIB).await.unwrap() == content[at..at + MIB]);
     }
-    let fetched = || mock.reads.lock().iter().map(|read| read.1).sum::<usize>();
+    let fetched = || mock.fetched();
     let buffers = || cache.buffers.counters().buffers as usize;
     // The reader itself fetched the first mebibyte, in blocks.
     assert_eq!((fetched(), buffers()), (8 * MIB, MIB / BLOCK + 7));
@@ -101,4 +107,44 @@ async fn a_stream_is_served_from_whole_runs_and_other_reads_cut_them() {
     let all = file.read(0, 8 * MIB).await.unwrap();
     assert!(all == bytes_of(&mock.present().cells));
     assert_eq!(fetched(), 9 * MIB);
+}
+
+#[tokio::test]
+async fn a_stream_too_large_for_the_cache_is_fetched_once_and_evicts_nothing() {
+    for (policy, is_kept) in [(Policy::default(), false), (Policy::S3Fifo, true)] {
+        let pool = Pool::new(Budget::Bytes(32 << 20), policy);
+        let (cache, mock) = (cache_in(&pool, None, true), patterned(40 * MIB));
+        let (file, content) = (open(&cache, &mock), bytes_of(&mock.present().cells));
+        // Each pair of requests arrives in the wrong order.
+        for at in (0..160).map(|number| (number ^ 1) * MIB / 4) {
+            assert!(file.read(at as u64, MIB / 4).await.unwrap() == content[at..at + MIB / 4]);
+        }
+        let counters = cache.buffers.counters();
+        assert_eq!(mock.fetched(), 40 * MIB);
+        assert_eq!(counters.evictions > 0, is_kept);
+        assert_eq!(counters.bytes_held > 8 << 20, is_kept);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn scattered_reads_bring_in_their_mebibyte_only_from_a_volume_and_while_there_is_room() {
+    const SCATTERED: [usize; 4] = [90, 3, 127, 40];
+    for (memory, exclusive, blocks, fetched) in [
+        (64 << 20, true, &SCATTERED[..], MIB),
+        (64 << 20, true, &SCATTERED[1..], 3 * BLOCK),
+        (64 << 20, true, &[0, 1, 2, 3, 4, 127], 6 * BLOCK),
+        (64 << 20, false, &SCATTERED, 4 * BLOCK),
+        (8 << 20, true, &SCATTERED, 4 * BLOCK),
+    ] {
+        let (cache, mock) = (cache(memory, None, exclusive), patterned(3 * MIB));
+        let (file, content) = (open(&cache, &mock), bytes_of(&mock.present().cells));
+        for block in blocks {
+            file.read((MIB + block * BLOCK) as u64, CELL).await.unwrap();
+        }
+        // Paused time moves on only when the fetches have ended.
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        assert_eq!(mock.fetched(), fetched);
+        assert_eq!(cache.buffers.counters().bytes_held, fetched as u64);
+        assert!(file.read(MIB as u64, MIB).await.unwrap() == content[MIB..2 * MIB]);
+    }
 }

@@ -163,7 +163,7 @@ async fn kill(directory: &Path, subjects: &[Subject], exclusive: bool) {
 async fn run(seed: u64, short_runs: bool) {
     let mut random = fastrand::Rng::with_seed(seed);
     let (exclusive, coarse, has_disk) = (random.u8(..3) == 0, random.bool(), random.u8(..4) > 0);
-    let memory = [0, 64 << 10, 4 << 20][random.usize(..3)];
+    let memory = [0, 64 << 10, 4 << 20, 64 << 20][random.usize(..4)];
     let (exclusive, has_disk, memory) = match short_runs {
         true => (true, false, 4 << 20),
         false => (exclusive, has_disk, memory),
