@@ -18,7 +18,6 @@
 
 mod blocks;
 mod dirty;
-pub(crate) mod range_lock;
 #[cfg(test)]
 mod tests;
 mod view;

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use tokio::sync::OnceCell;
 
 use super::blocks::Blocks;
-use super::range_lock::{RangeGuard, RangeLock};
+use crate::range_locks::{RangeGuard, RangeLocks};
 use crate::{Address, BlockDevice, Error, Extent, Result};
 
 pub struct View {
@@ -21,7 +21,7 @@ pub struct View {
 struct Shared {
     blocks: Blocks,
     /// Makes overlapping changes reach the cache in the order in which they reached the device.
-    changes: RangeLock,
+    changes: RangeLocks,
     closing: AtomicBool,
     closed: OnceCell<Result<()>>,
 }
@@ -30,7 +30,7 @@ struct Shared {
 struct Change<'a> {
     blocks: &'a Blocks,
     in_doubt: Option<Extent>,
-    _range: RangeGuard<'a>,
+    _range: RangeGuard,
 }
 
 impl Drop for Change<'_> {
@@ -46,7 +46,7 @@ impl View {
     pub fn pair(blocks: Blocks) -> [Self; 2] {
         let shared = Arc::new(Shared {
             blocks,
-            changes: RangeLock::default(),
+            changes: RangeLocks::default(),
             closing: AtomicBool::new(false),
             closed: OnceCell::new(),
         });

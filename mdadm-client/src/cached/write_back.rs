@@ -19,7 +19,7 @@ use tokio::sync::Notify;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::dirty::DirtyMap;
-use super::range_lock::RangeLock;
+use crate::range_locks::RangeLocks;
 use crate::{Address, BlockDevice, Device, Error, Extent, Result};
 
 /// The unit of a member's checksums. It refuses part of a damaged one, so dirty data is whole ones.
@@ -38,7 +38,7 @@ struct Shared {
     device: Device,
     buffers: Buffers,
     limit: u64,
-    ranges: RangeLock,
+    ranges: RangeLocks,
     state: Mutex<State>,
     dirtied: Notify,
     crowded: Notify,
@@ -57,7 +57,7 @@ impl WriteBack {
             device,
             buffers,
             limit,
-            ranges: RangeLock::default(),
+            ranges: RangeLocks::default(),
             state: Mutex::default(),
             dirtied: Notify::new(),
             crowded: Notify::new(),

@@ -17,7 +17,6 @@
 
 mod io;
 mod keeper;
-mod locks;
 mod reconcile;
 mod record;
 mod recover;
@@ -38,10 +37,10 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use self::locks::RangeLocks;
 use self::state::{Life, State};
 use super::label::{ArrayId, Label, Layout};
 use super::{Kind, MemberState, MemberStatus, Plan, Status, Survey};
+use crate::range_locks::RangeLocks;
 use crate::{Connector, Device, Error, Result};
 
 /// How often someone who waits for the mirror looks at it.

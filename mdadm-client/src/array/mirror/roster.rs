@@ -7,12 +7,12 @@ use std::sync::Arc;
 
 use tokio_util::sync::CancellationToken;
 
-use super::locks::RangeLocks;
 use super::state::{Life, Link, Stage, State};
 use crate::array::create::check_size;
 use crate::array::label::{Label, MemberId};
 use crate::array::survey::Contact;
 use crate::array::{ArrayError, Kind, Place};
+use crate::range_locks::RangeLocks;
 use crate::{Error, Result};
 
 /// Whether an error says that the connection is over, rather than that the call failed.

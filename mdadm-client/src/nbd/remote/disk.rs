@@ -11,8 +11,8 @@ use bytes::{Buf, Bytes};
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::link::Link;
-use crate::cached::range_lock::{RangeGuard, RangeLock};
 use crate::nbd::wire::{MOST_ZEROS, Request, command, feature, flag, state, zeros};
+use crate::range_locks::{RangeGuard, RangeLocks};
 use crate::{Address, BlockDevice, Error, Extent, Result};
 
 /// The longest read or write that is sent.
@@ -30,7 +30,7 @@ pub struct Disk {
     size: u64,
     writable: bool,
     /// Keeps other changes out of a block between its read and its rewrite.
-    changing: RangeLock,
+    changing: RangeLocks,
     /// A second flush waits here, where it holds up no other request.
     flushing: tokio::sync::Mutex<()>,
 }
@@ -42,7 +42,7 @@ impl Disk {
             link,
             size,
             writable,
-            changing: RangeLock::default(),
+            changing: RangeLocks::default(),
             flushing: tokio::sync::Mutex::default(),
         }
     }
@@ -66,7 +66,7 @@ impl Disk {
         })
     }
 
-    async fn begin_change(&self, extent: Extent) -> Result<Option<RangeGuard<'_>>> {
+    async fn begin_change(&self, extent: Extent) -> Result<Option<RangeGuard>> {
         let blocks = self.around(extent)?;
         if !self.writable {
             let device = self.to_string();

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 #[derive(Default)]
-pub(super) struct RangeLocks {
+pub struct RangeLocks {
     queue: Arc<Mutex<Queue>>,
 }
 
@@ -26,7 +26,7 @@ struct Request {
     released: Option<CancellationToken>,
 }
 
-pub(super) struct RangeGuard {
+pub struct RangeGuard {
     queue: Arc<Mutex<Queue>>,
     ticket: u64,
 }
