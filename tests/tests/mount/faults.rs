@@ -207,3 +207,20 @@ fn a_damaged_block_gives_eio_and_spares_the_rest() {
     write_durably(mount.path("damaged"), &content).unwrap();
     mount.unmount();
 }
+
+#[test]
+fn a_mount_warns_of_a_server_that_keeps_nothing() {
+    if !has_fuse() {
+        return;
+    }
+    let data = TempDir::new().unwrap();
+    let servers = [
+        (Server::start(["--disk-size", "1M"]), true),
+        (stored_server(data.path(), "1M"), false),
+    ];
+    for (server, is_scratch) in servers {
+        let mount = Mount::start(server.url(), &[]);
+        assert_eq!(mount.process.log().contains("--data DIR"), is_scratch);
+        mount.unmount();
+    }
+}

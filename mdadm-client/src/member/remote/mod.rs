@@ -95,6 +95,13 @@ pub(super) async fn connect(
                 holder,
             })
             .await?;
+        if !greeting.persistent && history.generation.is_none() {
+            tracing::warn!(
+                "{} keeps its disks in memory, and loses them when it stops; \
+                 to keep data, start it with --data DIR",
+                member.name
+            );
+        }
         let generation = NonZeroU64::new(grant.span.address);
         history.generation =
             Some(generation.ok_or_else(|| connection.violation("it granted nothing"))?);
