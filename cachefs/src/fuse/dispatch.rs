@@ -165,7 +165,8 @@ mod tests {
         let mut woken = false;
         Dispatcher::new(false).run(std::future::poll_fn(move |context| {
             if std::mem::replace(&mut woken, true) {
-                return std::task::Poll::Ready(done.send(()).unwrap());
+                done.send(()).unwrap();
+                return std::task::Poll::Ready(());
             }
             context.waker().wake_by_ref();
             std::task::Poll::Pending
