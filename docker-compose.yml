@@ -1,7 +1,7 @@
 # Three servers that hold a mirror, a classic server for tester, and a client that mounts the mirror.
 # docker/run builds the image, makes the key and the array, and runs the test: see docs/arrays.md.
 #
-# Addresses are fixed, because statically linked programs resolve names only with glibc 2.34 or later.
+# Addresses are fixed, because the image resolves names only with glibc 2.34 or later.
 # Set JBOD_NET to another three numbers if 10.213.33.0/24 is in use.
 
 x-image: &image

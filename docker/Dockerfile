@@ -1,5 +1,5 @@
-# Nothing but statically linked programs and one trace. docker/run gathers them as the build context.
+# Nothing but the programs, their libraries and one trace. docker/run gathers them as the build context.
 FROM scratch
-COPY bin/ /bin/
+COPY root/ /
 COPY random-input /traces/random-input
 ENV PATH=/bin
