@@ -93,26 +93,32 @@ def volume_mount(rig: Rig, volume: str, *flags: Word) -> Mount:
     return partial(mounted, point, "cachefs", "mount", volume, point, *flags)
 
 
-def plain_mount(rig: Rig) -> Mount:
-    return volume_mount(rig, f"jbod://127.0.0.1:{rig.jbod_server()}")
+def plain_mount(rig: Rig, *flags: Word) -> Mount:
+    return volume_mount(rig, f"jbod://127.0.0.1:{rig.jbod_server()}", *flags)
 
 
-def write_then_read(mount: Mount) -> list[float]:
+def write_afresh(mount: Mount) -> float:
     with mount() as root:
         (root / "file").unlink(missing_ok=True)
     os.sync()
     with mount() as root:
-        written = work.write_file(root / "file", 256)
+        return work.write_file(root / "file", 256)
+
+
+def write_then_read(mount: Mount) -> list[float]:
+    written = write_afresh(mount)
     with mount() as root:
         return [written, work.read_file(root / "file")]
 
 
-def files(rig: Rig) -> Group:
+def sshfs_mount(rig: Rig) -> Mount:
     port, remote, point = free_port(), rig.folder(), rig.folder()
     listen = f"TCP-LISTEN:{port},bind=127.0.0.1,fork,reuseaddr,nodelay"
     rig.serve(port, "socat", "-b", 1 << 18, listen, "EXEC:/usr/lib/openssh/sftp-server,nofork")
-    sshfs = partial(mounted, point, "sshfs", "-f", "-o", f"directport={port}", f"127.0.0.1:{remote}", point)
+    return partial(mounted, point, "sshfs", "-f", "-o", f"directport={port}", f"127.0.0.1:{remote}", point)
 
+
+def files(rig: Rig) -> Group:
     def measure(mount: Mount) -> list[float]:
         figures = write_then_read(mount)
         with mount() as root:
@@ -126,7 +132,25 @@ def files(rig: Rig) -> Group:
         Row("volume: 4K random reads after a remount", "/s", 1.2),
         Row("volume: create files of 3 KB", "/s", 2.5),
     ]
-    return Group("sshfs", rows, partial(measure, plain_mount(rig)), partial(measure, sshfs))
+    return Group("sshfs", rows, partial(measure, plain_mount(rig)), partial(measure, sshfs_mount(rig)))
+
+
+def write_back(rig: Rig) -> Group:
+    """sshfs returns from a write before its server has it. We do so only when asked."""
+
+    def measure(mount: Mount) -> list[float]:
+        written = write_afresh(mount)
+        with mount() as root:
+            created = work.create_files(root / "small", 2000)
+            shutil.rmtree(root / "small")
+        return [written, created]
+
+    rows = [
+        Row("--write-back: write 256 MiB and fsync", "MiB/s", None),
+        Row("--write-back: create files of 3 KB", "/s", None),
+    ]
+    ours = plain_mount(rig, "--write-back")
+    return Group("sshfs", rows, partial(measure, ours), partial(measure, sshfs_mount(rig)))
 
 
 def directory(rig: Rig) -> Group:
@@ -173,7 +197,15 @@ def tls(rig: Rig) -> Group:
 def delay(rig: Rig) -> Group:
     server, port = rig.jbod_server(), free_port()
     rig.serve(port, sys.executable, "-B", HERE / "link.py", port, server, 10)
-    return beside_plain(rig, "10 ms link", volume_mount(rig, f"jbod://127.0.0.1:{port}"), None, 0.5)
+    far = partial(volume_mount, rig, f"jbod://127.0.0.1:{port}")
+    group, behind = beside_plain(rig, "10 ms link", far(), None, 0.5), far("--write-back")
+
+    def plain() -> list[float]:
+        written, read = group.theirs()
+        return [written, read, written]
+
+    rows = [*group.rows, Row("10 ms link, --write-back: write and fsync", "MiB/s", None)]
+    return Group(group.peer, rows, lambda: [*group.ours(), write_afresh(behind)], plain)
 
 
 def slow_disks(rig: Rig) -> Group:
@@ -192,5 +224,5 @@ def slow_disks(rig: Rig) -> Group:
 
 
 GROUPS: dict[str, Callable[[Rig], Group]] = {
-    group.__name__: group for group in (tester, nbd, files, directory, mirror, tls, delay, slow_disks)
+    group.__name__: group for group in (tester, nbd, files, write_back, directory, mirror, tls, delay, slow_disks)
 }
