@@ -303,31 +303,6 @@ async fn a_failed_write_back_keeps_the_data_and_fails_the_next_flush() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn large_writes_overlap_at_once_but_report_for_themselves_after_a_failure() {
-    const MIB: usize = 1 << 20;
-    let options = CacheOptions::default().with_write_back(true);
-    let (probe, cache) = stack(1 << 30, 64 << 20, options, 0);
-    let (device, starts) = (cache.content(), [0, 1 << 20, 2 << 20]);
-    for at in starts {
-        fill(&device, at, MIB, 1).await;
-    }
-    sleep(MILLISECOND).await;
-    assert_eq!(probe.take_calls(), starts.map(|at| ("write", at, 1 << 20)));
-    sleep(20 * MILLISECOND).await;
-
-    probe.full.store(true, Ordering::Relaxed);
-    fill(&device, 0, MIB, 2).await;
-    sleep(20 * MILLISECOND).await;
-    let refused = device.write(Address(1 << 20), vec![3; MIB].into()).await;
-    assert!(matches!(refused, Err(Error::NoSpace { .. })));
-    probe.full.store(false, Ordering::Relaxed);
-    assert!(matches!(device.flush().await, Err(Error::NoSpace { .. })));
-    device.flush().await.unwrap();
-    let survivor = probe.memory.after_power_cut(0);
-    assert!(holds(&survivor, 0, MIB, 2).await && holds(&survivor, 1 << 20, 2 * MIB, 1).await);
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_dropped_flush_abandons_no_write() {
     let (probe, cache) = plain(true);
     let device = cache.content();

@@ -1,4 +1,4 @@
-//! A device whose writes wait in memory, and reach the device below in runs.
+//! A device whose small writes wait in memory, and reach the device below in runs.
 //!
 //! Dirty data is whole sectors, so that a power cut finds each sector with a value it once had.
 //! Whatever changes a range, in memory or below, holds its lock, and a piece stays dirty until the
@@ -24,7 +24,7 @@ use crate::{Address, BlockDevice, Device, Error, Extent, Result};
 
 /// The unit of a member's checksums. It refuses part of a damaged one, so dirty data is whole ones.
 const SECTOR: u64 = 4096;
-/// A write of this size is a run already, and is sent at once.
+/// A write of this size is a run already, and goes straight to the device.
 const LARGE_WRITE: usize = 256 << 10;
 const LONGEST_RUN: u64 = 1 << 20;
 const RUNS_AT_ONCE: usize = 16;
@@ -144,13 +144,9 @@ impl Shared {
         Ok(())
     }
 
-    /// Holds `data` as dirty, unless it had better go straight to the device.
-    fn hold(&self, at: u64, data: &Bytes) -> bool {
-        let (mut state, is_large) = (self.state.lock(), data.len() >= LARGE_WRITE);
-        // A stream would otherwise pile up on a full disk, and learn of it only at the limit.
-        if is_large && state.failure.is_some() {
-            return false;
-        }
+    /// Holds `data` as dirty, unless there is no room.
+    fn hold(&self, at: u64, data: &[u8]) -> bool {
+        let mut state = self.state.lock();
         let amount = self.buffers.counters().bytes_dirty + data.len() as u64;
         let charge = (amount <= self.limit).then(|| self.buffers.reserve(data.len()));
         let Some(Ok(charge)) = charge else {
@@ -160,15 +156,11 @@ impl Shared {
         if state.dirty.is_empty() {
             self.dirtied.notify_one();
         }
-        if is_large || amount > self.limit / 2 {
+        if amount > self.limit / 2 {
             self.crowded.notify_one();
         }
-        // What stays is copied, since `data` may be a slice of far more memory than is charged.
-        let data = match is_large {
-            true => data.clone(),
-            false => Bytes::copy_from_slice(data),
-        };
-        state.dirty.insert(at, data, charge);
+        // A copy, since `data` may be a slice of far more memory than is charged.
+        state.dirty.insert(at, Bytes::copy_from_slice(data), charge);
         true
     }
 
@@ -224,7 +216,7 @@ impl BlockDevice for WriteBack {
             let (before, after) = tokio::try_join!(before, after)?;
             data = [before, data, after].concat().into();
         }
-        if shared.hold(sectors.start, &data) {
+        if data.len() < LARGE_WRITE && shared.hold(sectors.start, &data) {
             return Ok(());
         }
         shared.write_through(sectors.start, data).await
