@@ -16,6 +16,7 @@
 //! # device.close().await }
 //! ```
 
+mod backlog;
 mod blocks;
 mod dirty;
 #[cfg(test)]
@@ -44,7 +45,8 @@ pub struct CacheOptions {
     pub write_back: bool,
     /// How long data stays dirty before it is written: 2 seconds unless set.
     pub max_dirty_age: Duration,
-    /// The most dirty data: 64 MiB unless set, and never over a quarter of the pool.
+    /// The most dirty data: 64 MiB unless set, and never over a quarter of the pool. A slow device
+    /// gets less: about what it takes in half a second.
     pub max_dirty_bytes: u64,
 }
 

@@ -22,6 +22,8 @@ struct Probe {
     random: Mutex<fastrand::Rng>,
     calls: Mutex<Vec<(&'static str, u64, u64)>>,
     full: AtomicBool,
+    /// The time that each byte of a write takes on a link which all writes share.
+    link: tokio::sync::Mutex<Duration>,
 }
 
 impl Probe {
@@ -65,6 +67,11 @@ impl BlockDevice for Probe {
     }
 
     async fn write(&self, at: Address, data: Bytes) -> Result<()> {
+        let link = self.link.lock().await;
+        if !link.is_zero() {
+            sleep(*link * data.len() as u32).await;
+        }
+        drop(link);
         let call = ("write", at.0, data.len() as u64);
         self.call(call, self.memory.write(at, data)).await
     }
@@ -100,6 +107,7 @@ fn stack(size: u64, budget: u64, options: CacheOptions, seed: u64) -> (Arc<Probe
         random: Mutex::new(fastrand::Rng::with_seed(seed)),
         calls: Mutex::default(),
         full: AtomicBool::new(false),
+        link: tokio::sync::Mutex::default(),
     });
     let pool = Pool::new(Budget::Bytes(budget), Policy::default());
     (probe.clone(), CachedDevice::new(probe, &pool, options))
@@ -283,6 +291,26 @@ async fn dirty_data_never_takes_more_than_a_quarter_of_the_pool() {
     assert!(probe.take_calls().len() < 50);
     cache.content().close().await.unwrap();
     assert!(holds(&probe.memory.after_power_cut(0), 0, 500 * 4096, 1).await);
+}
+
+#[tokio::test(start_paused = true)]
+async fn dirty_data_is_no_more_than_the_device_takes_in_about_a_second() {
+    const PIECE: usize = 64 << 10;
+    // 1 MB/s, 10 MB/s, and no limit.
+    for (nanoseconds, least_peak) in [(1_000, 256 << 10), (100, 2 << 20), (0, 16 << 20)] {
+        let options = CacheOptions::default().with_write_back(true);
+        let (probe, cache) = stack(1 << 30, 256 << 20, options, 0);
+        *probe.link.lock().await = Duration::from_nanos(nanoseconds);
+        let (device, mut peak) = (cache.content(), 0);
+        for piece in 1..=512 {
+            fill(&device, piece * PIECE as u64, PIECE, 1).await;
+            peak = peak.max(cache.counters().bytes_dirty);
+        }
+        assert!(peak >= least_peak, "{peak} at {nanoseconds}");
+        assert!(Duration::from_nanos(peak * nanoseconds) < 1_100 * MILLISECOND);
+        device.flush().await.unwrap();
+        assert!(holds(&probe.memory, PIECE as u64, 512 * PIECE, 1).await);
+    }
 }
 
 #[tokio::test(start_paused = true)]

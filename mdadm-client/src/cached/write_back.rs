@@ -16,8 +16,10 @@ use futures_util::future::try_join_all;
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::backlog::Backlog;
 use super::dirty::DirtyMap;
 use crate::range_locks::RangeLocks;
 use crate::{Address, BlockDevice, Device, Error, Extent, Result};
@@ -37,16 +39,15 @@ pub struct WriteBack {
 struct Shared {
     device: Device,
     buffers: Buffers,
-    limit: u64,
     ranges: RangeLocks,
     state: Mutex<State>,
     dirtied: Notify,
     crowded: Notify,
 }
 
-#[derive(Default)]
 struct State {
     dirty: DirtyMap,
+    backlog: Backlog,
     /// A failure in the background, for the next flush to report.
     failure: Option<Error>,
 }
@@ -56,9 +57,12 @@ impl WriteBack {
         let shared = Arc::new(Shared {
             device,
             buffers,
-            limit,
             ranges: RangeLocks::default(),
-            state: Mutex::default(),
+            state: Mutex::new(State {
+                dirty: DirtyMap::default(),
+                backlog: Backlog::new(limit),
+                failure: None,
+            }),
             dirtied: Notify::new(),
             crowded: Notify::new(),
         });
@@ -113,6 +117,8 @@ impl Shared {
     async fn write_all(&self) -> Result<()> {
         let mut outcome = Ok(());
         let runs = self.state.lock().dirty.runs(0..u64::MAX, LONGEST_RUN);
+        let bytes = runs.iter().map(|run| run.end - run.start).sum();
+        let started = Instant::now();
         let mut runs = runs.into_iter().map(|run| self.write_range(run));
         let mut writing: stream::FuturesUnordered<_> = runs.by_ref().take(RUNS_AT_ONCE).collect();
         while let Some(written) = writing.next().await {
@@ -120,6 +126,9 @@ impl Shared {
             if outcome.is_ok() {
                 writing.extend(runs.next());
             }
+        }
+        if outcome.is_ok() {
+            self.state.lock().backlog.drained(bytes, started.elapsed());
         }
         outcome
     }
@@ -147,8 +156,9 @@ impl Shared {
     /// Holds `data` as dirty, unless there is no room.
     fn hold(&self, at: u64, data: &[u8]) -> bool {
         let mut state = self.state.lock();
+        let limit = state.backlog.limit();
         let amount = self.buffers.counters().bytes_dirty + data.len() as u64;
-        let charge = (amount <= self.limit).then(|| self.buffers.reserve(data.len()));
+        let charge = (amount <= limit).then(|| self.buffers.reserve(data.len()));
         let Some(Ok(charge)) = charge else {
             self.crowded.notify_one();
             return false;
@@ -156,7 +166,7 @@ impl Shared {
         if state.dirty.is_empty() {
             self.dirtied.notify_one();
         }
-        if amount > self.limit / 2 {
+        if amount > limit / 2 {
             self.crowded.notify_one();
         }
         // A copy, since `data` may be a slice of far more memory than is charged.
