@@ -21,6 +21,8 @@ pub(super) const SURELY_WHOLE: usize = (1 << 20) - 4096;
 pub(crate) struct CachedFile {
     blocks: Blocks,
     stream: Mutex<Stream>,
+    /// Whether the kernel's page cache keeps what is read.
+    is_paged: bool,
 }
 
 impl CachedFile {
@@ -43,7 +45,13 @@ impl CachedFile {
                 file,
             },
             stream: Mutex::default(),
+            is_paged: true,
         }
+    }
+
+    /// Takes note that no cache above this one keeps what is read.
+    pub fn skips_page_cache(&mut self) {
+        self.is_paged = false;
     }
 
     /// The file itself, for calls that neither show nor change its content.
@@ -121,6 +129,7 @@ impl CachedFile {
             stream.fall_back(stopped_at * cache.block_size);
         }
         if let Some(runs) = cache.runs(self.blocks.record.object)
+            && self.is_paged
             && cache.is_outsized(size)
         {
             runs.drop_ending_in(stream.leave_behind());

@@ -1,7 +1,7 @@
 //! Fills a cache that still has room for a reader who jumps about. A mebibyte that has been read in
 //! several separate places is likely to be read in more, and its rest then costs a few calls in the
-//! background instead of a wait for each block. It evicts nothing, so a wrong guess costs only the
-//! transfer, and a full cache makes no more guesses.
+//! background instead of a wait for each block. A wrong guess costs only the transfer, because a
+//! cache that is nearly full makes no more of them.
 
 use super::IN_FLIGHT;
 use super::blocks::Blocks;
@@ -13,8 +13,8 @@ impl Blocks {
     /// Call it once a reader that is not sequential has had to fetch `block`.
     pub(super) fn warm_up(&self, block: u64) {
         let cache = &self.cache;
-        // Other sources may charge for each byte.
-        if !cache.exclusive || !cache.has_room(IN_FLIGHT as u64) {
+        // Other sources may charge for each byte, and a disk cache may be full.
+        if !cache.exclusive || cache.shelf.is_some() || !cache.has_room(IN_FLIGHT as u64) {
             return;
         }
         let first = block - block % cache.blocks_per_fetch;

@@ -107,14 +107,15 @@ impl Tree {
     }
 
     fn register(&self, opened: Opened, mode: OFlags, asked: Moment) -> Handle {
-        let (file, unchanged) = self
+        let (mut file, unchanged) = self
             .cache
             .open(opened.file, opened.attributes.content, asked);
+        let direct = self.direct.load(Ordering::Relaxed);
+        if direct || mode.contains(OFlags::DIRECT) {
+            file.skips_page_cache();
+        }
         let mut flags = FopenFlags::empty();
-        flags.set(
-            FopenFlags::FOPEN_DIRECT_IO,
-            self.direct.load(Ordering::Relaxed),
-        );
+        flags.set(FopenFlags::FOPEN_DIRECT_IO, direct);
         flags.set(
             FopenFlags::FOPEN_KEEP_CACHE,
             unchanged && !self.behaviour.literal,

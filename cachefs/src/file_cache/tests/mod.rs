@@ -111,10 +111,17 @@ async fn a_stream_is_served_from_whole_runs_and_other_reads_cut_them() {
 
 #[tokio::test]
 async fn a_stream_too_large_for_the_cache_is_fetched_once_and_evicts_nothing() {
-    for (policy, is_kept) in [(Policy::default(), false), (Policy::S3Fifo, true)] {
+    for (policy, is_direct, is_kept) in [
+        (Policy::default(), false, false),
+        (Policy::default(), true, true),
+        (Policy::S3Fifo, false, true),
+    ] {
         let pool = Pool::new(Budget::Bytes(32 << 20), policy);
         let (cache, mock) = (cache_in(&pool, None, true), patterned(40 * MIB));
-        let (file, content) = (open(&cache, &mock), bytes_of(&mock.present().cells));
+        let (mut file, content) = (open(&cache, &mock), bytes_of(&mock.present().cells));
+        if is_direct {
+            file.skips_page_cache();
+        }
         // Each pair of requests arrives in the wrong order.
         for at in (0..160).map(|number| (number ^ 1) * MIB / 4) {
             assert!(file.read(at as u64, MIB / 4).await.unwrap() == content[at..at + MIB / 4]);
