@@ -97,16 +97,12 @@ def plain_mount(rig: Rig, *flags: Word) -> Mount:
     return volume_mount(rig, f"jbod://127.0.0.1:{rig.jbod_server()}", *flags)
 
 
-def write_afresh(mount: Mount) -> float:
+def write_then_read(mount: Mount) -> list[float]:
     with mount() as root:
         (root / "file").unlink(missing_ok=True)
     os.sync()
     with mount() as root:
-        return work.write_file(root / "file", 256)
-
-
-def write_then_read(mount: Mount) -> list[float]:
-    written = write_afresh(mount)
+        written = work.write_file(root / "file", 256)
     with mount() as root:
         return [written, work.read_file(root / "file")]
 
@@ -139,16 +135,12 @@ def write_back(rig: Rig) -> Group:
     """sshfs returns from a write before its server has it. We do so only when asked."""
 
     def measure(mount: Mount) -> list[float]:
-        written = write_afresh(mount)
         with mount() as root:
             created = work.create_files(root / "small", 2000)
             shutil.rmtree(root / "small")
-        return [written, created]
+        return [created]
 
-    rows = [
-        Row("--write-back: write 256 MiB and fsync", "MiB/s", None),
-        Row("--write-back: create files of 3 KB", "/s", None),
-    ]
+    rows = [Row("volume with --write-back: create files of 3 KB", "/s", None)]
     ours = plain_mount(rig, "--write-back")
     return Group("sshfs", rows, partial(measure, ours), partial(measure, sshfs_mount(rig)))
 
@@ -197,15 +189,7 @@ def tls(rig: Rig) -> Group:
 def delay(rig: Rig) -> Group:
     server, port = rig.jbod_server(), free_port()
     rig.serve(port, sys.executable, "-B", HERE / "link.py", port, server, 10)
-    far = partial(volume_mount, rig, f"jbod://127.0.0.1:{port}")
-    group, behind = beside_plain(rig, "10 ms link", far(), None, 0.5), far("--write-back")
-
-    def plain() -> list[float]:
-        written, read = group.theirs()
-        return [written, read, written]
-
-    rows = [*group.rows, Row("10 ms link, --write-back: write and fsync", "MiB/s", None)]
-    return Group(group.peer, rows, lambda: [*group.ours(), write_afresh(behind)], plain)
+    return beside_plain(rig, "10 ms link", volume_mount(rig, f"jbod://127.0.0.1:{port}"), None, 0.5)
 
 
 def slow_disks(rig: Rig) -> Group:
