@@ -1,6 +1,7 @@
 """The work that both sides of a comparison are given."""
 
 import json
+import mmap
 import os
 import time
 from collections.abc import Callable
@@ -9,6 +10,13 @@ from pathlib import Path
 from rig import run
 
 MIB = 1 << 20
+
+
+def aligned_mebibyte() -> mmap.mmap:
+    """On a page, as in cat and dd. Where Python puts its own, some processors copy at a fifth of their speed."""
+    buffer = mmap.mmap(-1, MIB, flags=mmap.MAP_PRIVATE)
+    buffer.write(os.urandom(MIB))
+    return buffer
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -29,7 +37,7 @@ def fio_rate(mode: str, block: int, *options: str) -> float:
 
 def write_file(path: Path, mebibytes: int) -> float:
     """MiB a second, the fsync included."""
-    piece = os.urandom(MIB)
+    piece = aligned_mebibyte()
 
     def write() -> None:
         with open(path, "wb", buffering=0) as file:
@@ -42,7 +50,7 @@ def write_file(path: Path, mebibytes: int) -> float:
 
 def read_file(path: Path) -> float:
     """MiB a second, with the kernel's page cache dropped for the file first."""
-    size, buffer = path.stat().st_size, bytearray(MIB)
+    size, buffer = path.stat().st_size, aligned_mebibyte()
     with open(path, "rb", buffering=0) as file:
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
