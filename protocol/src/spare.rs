@@ -2,39 +2,87 @@
 //! and the next burst then pays a fault for every page.
 
 use std::collections::VecDeque;
+use std::ops::{Deref, DerefMut};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use crate::extended::Window;
+
 /// Allocators keep smaller buffers by themselves.
 const SMALLEST: usize = 128 << 10;
-/// What the whole process keeps: one writer's window.
-const MOST_KEPT: usize = crate::extended::Window::WRITER.bytes;
+/// glibc starts a large allocation 16 bytes into a page. On AMD's Zen 3, the kernel takes five times
+/// as long to copy from its page cache to there as to the next cache line, which this reaches.
+const LEAD: usize = 48;
+/// What the whole process keeps: one writer's window, and the leads of its buffers.
+const MOST_KEPT: usize = Window::WRITER.bytes / SMALLEST * (LEAD + SMALLEST);
 
 static SPARES: Mutex<Spares> = Mutex::new(Spares::new());
 
-/// An empty buffer with room for exactly `len` bytes.
-pub fn take(len: usize) -> Vec<u8> {
-    let spare = (len >= SMALLEST).then(|| SPARES.lock().take(len));
-    spare.flatten().unwrap_or_else(|| Vec::with_capacity(len))
+/// Bytes that are being gathered. A large one becomes a spare once nobody needs it.
+#[derive(Default)]
+pub struct Buffer {
+    vec: Vec<u8>,
+    /// What is left unused at the start.
+    lead: usize,
 }
 
-/// The bytes of `buffer`, which becomes a spare once nobody needs them.
-pub fn lend(buffer: Vec<u8>) -> Bytes {
-    match buffer.capacity() {
-        ..SMALLEST => buffer.into(),
-        _ => Bytes::from_owner(Lent(buffer)),
+impl Buffer {
+    /// An empty one with room for exactly `len` bytes.
+    pub fn with_room(len: usize) -> Self {
+        let (mut vec, lead) = if len < SMALLEST {
+            (Vec::with_capacity(len), 0)
+        } else {
+            let spare = SPARES.lock().take(LEAD + len);
+            let vec = spare.unwrap_or_else(|| Vec::with_capacity(LEAD + len));
+            (vec, LEAD)
+        };
+        vec.resize(lead, 0);
+        Self { vec, lead }
+    }
+
+    /// A vector that ends with these bytes, to append to.
+    pub fn end(&mut self) -> &mut Vec<u8> {
+        &mut self.vec
+    }
+
+    /// Cuts it to `len` bytes, or fills it up with zeros.
+    pub fn resize(&mut self, len: usize) {
+        self.vec.resize(self.lead + len, 0);
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.vec[self.lead..]
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.vec[self.lead..]
+    }
+}
+
+impl From<Buffer> for Bytes {
+    fn from(buffer: Buffer) -> Self {
+        match buffer.lead {
+            0 => buffer.vec.into(),
+            _ => Self::from_owner(Lent(buffer)),
+        }
     }
 }
 
 /// A copy of `bytes`, in a spare if there is one.
 pub fn copy(bytes: &[u8]) -> Bytes {
-    let mut buffer = take(bytes.len());
-    buffer.extend_from_slice(bytes);
-    lend(buffer)
+    let mut buffer = Buffer::with_room(bytes.len());
+    buffer.end().extend_from_slice(bytes);
+    buffer.into()
 }
 
-struct Lent(Vec<u8>);
+struct Lent(Buffer);
 
 impl AsRef<[u8]> for Lent {
     fn as_ref(&self) -> &[u8] {
@@ -44,7 +92,7 @@ impl AsRef<[u8]> for Lent {
 
 impl Drop for Lent {
     fn drop(&mut self) {
-        SPARES.lock().keep(std::mem::take(&mut self.0));
+        SPARES.lock().keep(std::mem::take(&mut self.0.vec));
     }
 }
 
@@ -82,6 +130,24 @@ impl Spares {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_buffer_of_any_size_has_exactly_its_room_and_shows_only_its_own_bytes() {
+        for len in [0, 1, SMALLEST - 1, SMALLEST, SMALLEST, 1 << 20] {
+            let mut buffer = Buffer::with_room(len);
+            assert_eq!(buffer.len(), 0);
+            assert_eq!(buffer.end().spare_capacity_mut().len(), len);
+            buffer.end().extend_from_slice(b"past its room, too");
+            buffer.resize(4);
+            buffer.resize(len + 6);
+            buffer[0] = b'l';
+            assert_eq!(
+                Bytes::from(buffer),
+                [b"last", &vec![0; len + 2][..]].concat()
+            );
+            assert_eq!(copy(&vec![7; len]), vec![7; len]);
+        }
+    }
 
     #[test]
     fn spares_come_back_empty_in_their_own_size_and_the_oldest_are_let_go() {

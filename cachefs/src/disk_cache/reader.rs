@@ -7,6 +7,7 @@ use std::io::{self, ErrorKind, IoSliceMut};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
+use jbod_protocol::spare::Buffer;
 use rustix::io::ReadWriteFlags;
 
 use super::Shared;
@@ -34,8 +35,8 @@ pub struct Plan {
 
 impl Plan {
     /// The pages up to the first that is absent or bad.
-    pub fn read(&self, shared: &Shared, patience: Patience) -> Result<Vec<u8>, WouldBlock> {
-        let mut data = Vec::new();
+    pub fn read(&self, shared: &Shared, patience: Patience) -> Result<Buffer, WouldBlock> {
+        let mut data = Buffer::with_room(((self.pages.end - self.pages.start) * PAGE) as usize);
         for &(extent, slot) in &self.slots {
             let pages = shared.layout.pages_within(extent, &self.pages);
             let before = data.len();
@@ -46,7 +47,7 @@ impl Plan {
                 if self.still_has(shared, extent, slot) {
                     shared.fault(&cause);
                 }
-                data.truncate(before);
+                data.resize(before);
             }
             if ((data.len() - before) as u64) < (pages.end - pages.start) * PAGE {
                 break;
@@ -75,7 +76,7 @@ impl Plan {
         shared: &Shared,
         slot: Slot,
         pages: Range<u64>,
-        data: &mut Vec<u8>,
+        data: &mut Buffer,
         patience: Patience,
     ) -> io::Result<()> {
         // The writer clears a new slot's row under the pen; until then the row is another file's.
@@ -87,9 +88,8 @@ impl Plan {
             return Ok(());
         }
         let start = data.len();
-        data.reserve_exact(((self.pages.end - pages.start) * PAGE) as usize);
         for _ in &sums {
-            data.extend_from_slice(&[0; PAGE as usize]);
+            data.end().extend_from_slice(&[0; PAGE as usize]);
         }
         let offset = shared.layout.data_at(slot, pages.start);
         read_at(&shared.image, &mut data[start..], offset, patience)?;

@@ -51,7 +51,8 @@ impl Store {
         if head > 0 {
             whole = self
                 .load_verified(intent, pages.start..pages.start + 1)?
-                .data;
+                .data
+                .to_vec();
         }
         let have_last = head > 0 && pages.end - pages.start == 1;
         whole.resize(((pages.end - pages.start) * PAGE) as usize, 0);

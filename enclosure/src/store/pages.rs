@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 
 use bytes::Bytes;
-use jbod_protocol::spare;
+use jbod_protocol::spare::Buffer;
 
 use super::sums::{SUM, SUMS_PER_PAGE, Sum, sums_of};
 use crate::file::{File, Segments, Wait};
@@ -42,7 +42,7 @@ pub(crate) struct Pages {
 /// Pages as they were read, not yet verified.
 pub(crate) struct Loaded {
     first: u64,
-    pub(crate) data: Vec<u8>,
+    pub(crate) data: Buffer,
     pub(crate) sums: Vec<u8>,
     /// Ascending.
     unreadable: Vec<u64>,
@@ -53,7 +53,7 @@ impl Loaded {
         let room = |unit| ((pages.end - pages.start) * unit) as usize;
         Self {
             first: pages.start,
-            data: spare::take(room(PAGE)),
+            data: Buffer::with_room(room(PAGE)),
             sums: Vec::with_capacity(room(SUM)),
             unreadable: Vec::new(),
         }
@@ -83,7 +83,7 @@ impl Loaded {
         if part.len() * 2 < self.data.len() {
             return Bytes::copy_from_slice(&self.data[part]);
         }
-        spare::lend(self.data).slice(part)
+        Bytes::from(self.data).slice(part)
     }
 }
 
@@ -96,7 +96,9 @@ impl Pages {
         let mut stored = sums.as_chunks().0.iter();
         for some in split(pages, VERIFIED_AT_ONCE) {
             let start = data.len();
-            self.data.read(scale(&some, PAGE), data, Wait::Never).ok()?;
+            self.data
+                .read(scale(&some, PAGE), data.end(), Wait::Never)
+                .ok()?;
             let mut actual = sums_of(&data[start..]).into_iter();
             if !actual.all(|sum| stored.next() == Some(&sum)) {
                 return None;
@@ -111,19 +113,19 @@ impl Pages {
             self.sums
                 .read(scale(&pages, SUM), &mut into.sums, Wait::Allowed)?;
             self.data
-                .read(scale(&pages, PAGE), &mut into.data, Wait::Allowed)
+                .read(scale(&pages, PAGE), into.data.end(), Wait::Allowed)
         };
         if readable(read(pages.clone(), &mut loaded))?.is_some() {
             return Ok(loaded);
         }
-        loaded.data.clear();
+        loaded.data.resize(0);
         loaded.sums.clear();
         for (count, page) in (1..).zip(pages) {
             let sums = count * SUM as usize;
             if readable(read(page..page + 1, &mut loaded))?.is_none() || loaded.sums.len() < sums {
                 loaded.unreadable.push(page);
             }
-            loaded.data.resize(count * PAGE as usize, 0);
+            loaded.data.resize(count * PAGE as usize);
             loaded.sums.resize(sums, 0);
         }
         Ok(loaded)

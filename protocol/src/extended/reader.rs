@@ -75,9 +75,9 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
 
     /// The next `len` bytes, which the caller has checked to be few enough.
     pub async fn bytes(&mut self, len: usize) -> io::Result<Bytes> {
-        let mut payload = spare::take(len);
+        let mut payload = spare::Buffer::with_room(len);
         let buffered = len.min(self.buffer.len());
-        payload.extend_from_slice(&self.buffer[..buffered]);
+        payload.end().extend_from_slice(&self.buffer[..buffered]);
         self.buffer.advance(buffered);
         if len > LARGEST_READ {
             // The next payload is likely large too, and what the buffer takes of it is copied.
@@ -87,14 +87,14 @@ impl<R: AsyncRead + Unpin> FrameReader<R> {
             let missing = len - payload.len();
             if self
                 .source
-                .read_buf(&mut (&mut payload).limit(missing))
+                .read_buf(&mut payload.end().limit(missing))
                 .await?
                 == 0
             {
                 return Err(cut_short());
             }
         }
-        Ok(spare::lend(payload))
+        Ok(payload.into())
     }
 
     /// Passes over the payload after `header` without keeping it.

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use jbod_protocol::spare::Buffer;
 use rustix::buffer::spare_capacity;
 use rustix::fs::SeekFrom;
 use rustix::io::{ReadWriteFlags, retry_on_intr};
@@ -130,10 +131,10 @@ impl Open {
         Ok((outcome, changed))
     }
 
-    fn read(&self, offset: u64, mut buffer: Vec<u8>) -> Result<Bytes> {
-        while buffer.len() < buffer.capacity() {
+    fn read(&self, offset: u64, mut buffer: Buffer) -> Result<Bytes> {
+        while !buffer.end().spare_capacity_mut().is_empty() {
             let at = offset + buffer.len() as u64;
-            let read = || rustix::io::pread(&self.file, spare_capacity(&mut buffer), at);
+            let read = || rustix::io::pread(&self.file, spare_capacity(buffer.end()), at);
             if retry_on_intr(read)? == 0 {
                 break;
             }
@@ -158,7 +159,7 @@ impl Open {
 impl File for OpenFile {
     async fn read(&self, offset: u64, len: usize) -> Result<Fetched> {
         // Taken here, it does not swell the heap of each of the many workers.
-        let (buffer, numbered) = (Vec::with_capacity(len), self.numbered);
+        let (buffer, numbered) = (Buffer::with_room(len), self.numbered);
         self.run(move |open| {
             let bytes = if open.shared.unbuffered && len > 0 {
                 open.read_aligned(offset, len)?
