@@ -1,5 +1,5 @@
-//! The handle on a set of disks. What is in the page cache is read on the caller's thread; all that
-//! may wait for a disk runs on another.
+//! The handle on a set of disks. What is in the page cache is mostly read on the caller's thread;
+//! all that may wait for a disk runs on another.
 
 use std::num::NonZeroU64;
 use std::ops::Range;
@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 use crate::behind::Behind;
 use crate::directory::{self, Lock};
@@ -25,6 +26,8 @@ const DEFAULT_LEASE: Duration = Duration::from_secs(10);
 const PATIENCE: Duration = Duration::from_millis(1500);
 /// A region that goes this long unwritten is synced and no longer hot.
 const COOL_AFTER: Duration = Duration::from_secs(15);
+/// Copying and verifying so much takes longer than waking a thread for it.
+const LONG_READ: usize = 512 << 10;
 
 /// A set of disks, addressed end to end. Clones share them.
 ///
@@ -45,6 +48,9 @@ pub(crate) struct Shared {
     /// Keeps flushes that wait for one another from taking a thread each.
     pub(crate) flushing: tokio::sync::Mutex<()>,
     pub(crate) persistent: bool,
+    /// Lets one long read at a time run beside the caller, who can meanwhile send the last one or
+    /// make the next. More threads only contend.
+    helper: Arc<Semaphore>,
     heads: OnceLock<Heads>,
     /// Held while the files are tidied, which must not go on once another process has them.
     lock: Mutex<Option<Lock>>,
@@ -92,6 +98,7 @@ impl Enclosure {
             working: Mutex::default(),
             flushing: tokio::sync::Mutex::default(),
             persistent: lock.is_some(),
+            helper: Arc::new(Semaphore::new(1)),
             heads: OnceLock::new(),
             lock: Mutex::new(lock),
         };
@@ -148,6 +155,16 @@ impl Enclosure {
             return Ok(Bytes::new());
         }
         self.delay(Access::Read, bytes.clone()).await;
+        if len >= LONG_READ
+            && let Ok(helper) = self.shared.helper.clone().try_acquire_owned()
+        {
+            let read = move |Shared { store, .. }: &Shared| {
+                let _helper = helper;
+                let cached = store.read_cached(&bytes);
+                cached.map_or_else(|| store.read(&bytes), Ok)
+            };
+            return self.shared.unblock(read).await;
+        }
         match self.shared.store.read_cached(&bytes) {
             Some(data) => Ok(data),
             None => {

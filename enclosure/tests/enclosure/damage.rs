@@ -122,3 +122,22 @@ async fn a_region_that_is_left_alone_cools_by_itself() {
         0..4096,
     );
 }
+
+#[tokio::test]
+async fn long_reads_side_by_side_give_their_own_bytes_or_their_own_damage() {
+    const LEN: usize = 512 << 10;
+    let (directory, enclosure) = filled().await;
+    let mut content = vec![0; 2 * LEN];
+    fastrand::Rng::with_seed(1).fill(&mut content);
+    let writer = writer(&enclosure).await;
+    writer.write(0, content.clone().into()).await.unwrap();
+    patch(directory.path(), "data-000", 5000, &[!content[5000]]);
+    let read = |at: usize| enclosure.read(at as u64, LEN);
+    for (first, second) in [(8193, LEN), (LEN, 8193)] {
+        let found = tokio::join!(read(first), read(0), read(second));
+        assert_eq!(found.0.unwrap(), content[first..][..LEN]);
+        assert_damaged(found.1, 4096..8192);
+        assert_eq!(found.2.unwrap(), content[second..][..LEN]);
+    }
+    assert_damaged(read(0).await, 4096..8192);
+}
