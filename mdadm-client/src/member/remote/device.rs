@@ -12,8 +12,11 @@ use super::connection::Connection;
 use crate::member::{Role, discard_in_steps};
 use crate::{Address, BlockDevice, Error, Extent, Result};
 
-const PIECE: u64 = MAX_PAYLOAD as u64;
-const PIECES_IN_FLIGHT: usize = 8;
+const READ_PIECE: u64 = MAX_PAYLOAD as u64;
+/// The server stores one piece of a write while the next is on its way.
+const WRITE_PIECE: u64 = 256 << 10;
+/// How many bytes of one call are in flight.
+const IN_FLIGHT: u64 = 8 << 20;
 
 pub(super) struct RemoteDevice {
     pub(super) connection: Connection,
@@ -29,13 +32,13 @@ fn span(extent: Extent) -> Span {
 }
 
 /// Cuts only between pages, so that a write of a whole damaged page still heals it.
-fn pieces(extent: Extent) -> impl Iterator<Item = Extent> {
+fn pieces(extent: Extent, size: u64) -> impl Iterator<Item = Extent> {
     let (start, end) = (extent.start.0, extent.end().0);
-    (start / PIECE..end.div_ceil(PIECE)).map(move |number| {
-        let from = start.max(number * PIECE);
+    (start / size..end.div_ceil(size)).map(move |number| {
+        let from = start.max(number * size);
         Extent::new(
             Address(from),
-            end.min((number * PIECE).saturating_add(PIECE)) - from,
+            end.min((number * size).saturating_add(size)) - from,
         )
     })
 }
@@ -80,11 +83,12 @@ impl BlockDevice for RemoteDevice {
         extent.check_within(self.size)?;
         match extent.len {
             0 => self.connection.check().map(|()| Bytes::new()),
-            1..=PIECE => self.read_piece(extent).await,
+            1..=READ_PIECE => self.read_piece(extent).await,
             _ => {
-                let reads = stream::iter(pieces(extent)).map(|piece| self.read_piece(piece));
-                let (mut reads, mut whole) =
-                    (reads.buffered(PIECES_IN_FLIGHT), Vec::with_capacity(len));
+                let mut reads = stream::iter(pieces(extent, READ_PIECE))
+                    .map(|piece| self.read_piece(piece))
+                    .buffered((IN_FLIGHT / READ_PIECE) as usize);
+                let mut whole = Vec::with_capacity(len);
                 while let Some(part) = reads.try_next().await? {
                     whole.extend_from_slice(&part);
                 }
@@ -96,7 +100,7 @@ impl BlockDevice for RemoteDevice {
     async fn write(&self, at: Address, data: Bytes) -> Result<()> {
         let extent = Extent::new(at, data.len() as u64);
         self.check_change(extent)?;
-        if extent.len <= PIECE {
+        if extent.len <= WRITE_PIECE {
             return self
                 .order(Request::Write {
                     address: at.0,
@@ -111,9 +115,9 @@ impl BlockDevice for RemoteDevice {
                 data: data.slice(part),
             })
         };
-        stream::iter(pieces(extent))
+        stream::iter(pieces(extent, WRITE_PIECE))
             .map(Ok)
-            .try_for_each_concurrent(PIECES_IN_FLIGHT, write)
+            .try_for_each_concurrent((IN_FLIGHT / WRITE_PIECE) as usize, write)
             .await
     }
 
@@ -161,5 +165,23 @@ impl BlockDevice for RemoteDevice {
 impl fmt::Display for RemoteDevice {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.connection.name())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pieces_cover_their_extent_and_are_cut_between_pages() {
+        let cut = |start, len| {
+            let pieces = pieces(Extent::new(Address(start), len), WRITE_PIECE);
+            Vec::from_iter(pieces.map(|piece| (piece.start.0, piece.len)))
+        };
+        assert_eq!(
+            cut(262_143, 262_150),
+            [(262_143, 1), (262_144, 262_144), (524_288, 5)]
+        );
+        assert_eq!(cut(u64::MAX - 9, 9), [(u64::MAX - 9, 9)]);
     }
 }
