@@ -41,6 +41,7 @@ mod error;
 #[doc(hidden)]
 pub mod member;
 pub mod nbd;
+mod parts;
 mod range_locks;
 #[doc(hidden)]
 pub mod tester;

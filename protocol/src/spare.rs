@@ -19,7 +19,7 @@ const MOST_KEPT: usize = Window::WRITER.bytes / SMALLEST * (LEAD + SMALLEST);
 
 static SPARES: Mutex<Spares> = Mutex::new(Spares::new());
 
-/// Bytes that are being gathered. A large one becomes a spare once nobody needs it.
+/// Bytes that are being gathered. As [`Bytes`], a large one becomes a spare once nobody needs it.
 #[derive(Default)]
 pub struct Buffer {
     vec: Vec<u8>,

@@ -10,7 +10,7 @@ use jbod_protocol::extended::{MAX_PAYLOAD, Request, Span};
 
 use super::connection::Connection;
 use crate::member::{Role, discard_in_steps};
-use crate::{Address, BlockDevice, Error, Extent, Result};
+use crate::{Address, BlockDevice, Error, Extent, Result, parts};
 
 const READ_PIECE: u64 = MAX_PAYLOAD as u64;
 /// The server stores one piece of a write while the next is on its way.
@@ -115,10 +115,8 @@ impl BlockDevice for RemoteDevice {
                 data: data.slice(part),
             })
         };
-        stream::iter(pieces(extent, WRITE_PIECE))
-            .map(Ok)
-            .try_for_each_concurrent((IN_FLIGHT / WRITE_PIECE) as usize, write)
-            .await
+        let writes = pieces(extent, WRITE_PIECE).map(write);
+        parts::run(writes, (IN_FLIGHT / WRITE_PIECE) as usize).await
     }
 
     async fn discard(&self, extent: Extent) -> Result<()> {

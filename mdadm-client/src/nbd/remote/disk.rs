@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::{Buf, Bytes};
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 
 use super::link::Link;
 use crate::nbd::wire::{MOST_ZEROS, Request, command, feature, flag, state, zeros};
 use crate::range_locks::{RangeGuard, RangeLocks};
-use crate::{Address, BlockDevice, Error, Extent, Result};
+use crate::{Address, BlockDevice, Error, Extent, Result, parts};
 
 /// The longest read or write that is sent.
 const PIECE: u64 = 1 << 20;
@@ -198,11 +198,7 @@ where
     if (1..=step).contains(&(range.end - range.start)) {
         return work(range).await.map(drop);
     }
-    let mut parts = stream::iter(cut(range, step))
-        .map(work)
-        .buffer_unordered(WIDTH);
-    while parts.try_next().await?.is_some() {}
-    Ok(())
+    parts::run(cut(range, step).map(|part| work(part).map_ok(drop)), WIDTH).await
 }
 
 impl fmt::Display for Disk {
@@ -235,12 +231,12 @@ impl BlockDevice for Disk {
         let whole = self.inside(extent);
         let head = data.split_to((whole.start - at.0) as usize);
         let tail = data.split_off((whole.end - whole.start) as usize);
-        tokio::try_join!(
+        let (head, middle, tail) = tokio::join!(
             self.patch(at.0, head),
             self.write_blocks(whole.start, data),
             self.patch(whole.end, tail),
-        )
-        .map(drop)
+        );
+        head.and(middle).and(tail)
     }
 
     async fn discard(&self, extent: Extent) -> Result<()> {

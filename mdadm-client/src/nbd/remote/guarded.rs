@@ -125,7 +125,8 @@ impl Guarded {
         };
         let before = change.clip(Address(0), page).apply(&self.disk);
         let after = change.clip(page + PAGE, Address(u64::MAX));
-        tokio::try_join!(before, after.apply(&self.disk)).map(drop)
+        let (before, after) = tokio::join!(before, after.apply(&self.disk));
+        before.and(after)
     }
 }
 
