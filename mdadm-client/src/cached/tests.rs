@@ -314,6 +314,25 @@ async fn dirty_data_is_no_more_than_the_device_takes_in_about_a_second() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_flush_that_meets_the_end_of_a_write_back_takes_the_device_for_no_faster() {
+    const PIECE: usize = 64 << 10;
+    let options = CacheOptions::default().with_write_back(true);
+    let (probe, cache) = stack(1 << 30, 256 << 20, options, 0);
+    *probe.link.lock().await = Duration::from_micros(1);
+    let device = cache.content();
+    // Over half of the limit, so it starts on its way, and needs 590 ms.
+    for piece in 0..9 {
+        fill(&device, piece * PIECE as u64, PIECE, 1).await;
+    }
+    sleep(580 * MILLISECOND).await;
+    device.flush().await.unwrap();
+    for piece in 0..64 {
+        fill(&device, piece * PIECE as u64, PIECE, 2).await;
+        assert!(cache.counters().bytes_dirty <= 1 << 20);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_failed_write_back_keeps_the_data_and_fails_the_next_flush() {
     let (probe, cache) = plain(true);
     let device = cache.content();

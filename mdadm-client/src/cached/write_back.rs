@@ -7,13 +7,13 @@
 use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use buffer_cache::Buffers;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
-use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -22,7 +22,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::backlog::Backlog;
 use super::dirty::DirtyMap;
 use crate::range_locks::RangeLocks;
-use crate::{Address, BlockDevice, Device, Error, Extent, Result};
+use crate::{Address, BlockDevice, Device, Error, Extent, Result, parts};
 
 /// The unit of a member's checksums. It refuses part of a damaged one, so dirty data is whole ones.
 const SECTOR: u64 = 4096;
@@ -115,31 +115,25 @@ impl Shared {
 
     /// Writes all that is dirty now. After a failure it starts no further run.
     async fn write_all(&self) -> Result<()> {
-        let mut outcome = Ok(());
         let runs = self.state.lock().dirty.runs(0..u64::MAX, LONGEST_RUN);
-        let bytes = runs.iter().map(|run| run.end - run.start).sum();
-        let started = Instant::now();
-        let mut runs = runs.into_iter().map(|run| self.write_range(run));
-        let mut writing: stream::FuturesUnordered<_> = runs.by_ref().take(RUNS_AT_ONCE).collect();
-        while let Some(written) = writing.next().await {
-            outcome = outcome.and(written);
-            if outcome.is_ok() {
-                writing.extend(runs.next());
-            }
-        }
-        if outcome.is_ok() {
+        let (started, written) = (Instant::now(), AtomicU64::new(0));
+        let writes = runs.into_iter().map(|run| self.write_range(run, &written));
+        parts::run(writes, RUNS_AT_ONCE).await?;
+        // What another pass had under way took longer than this one saw, so it does not count.
+        if let bytes @ 1.. = written.into_inner() {
             self.state.lock().backlog.drained(bytes, started.elapsed());
         }
-        outcome
+        Ok(())
     }
 
-    /// Writes what is still dirty in `range` once its lock is free.
-    async fn write_range(&self, range: Range<u64>) -> Result<()> {
+    /// Writes what is still dirty in `range` once its lock is free, and adds that to `written`.
+    async fn write_range(&self, range: Range<u64>, written: &AtomicU64) -> Result<()> {
         let _range = self.ranges.lock(range.clone()).await;
         let runs = self.state.lock().dirty.runs(range, LONGEST_RUN);
         for run in runs {
             let data = self.read(run.clone()).await?;
             self.write_through(run.start, data).await?;
+            written.fetch_add(run.end - run.start, Ordering::Relaxed);
             self.buffers.count_write_back();
         }
         Ok(())
