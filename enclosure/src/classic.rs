@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use jbod_protocol::classic::{BLOCK_SIZE, Block, BlockId, Command, DiskId, Packet, signature};
 
-use crate::lease::Claim;
+use crate::lease::LeaseRequest;
 use crate::{Enclosure, Error, Geometry, Writer};
 
 /// Short, because the vendor's clients expect a refusal at once.
@@ -137,13 +137,13 @@ impl ClassicSession {
 
     async fn start_mount(&self) -> Result<Mount, Error> {
         // Classic clients send no heartbeats, so silence must not cost them the disks.
-        let claim = Claim {
+        let request = LeaseRequest {
             holder: &self.holder,
             resume: None,
             lease: None,
-            patience: PATIENCE,
+            handover_timeout: PATIENCE,
         };
-        let writer = self.enclosure.claim(claim).await?;
+        let writer = self.enclosure.grant(request).await?;
         if !self.enclosure.is_persistent() {
             writer.discard(0, Geometry::CLASSIC.size()).await?;
         }

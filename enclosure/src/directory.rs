@@ -25,7 +25,7 @@ const UNFINISHED: &str = "enclosure.new";
 /// The process that holds the lock is named in the second page of `live`.
 const HOLDER: Range<u64> = PAGE..PAGE + 512;
 /// A process that has just been killed holds its lock a little longer.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How to open a directory.
 #[derive(Debug, Clone, Default)]
@@ -148,7 +148,7 @@ fn lock(directory: &Path) -> Result<Lock> {
         match file.try_lock() {
             Ok(()) => break,
             Err(TryLockError::Error(error)) => return Err(error.into()),
-            Err(_) if started.elapsed() > LOCK_PATIENCE => {
+            Err(_) if started.elapsed() > LOCK_TIMEOUT => {
                 return Err(Error::InUse(holder_name(&file)));
             }
             Err(_) => std::thread::sleep(Duration::from_millis(10)),

@@ -11,19 +11,18 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use crate::behind::Behind;
 use crate::directory::{self, Lock};
 use crate::error::{Error, Result};
 use crate::latency::{Access, Heads};
-use crate::lease::{Claim, Lease};
-use crate::queue::{Job, Queue, unblock};
+use crate::lease::{Lease, LeaseRequest};
+use crate::queue::{Job, OneAtATime, Queue, unblock};
 use crate::store::Store;
 use crate::store::header::Label;
-use crate::{Geometry, Latency, OpenOptions, Status, Writer};
+use crate::{Geometry, Latency, OpenOptions, Space, Status, Writer};
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(10);
 /// A killed writer's connection closes well within this.
-const PATIENCE: Duration = Duration::from_millis(1500);
+const HANDOVER_TIMEOUT: Duration = Duration::from_millis(1500);
 /// A region that goes this long unwritten is synced and no longer hot.
 const COOL_AFTER: Duration = Duration::from_secs(15);
 /// Copying and verifying so much takes longer than waking a thread for it.
@@ -42,11 +41,10 @@ pub(crate) struct Shared {
     pub(crate) store: Store,
     pub(crate) lease: Lease,
     pub(crate) queue: Queue,
-    pub(crate) behind: Behind,
     /// Held from the check of a ticket until its change is made.
     pub(crate) working: Mutex<()>,
-    /// Keeps flushes that wait for one another from taking a thread each.
-    pub(crate) flushing: tokio::sync::Mutex<()>,
+    pub(crate) flushing: OneAtATime,
+    measuring: OneAtATime,
     pub(crate) persistent: bool,
     /// Lets one long read at a time run beside the caller, who can meanwhile send the last one or
     /// make the next. More threads only contend.
@@ -94,9 +92,9 @@ impl Enclosure {
             lease: Lease::new(store.generation()),
             store,
             queue: Queue::default(),
-            behind: Behind::default(),
             working: Mutex::default(),
-            flushing: tokio::sync::Mutex::default(),
+            flushing: OneAtATime::default(),
+            measuring: OneAtATime::default(),
             persistent: lock.is_some(),
             helper: Arc::new(Semaphore::new(1)),
             heads: OnceLock::new(),
@@ -183,6 +181,16 @@ impl Enclosure {
             .await
     }
 
+    /// The room on the file system under the disks. Disks in memory have none to tell of.
+    pub async fn space(&self) -> Result<Option<Space>> {
+        let turn = self.shared.measuring.enter().await;
+        let measure = move |shared: &Shared| {
+            let _turn = turn;
+            shared.store.space()
+        };
+        self.shared.unblock(measure).await
+    }
+
     /// Becomes the one writer, under the name `holder`. Once this returns, no change of an earlier
     /// writer can still take effect.
     ///
@@ -190,17 +198,17 @@ impl Enclosure {
     /// has been granted since. Without, it starts a new one, or fails with [`Error::Busy`] while
     /// there is a writer whose lease has not run out.
     pub async fn acquire(&self, holder: &str, resume: Option<NonZeroU64>) -> Result<Writer> {
-        self.claim(Claim {
+        self.grant(LeaseRequest {
             holder,
             resume,
             lease: Some(self.lease),
-            patience: PATIENCE,
+            handover_timeout: HANDOVER_TIMEOUT,
         })
         .await
     }
 
-    pub(crate) async fn claim(&self, claim: Claim<'_>) -> Result<Writer> {
-        let ticket = self.shared.lease.grant(&claim).await?;
+    pub(crate) async fn grant(&self, request: LeaseRequest<'_>) -> Result<Writer> {
+        let ticket = self.shared.lease.grant(&request).await?;
         let writer = Writer::new(self.clone(), ticket);
         self.shared.submit(ticket, Job::Grant).await?;
         Ok(writer)

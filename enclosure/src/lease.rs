@@ -28,13 +28,13 @@ pub(crate) struct Ticket {
 }
 
 /// A request to write.
-pub(crate) struct Claim<'a> {
+pub(crate) struct LeaseRequest<'a> {
     pub(crate) holder: &'a str,
     pub(crate) resume: Option<NonZeroU64>,
     /// How long the holder may be silent before it can be replaced; `None` is for ever.
     pub(crate) lease: Option<Duration>,
     /// How long to wait for the present holder to go: news of its death may be on its way.
-    pub(crate) patience: Duration,
+    pub(crate) handover_timeout: Duration,
 }
 
 struct Holder {
@@ -79,11 +79,11 @@ impl Lease {
         }
     }
 
-    pub(crate) async fn grant(&self, claim: &Claim<'_>) -> Result<Ticket> {
-        let deadline = Instant::now() + claim.patience;
+    pub(crate) async fn grant(&self, request: &LeaseRequest<'_>) -> Result<Ticket> {
+        let deadline = Instant::now() + request.handover_timeout;
         loop {
             let vacated = pin!(self.vacated.notified());
-            match self.try_grant(claim) {
+            match self.try_grant(request) {
                 Err(Error::Busy(_)) if Instant::now() < deadline => {}
                 outcome => return outcome,
             }
@@ -91,9 +91,9 @@ impl Lease {
         }
     }
 
-    fn try_grant(&self, claim: &Claim<'_>) -> Result<Ticket> {
+    fn try_grant(&self, request: &LeaseRequest<'_>) -> Result<Ticket> {
         let mut state = self.state.lock();
-        let generation = match (claim.resume, &state.holder) {
+        let generation = match (request.resume, &state.holder) {
             _ if state.closed => return Err(Error::Ended),
             (Some(generation), _) if generation.get() == state.generation => generation,
             (Some(_), _) => return Err(Error::Fenced),
@@ -103,11 +103,11 @@ impl Lease {
             (None, _) => NonZeroU64::MIN.saturating_add(state.generation),
         };
         (state.generation, state.serial) = (generation.get(), state.serial + 1);
-        let name = claim.holder.into();
+        let name = request.holder.into();
         state.holder = Some(Holder {
             name,
             heard: Instant::now(),
-            lease: claim.lease,
+            lease: request.lease,
         });
         Ok(Ticket {
             generation,

@@ -20,7 +20,6 @@
 //! # Ok(()) }
 //! ```
 
-mod behind;
 mod classic;
 mod directory;
 mod enclosure;
@@ -32,6 +31,7 @@ mod lease;
 mod observer;
 mod queue;
 mod size;
+mod space;
 mod store;
 mod writer;
 
@@ -44,4 +44,5 @@ pub use latency::{Latency, LatencyError};
 pub use lease::Status;
 pub use observer::Observer;
 pub use size::{SizeError, format_size, parse_size};
+pub use space::Space;
 pub use writer::Writer;

@@ -16,7 +16,7 @@ use crate::store::header::State;
 use crate::store::intent::region_of;
 use crate::store::live::Change;
 use crate::store::pages::{Loaded, pages_of};
-use crate::{Error, Geometry, Status, directory};
+use crate::{Error, Geometry, Space, Status, directory};
 
 /// A page is damaged once it has failed this many times with no sign of a write to it.
 const STEADY_FAILURES: u32 = 5;
@@ -81,6 +81,12 @@ impl Observer {
         let (view, bytes) = (self.0.clone(), self.geometry().range(at, len)?);
         unblock(move || Ok(view.files.pages.next_data(bytes)?)).await
     }
+
+    /// The room on the file system under the disks.
+    pub async fn space(&self) -> Result<Option<Space>> {
+        let view = self.0.clone();
+        unblock(move || Ok(view.files.pages.space()?)).await
+    }
 }
 
 impl View {
@@ -114,11 +120,11 @@ impl View {
         if !only_killed && directory::holder(&self.directory)?.is_none() {
             crashed = State::load(&*self.files.header)?;
         }
-        let unsettled = |page| {
+        let interrupted = |page| {
             crashed.hot.contains(&region_of(page))
                 && !is_known(&crashed.damaged, &self.files.lost, page)
         };
-        let excused = |page, sum| change.explains(page, sum) || unsettled(page);
+        let excused = |page, sum| change.explains(page, sum) || interrupted(page);
         let bad = loaded
             .mismatches()
             .filter(|&(page, sum)| !sum.is_some_and(|sum| excused(page, sum)));

@@ -51,7 +51,6 @@ impl Writer {
             .shared
             .submit(self.ticket, Job::Write(at, data))
             .await?;
-        self.enclosure.shared.write_behind(bytes.clone());
         self.enclosure.delay(Access::Write, bytes).await;
         Ok(())
     }
@@ -68,10 +67,13 @@ impl Writer {
     /// Makes durable every write and discard that has returned. After one failure, all fail.
     pub async fn flush(&self) -> Result<()> {
         let shared = &self.enclosure.shared;
-        let _in_turn = shared.flushing.lock().await;
+        let turn = shared.flushing.enter().await;
         shared.lease.check(self.ticket)?;
-        shared.behind.flushing();
-        shared.unblock(|shared| shared.store.flush()).await
+        let flush = move |shared: &Shared| {
+            let _turn = turn;
+            shared.store.flush()
+        };
+        shared.unblock(flush).await
     }
 
     /// Flushes and ends the grant, which ends even if the flush fails.

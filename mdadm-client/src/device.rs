@@ -7,7 +7,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use crate::{Error, Result};
+use crate::{Error, Result, Space};
 
 /// A byte's position on a device.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -98,6 +98,12 @@ pub trait BlockDevice: fmt::Display + Send + Sync + 'static {
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {
         within.check_within(self.size())?;
         Ok((within.len > 0).then_some(within))
+    }
+
+    /// The room under a sparse device, or `None` if no limit but its size is known. It is advice,
+    /// and reserves nothing. An open volume answers within a second, if need be with an old figure.
+    async fn space(&self) -> Option<Space> {
+        None
     }
 
     /// Flushes, and lets the next writer in. Later calls fail. A device that is dropped without

@@ -43,6 +43,7 @@ pub mod member;
 pub mod nbd;
 mod parts;
 mod range_locks;
+mod space;
 #[doc(hidden)]
 pub mod tester;
 #[doc(hidden)]
@@ -55,3 +56,4 @@ pub use closing::closing;
 pub use device::Connector;
 pub use device::{Address, BlockDevice, Device, Extent};
 pub use error::{Error, Result};
+pub use space::Space;

@@ -43,11 +43,12 @@ type Report = dyn Fn() -> SourceStats + Send + Sync;
 
 impl Mounter {
     /// It takes memory only as its mounts need it.
-    pub fn new(options: MountOptions) -> Self {
+    pub fn new(mut options: MountOptions) -> Self {
         let pool = Pool::new(
             Budget::Bytes(options.cache_size),
             options.policy.unwrap_or_default(),
         );
+        options.volume.share_memory_with(&pool);
         Self(Arc::new(Shared {
             options,
             pool,

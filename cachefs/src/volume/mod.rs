@@ -2,6 +2,7 @@
 //! ever formatted unasked.
 
 mod source;
+mod space;
 mod translate;
 
 use std::sync::Arc;
@@ -58,21 +59,21 @@ pub(crate) async fn open(
         } else {
             Access::ReadWrite
         };
-        Ok(Arc::new(
-            FileSystem::open(cache.metadata(), cache.content(), access).await?,
-        ))
+        let files = FileSystem::open(cache.metadata(), cache.content(), access).await?;
+        Ok((space::LastUsage::of(&files).await?, Arc::new(files)))
     };
     let (device, opened) = (cache.content(), opening.await);
     if opened.is_err() {
         let _ = device.close().await;
     }
     let block_size = options.block_size.unwrap_or(DEFAULT_BLOCK_SIZE);
-    opened.map(|files: Arc<FileSystem>| OpenVolume {
+    opened.map(|(usage, files): (_, Arc<FileSystem>)| OpenVolume {
         id: files.id(),
         source: Arc::new(VolumeSource {
             files,
             device,
             block_size,
+            usage,
         }),
         metadata_cache: cache,
         monitor: volume.monitor(),

@@ -11,6 +11,7 @@ use blockfs::{FileSystem, Ino, Owner};
 use bytes::Bytes;
 use mdadm_client::Device;
 
+use super::space::LastUsage;
 use super::translate::{self, OrErrno};
 use crate::source::{
     AttributeChanges, Attributes, Behaviour, Caller, Changed, Directory, Entry, Errno,
@@ -26,6 +27,7 @@ pub(super) struct VolumeSource {
     /// Closed after the file system.
     pub device: Device,
     pub block_size: usize,
+    pub usage: LastUsage,
 }
 
 /// An open file or directory. The kernel's reference to its node keeps it alive.
@@ -190,7 +192,7 @@ impl Source for VolumeSource {
     }
 
     async fn space(&self) -> Result<Space> {
-        self.files.statfs().await.or_errno().map(translate::space)
+        self.usage.refresh(&self.files, &self.device).await
     }
 
     async fn xattr(&self, _: Caller, node: NodeId, name: &OsStr) -> Result<Vec<u8>> {

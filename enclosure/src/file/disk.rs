@@ -9,6 +9,7 @@ use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 
 use super::{File, Wait};
+use crate::Space;
 use crate::geometry::split;
 
 /// The most bytes in one system call that writes. Linux caches a write in units as large as the
@@ -138,14 +139,8 @@ impl File for DiskFile {
         self.file.sync_data()
     }
 
-    /// Without its flags for waiting, this call consumes no error that `sync` must see.
-    #[cfg(target_os = "linux")]
-    fn start_sync(&self, range: Range<u64>) {
-        let (at, len) = (range.start as _, (range.end - range.start) as _);
-        // SAFETY: the call takes no pointer, and the descriptor is open.
-        unsafe {
-            libc::sync_file_range(self.file.as_raw_fd(), at, len, libc::SYNC_FILE_RANGE_WRITE)
-        };
+    fn space(&self) -> io::Result<Option<Space>> {
+        Space::of(&self.file)
     }
 
     #[cfg(target_os = "linux")]

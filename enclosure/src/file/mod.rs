@@ -8,6 +8,8 @@ mod segments;
 use std::io;
 use std::ops::Range;
 
+use crate::Space;
+
 pub(crate) use disk::DiskFile;
 pub(crate) use memory::MemoryFile;
 pub(crate) use segments::{SEGMENT, Segments};
@@ -39,8 +41,10 @@ pub(crate) trait File: Send + Sync {
     /// Makes durable all that has been written.
     fn sync(&self) -> io::Result<()>;
 
-    /// Starts to write `range` to the disk. A failure is left for [`sync`](Self::sync) to report.
-    fn start_sync(&self, _range: Range<u64>) {}
+    /// How much of the file is holes, and the room to fill them. Memory has no figures.
+    fn space(&self) -> io::Result<Option<Space>> {
+        Ok(None)
+    }
 
     /// Makes later reads show what the disk holds, not what a failed write-back left in memory.
     fn forget_cached(&self) {}

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::{File, Wait};
+use crate::Space;
 use crate::geometry::split;
 
 /// The bytes in each file but the last.
@@ -97,9 +98,13 @@ impl File for Segments {
             .try_for_each(|segment| segment.file.sync())
     }
 
-    fn start_sync(&self, range: Range<u64>) {
-        self.pieces(range)
-            .for_each(|(segment, _, inside)| segment.file.start_sync(inside));
+    fn space(&self) -> io::Result<Option<Space>> {
+        let each = self.0.iter().map(|segment| segment.file.space());
+        let each: Vec<_> = each.collect::<io::Result<_>>()?;
+        Ok(each.into_iter().flatten().reduce(|all, next| Space {
+            holes: all.holes + next.holes,
+            ..all
+        }))
     }
 
     fn forget_cached(&self) {

@@ -20,7 +20,7 @@ impl Store {
     /// Pays one sync for the regions of many writes to come. Each of them reports its own failure.
     pub(crate) fn expect_writes(&self, writes: impl Iterator<Item = Range<u64>>) {
         let regions = writes.flat_map(|bytes| regions_of(&pages_of(&bytes)));
-        let _ = self.heat(&mut self.intent.lock(), regions.take(MOST_HOT / 4));
+        let _ = self.mark_hot(&mut self.intent.lock(), regions.take(MOST_HOT / 4));
     }
 
     pub(crate) fn write(&self, at: u64, data: &[u8]) -> Result<()> {
@@ -65,8 +65,8 @@ impl Store {
     }
 
     fn write_pages(&self, intent: &mut Intent, pages: Range<u64>, data: &[u8]) -> Result<()> {
-        self.heat(intent, regions_of(&pages))?;
-        self.back_sums(intent, pages.clone())?;
+        self.mark_hot(intent, regions_of(&pages))?;
+        self.allocate_sums(intent, pages.clone())?;
         let change = Change {
             pages,
             sums: sums_of(data),
@@ -80,7 +80,7 @@ impl Store {
     }
 
     /// Takes the space for the checksums first, so that a full disk cannot part them from the data.
-    fn back_sums(&self, intent: &mut Intent, pages: Range<u64>) -> io::Result<()> {
+    fn allocate_sums(&self, intent: &mut Intent, pages: Range<u64>) -> io::Result<()> {
         for some in split(pages, SUMS_PER_PAGE) {
             if !intent.replace_backed(some.start, false) {
                 let first = some.start - some.start % SUMS_PER_PAGE;
@@ -134,7 +134,7 @@ impl Store {
 
     fn punch_pages(&self, pages: Range<u64>) -> Result<()> {
         let intent = &mut *self.intent.lock();
-        self.heat(intent, regions_of(&pages))?;
+        self.mark_hot(intent, regions_of(&pages))?;
         for some in split(pages.clone(), SUMS_PER_PAGE) {
             intent.replace_backed(some.start, false);
         }
@@ -156,11 +156,11 @@ impl Store {
     ) -> Result<()> {
         self.live.announce(change)?;
         let Err(error) = make() else {
-            return self.forgive(intent, &change.pages);
+            return self.clear_damage(intent, &change.pages);
         };
         match self
             .pages
-            .settle(change.pages.clone(), |page, sum| change.explains(page, sum))
+            .recompute_sums(change.pages.clone(), |page, sum| change.explains(page, sum))
         {
             Ok(_) => Err(error.into()),
             Err(error) => Err(self.fail(error)),
@@ -168,7 +168,7 @@ impl Store {
     }
 
     /// Makes `regions` hot. They must be fewer than half of the list.
-    fn heat(&self, intent: &mut Intent, regions: impl Iterator<Item = u32>) -> Result<()> {
+    fn mark_hot(&self, intent: &mut Intent, regions: impl Iterator<Item = u32>) -> Result<()> {
         let mut hot = intent.touch(regions);
         if hot.is_empty() {
             return Ok(());

@@ -28,7 +28,7 @@ impl Store {
     }
 
     /// Takes `pages`, which have just been replaced, off the list once they are durable.
-    pub(super) fn forgive(&self, intent: &mut Intent, pages: &Range<u64>) -> Result<()> {
+    pub(super) fn clear_damage(&self, intent: &mut Intent, pages: &Range<u64>) -> Result<()> {
         let listed = &intent.stored.damaged;
         if !listed
             .iter()

@@ -26,7 +26,7 @@ pub(super) fn regions_of(pages: &Range<u64>) -> Range<u32> {
 }
 
 #[derive(Default)]
-struct Heat {
+struct HotRegion {
     /// The clock when the region was last written.
     written: u64,
     /// A bit for each page of its checksums that is known to have its space on the disk.
@@ -36,7 +36,7 @@ struct Heat {
 pub(super) struct Intent {
     /// As it is on the disk.
     pub(super) stored: State,
-    hot: BTreeMap<u32, Heat>,
+    hot: BTreeMap<u32, HotRegion>,
     /// Counts changes.
     clock: u64,
 }
@@ -46,7 +46,7 @@ impl Intent {
         let hot = stored
             .hot
             .iter()
-            .map(|&region| (region, Heat::default()))
+            .map(|&region| (region, HotRegion::default()))
             .collect();
         Self {
             stored,
@@ -58,7 +58,7 @@ impl Intent {
     /// Takes on a state that has been made durable.
     pub(super) fn adopt(&mut self, stored: State) {
         let mut before = std::mem::take(&mut self.hot);
-        let fresh = || Heat {
+        let fresh = || HotRegion {
             written: self.clock,
             backed: 0,
         };

@@ -26,6 +26,7 @@ use self::header::{Label, State};
 use self::intent::{Intent, REGION};
 use self::live::{CacheId, Live};
 use self::pages::{PAGE, Pages, pages_of};
+use crate::Space;
 use crate::error::{Error, Result};
 use crate::file::{File, MemoryFile, SEGMENT, Segments};
 
@@ -105,7 +106,7 @@ impl Store {
         if let Some(change) = store.live.inherited()? {
             store
                 .pages
-                .settle(clip(change.pages.clone()), |page, sum| {
+                .recompute_sums(clip(change.pages.clone()), |page, sum| {
                     change.explains(page, sum)
                 })?;
         } else if !hot.is_empty() {
@@ -114,7 +115,9 @@ impl Store {
             store.pages.sums.forget_cached();
             let unknown = |page, _| !damage::is_known(&damaged, &lost, page);
             for first in hot.into_iter().map(|region| u64::from(region) * REGION) {
-                let changed = store.pages.settle(clip(first..first + REGION), unknown)?;
+                let changed = store
+                    .pages
+                    .recompute_sums(clip(first..first + REGION), unknown)?;
                 if changed > 0 {
                     tracing::warn!(
                         "{changed} pages in the 32 MiB from address {} had no matching checksum, \
@@ -169,9 +172,8 @@ impl Store {
         self.sync(&self.pages.data)
     }
 
-    /// Gives the next [`flush`](Self::flush) a head start on `bytes`.
-    pub(crate) fn start_flush(&self, bytes: Range<u64>) {
-        self.pages.data.start_sync(bytes);
+    pub(crate) fn space(&self) -> Result<Option<Space>> {
+        Ok(self.pages.space()?)
     }
 
     /// A time to give to a later [`cool`](Self::cool).

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use jbod_protocol::spare::Buffer;
 
 use super::sums::{SUM, SUMS_PER_PAGE, Sum, sums_of};
+use crate::Space;
 use crate::file::{File, Segments, Wait};
 use crate::geometry::split;
 
@@ -175,9 +176,16 @@ impl Pages {
         Ok(Some(bytes.start.max(first * PAGE)..bytes.end.min(end)))
     }
 
+    pub(crate) fn space(&self) -> io::Result<Option<Space>> {
+        Ok(self.data.space()?.map(|space| Space {
+            free: space.free / (PAGE + SUM) * PAGE,
+            ..space
+        }))
+    }
+
     /// Gives each of `pages` the checksum of what it holds, where `is_expected` approves of that.
     /// Returns how many changed.
-    pub(crate) fn settle(
+    pub(crate) fn recompute_sums(
         &self,
         mut pages: Range<u64>,
         is_expected: impl Fn(u64, Sum) -> bool,

@@ -2,23 +2,24 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use jbod_enclosure::{Error, Writer};
 use jbod_protocol::extended::{Failure, Reason, Reply, Request, Span};
-use tokio::sync::OwnedSemaphorePermit;
 
-use crate::connection::{ALLOWANCE, Client};
+use super::observer;
+use crate::connection::Client;
 
-/// What a request did to the connection's grant.
-pub(super) enum Grant {
-    Unchanged,
-    Gained(Writer),
+/// What a request leaves for its connection to do, beside sending the outcome.
+pub(super) enum Effect {
+    None,
+    Granted(Writer),
     Released,
+    /// The reply's payload is yet to be read from here.
+    Stream(Span),
 }
 
 pub(super) struct Done {
     pub(super) outcome: Result<Reply, Failure>,
-    pub(super) grant: Grant,
+    pub(super) effect: Effect,
 }
 
 pub(super) async fn execute(
@@ -26,8 +27,8 @@ pub(super) async fn execute(
     writer: Option<Arc<Writer>>,
     request: Request,
 ) -> Done {
-    let (mut grant, counters) = (Grant::Unchanged, &client.server.counters);
-    let outcome = run(client, writer.as_deref(), &request, &mut grant).await;
+    let (mut effect, counters) = (Effect::None, &client.server.counters);
+    let outcome = run(client, writer.as_deref(), &request, &mut effect).await;
     counters.request(request.name(), outcome.is_err());
     match (&outcome, &request) {
         (Ok(_), Request::Read(_)) => counters.read_bytes.add(request.weight()),
@@ -48,7 +49,7 @@ pub(super) async fn execute(
     }
     Done {
         outcome: outcome.map_err(to_failure),
-        grant,
+        effect,
     }
 }
 
@@ -56,7 +57,7 @@ async fn run(
     client: &Client,
     writer: Option<&Writer>,
     request: &Request,
-    grant: &mut Grant,
+    effect: &mut Effect,
 ) -> Result<Reply, Error> {
     let (enclosure, mut reply) = (&client.server.enclosure, Reply::default());
     if *request != Request::Status {
@@ -66,14 +67,17 @@ async fn run(
         (Request::Read(span), Some(writer)) => {
             reply.payload = writer.read(span.address, span.len as usize).await?;
         }
-        (Request::Read(span), None) => reply.payload = read_as_observer(client, *span).await?,
+        (Request::Read(span), None) => match observer::read(client, *span).await? {
+            Some(data) => reply.payload = data,
+            None => *effect = Effect::Stream(*span),
+        },
         (Request::Write { address, data }, Some(writer)) => {
             writer.write(*address, data.clone()).await?
         }
         (Request::Discard(span), Some(writer)) => writer.discard(span.address, span.len).await?,
         (Request::Flush, Some(writer)) => writer.flush().await?,
         (Request::Release, Some(writer)) => {
-            *grant = Grant::Released;
+            *effect = Effect::Released;
             writer.release().await?;
         }
         (Request::NextData(span), _) => {
@@ -91,7 +95,7 @@ async fn run(
                 .acquire(&format!("{holder} at {}", client.peer), *resume)
                 .await?;
             reply.span.address = writer.generation().get();
-            *grant = Grant::Gained(writer);
+            *effect = Effect::Granted(writer);
         }
         (Request::Status, _) => {
             let status = enclosure.status();
@@ -99,39 +103,16 @@ async fn run(
             reply.payload =
                 jbod_protocol::printable(status.writer.unwrap_or_default().as_bytes()).into();
         }
+        (Request::Space, _) => {
+            if let Some(space) = enclosure.space().await? {
+                (reply.span.address, reply.span.len) = (space.free, space.holes);
+                reply.payload = space.file_system.to_be_bytes().to_vec().into();
+            }
+        }
         (Request::Heartbeat, _) => {}
         _ => return Err(Error::Ended),
     }
     Ok(reply)
-}
-
-/// The bytes count against a budget until they have been sent.
-async fn read_as_observer(client: &Client, span: Span) -> Result<Bytes, Error> {
-    struct Budgeted(
-        Bytes,
-        #[expect(dead_code, reason = "held for its drop")] OwnedSemaphorePermit,
-    );
-
-    impl AsRef<[u8]> for Budgeted {
-        fn as_ref(&self) -> &[u8] {
-            &self.0
-        }
-    }
-
-    let is_small = span.len <= ALLOWANCE as u64;
-    let budget = if is_small {
-        &client.allowance
-    } else {
-        &client.server.observer_bytes
-    };
-    let budget = budget.clone().acquire_many_owned(span.len as u32);
-    let permit = budget.await.map_err(|_| Error::Ended)?;
-    let data = client
-        .server
-        .enclosure
-        .read(span.address, span.len as usize)
-        .await?;
-    Ok(Bytes::from_owner(Budgeted(data, permit)))
 }
 
 fn to_failure(error: Error) -> Failure {

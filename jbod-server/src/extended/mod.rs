@@ -5,16 +5,18 @@
 //! A client that is past its window, or does not read, is not read from.
 
 mod execute;
+mod observer;
 
 use std::future::poll_fn;
+use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
-use futures_util::stream::{self, FuturesUnordered};
+use futures_util::stream::{self, BoxStream, FuturesUnordered};
 use futures_util::{Stream, StreamExt};
 use jbod_enclosure::Writer;
 use jbod_protocol::extended::{
@@ -23,7 +25,7 @@ use jbod_protocol::extended::{
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{Sleep, sleep, timeout};
 
-use self::execute::{Done, Grant, execute};
+use self::execute::{Done, Effect, execute};
 use crate::connection::{Client, Fault, Link};
 use crate::counters::UNKNOWN;
 
@@ -43,6 +45,8 @@ struct Session<'a> {
     running_bytes: usize,
     receiving: bool,
     outbox: Outbox,
+    /// The rest of a reply whose header is out. No other frame can be sent before it.
+    streaming: Option<BoxStream<'a, Result<Bytes, jbod_enclosure::Error>>>,
     sink: Box<dyn AsyncWrite + Send + Unpin>,
     /// Runs while the client takes none of the replies that are waiting.
     stalled: Option<Pin<Box<Sleep>>>,
@@ -63,6 +67,7 @@ pub(crate) async fn serve(client: &Client, link: Link) -> Result<(), Fault> {
         running_bytes: 0,
         receiving: true,
         outbox: Outbox::default(),
+        streaming: None,
         sink: link.sink,
         stalled: None,
     };
@@ -102,11 +107,13 @@ impl Session<'_> {
         frames: &mut (impl Stream<Item = Result<Frame, Fault>> + Unpin),
     ) -> Poll<Result<(), Fault>> {
         loop {
+            ready!(self.poll_streaming(context))?;
             while let Poll::Ready(Some((header, weight, done))) =
                 self.running.poll_next_unpin(context)
             {
                 self.running_bytes -= weight;
                 self.finish(&header, done);
+                ready!(self.poll_streaming(context))?;
             }
             let (window, batch) = match self.writer {
                 Some(_) => (Window::WRITER, WRITER_BATCH),
@@ -130,6 +137,20 @@ impl Session<'_> {
             return Poll::Ready(Ok(()));
         }
         Poll::Pending
+    }
+
+    /// Ready once no reply is sent in part. A piece is read only when the one before it has gone.
+    fn poll_streaming(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Fault>> {
+        while self.streaming.is_some() {
+            ready!(self.poll_send(context))?;
+            let next = self.streaming.as_mut().map(|s| s.poll_next_unpin(context));
+            match ready!(next.unwrap_or(Poll::Ready(None))) {
+                // The header has promised success, so a failure can only end the connection.
+                Some(piece) => self.outbox.push_raw(&[], piece.map_err(io::Error::other)?),
+                None => self.streaming = None,
+            }
+        }
+        Poll::Ready(Ok(()))
     }
 
     fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Fault>> {
@@ -176,11 +197,16 @@ impl Session<'_> {
     }
 
     fn finish(&mut self, header: &Header, done: Done) {
+        if let Effect::Stream(span) = done.effect {
+            self.outbox.push_reply_header(header, span.len as u32);
+            self.streaming = Some(observer::pieces(&self.client.server.enclosure, span));
+            return;
+        }
         self.outbox.push_reply(header, done.outcome);
-        self.writer = match done.grant {
-            Grant::Unchanged => return,
-            Grant::Gained(writer) => Some(Arc::new(writer)),
-            Grant::Released => None,
+        self.writer = match done.effect {
+            Effect::None | Effect::Stream(_) => return,
+            Effect::Granted(writer) => Some(Arc::new(writer)),
+            Effect::Released => None,
         };
         self.is_writer.store(self.writer.is_some(), Relaxed);
         self.client.seat.protect(self.writer.is_some());

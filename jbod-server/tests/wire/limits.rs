@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use jbod_protocol::classic::Command::{Mount, ReadBlock, SignBlock};
-use jbod_protocol::extended::Request;
+use jbod_protocol::extended::{Reason, Request, Span};
 use jbod_server::Options;
 use tokio::io::AsyncWriteExt;
 
@@ -13,6 +14,26 @@ fn impatient() -> Options {
     let mut options = Options::default();
     options.deadline = Duration::from_millis(200);
     options
+}
+
+fn unhurried() -> Options {
+    let mut options = Options::default();
+    options.deadline = Duration::from_secs(3600);
+    options
+}
+
+fn large_read() -> Request {
+    Request::Read(span(0, 1 << 20))
+}
+
+/// Returns once the server, which runs on this thread, can do no more: only then does a paused
+/// clock move.
+async fn wait_idle() {
+    tokio::time::pause();
+    for _ in 0..500 {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    tokio::time::resume();
 }
 
 #[tokio::test]
@@ -46,14 +67,27 @@ async fn a_packet_that_is_begun_must_be_finished_but_idleness_is_allowed() {
 }
 
 #[tokio::test]
-async fn a_client_that_never_reads_is_slowed_and_then_dropped() {
+async fn a_client_that_never_reads_is_slowed_until_it_does() {
+    const READS: usize = 200;
+    let enclosure = scratch();
+    let mut client = Extended::writer(serve(enclosure.clone(), unhurried()).await).await;
+    for _ in 0..READS {
+        client.send(1, &large_read()).await.unwrap();
+    }
+    client.send(2, &write(0, 1)).await.unwrap();
+    wait_idle().await;
+    assert_eq!(enclosure.read(0, 1).await.unwrap(), [0][..], "it read on");
+    for _ in 0..=READS {
+        client.reply().await.1.unwrap();
+    }
+    assert_eq!(enclosure.read(0, 1).await.unwrap(), [7][..]);
+}
+
+#[tokio::test]
+async fn a_client_that_never_reads_is_dropped_after_the_deadline() {
     let address = serve(scratch(), impatient()).await;
     let mut client = Extended::writer(address).await;
-    while client
-        .send(1, &Request::Read(span(0, 1 << 20)))
-        .await
-        .is_ok()
-    {
+    while client.send(1, &large_read()).await.is_ok() {
         tokio::time::sleep(Duration::from_millis(1)).await;
     }
     Extended::writer(address).await;
@@ -83,24 +117,39 @@ async fn connections_that_never_speak_give_way_before_an_older_reader() {
 }
 
 #[tokio::test]
-async fn readers_that_take_no_replies_do_not_hold_up_a_small_read() {
-    let mut options = Options::default();
-    options.deadline = Duration::from_secs(3600);
-    let (address, mut deaf) = (serve(scratch(), options).await, Vec::new());
+async fn readers_that_take_no_replies_hold_up_no_other_read() {
+    let (enclosure, mut deaf) = (scratch(), Vec::new());
+    let content = Bytes::from_iter((0..1 << 20).map(|at| (at % 251) as u8));
+    let writer = enclosure.acquire("the test", None).await.unwrap();
+    writer.write(0, content.clone()).await.unwrap();
+    let address = serve(enclosure, unhurried()).await;
     for _ in 0..40 {
         let mut client = Extended::connect(address).await;
         for _ in 0..16 {
-            client
-                .send(1, &Request::Read(span(0, 1 << 20)))
-                .await
-                .unwrap();
+            client.send(1, &large_read()).await.unwrap();
         }
         deaf.push(client);
     }
+    wait_idle().await;
+
+    let spans = [span(0, 64 << 10), span(0, 1 << 20), span(777, 700_001)];
     let mut client = Extended::connect(address).await;
-    let read = client.call(Request::Read(span(0, 64 << 10)));
-    tokio::time::timeout(Duration::from_secs(120), read)
-        .await
-        .unwrap()
-        .unwrap();
+    let reads = async {
+        for (tag, span) in (0..).zip(spans) {
+            client.send(tag, &Request::Read(span)).await.unwrap();
+        }
+        for _ in spans {
+            let (tag, reply) = client.reply().await;
+            let Span { address, len } = spans[tag as usize];
+            assert!(reply.unwrap().payload == content[address as usize..][..len as usize]);
+        }
+        let outside = client.call(Request::Read(span(1, 1 << 20))).await;
+        assert_eq!(outside, Err(Reason::OutOfRange));
+        // They have lost nothing themselves.
+        for _ in 0..16 {
+            assert!(deaf[39].reply().await.1.unwrap().payload == content);
+        }
+    };
+    let in_time = tokio::time::timeout(Duration::from_secs(60), reads).await;
+    in_time.expect("the reads were starved");
 }

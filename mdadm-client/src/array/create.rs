@@ -9,7 +9,7 @@ use super::regions::MAX_REGIONS;
 use super::store::{self, Found};
 use super::{ArrayError, Kind, PAGE, Plan};
 use crate::member::Role;
-use crate::member::start_up::patiently;
+use crate::member::start_up::await_server;
 use crate::{Address, Device, Error, Result};
 
 const MIN_REGION: u64 = 64 << 10;
@@ -123,7 +123,7 @@ async fn connect_all(plan: &Plan) -> Result<Vec<Device>> {
     let mut devices: Vec<Device> = Vec::new();
     for place in &plan.places {
         let connector = place.connector(Role::Writer)?;
-        let refusal = match patiently(|| connector.connect()).await {
+        let refusal = match await_server(None, || connector.connect()).await {
             Ok(device) => {
                 devices.push(device);
                 continue;

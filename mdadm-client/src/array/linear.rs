@@ -148,6 +148,12 @@ impl BlockDevice for Linear {
         Ok(None)
     }
 
+    async fn space(&self) -> Option<crate::Space> {
+        let asks: Vec<_> = self.parts.iter().map(|part| part.0.space()).collect();
+        let sizes = self.parts.iter().map(|(_, held)| held.end - held.start);
+        crate::Space::linear(join_all(asks).await.into_iter().zip(sizes))
+    }
+
     async fn close(&self) -> Result<()> {
         let closes: Vec<_> = self.parts.iter().map(|part| part.0.close()).collect();
         all(closes.into_iter()).await.map(drop)

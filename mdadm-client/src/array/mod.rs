@@ -34,7 +34,7 @@ pub use status::{Health, MemberState, MemberStatus, Progress, Status};
 pub(crate) use store::refuse_member;
 pub(crate) use survey::Survey;
 
-use crate::member::Reconnecting;
+use crate::member::{Reconnecting, ReplayBudget};
 use crate::{Device, Result};
 
 /// The unit in which members are compared and repaired. Data starts at a multiple of it.
@@ -79,12 +79,15 @@ impl fmt::Display for Kind {
 
 /// Starts the array that a survey found, for writing if the survey has acquired its members.
 /// A mirror comes with the handle that manages it.
-pub(crate) async fn start(survey: Survey) -> Result<(Device, Option<Arc<Mirror>>)> {
+pub(crate) async fn start(
+    survey: Survey,
+    budget: &ReplayBudget,
+) -> Result<(Device, Option<Arc<Mirror>>)> {
     let label = survey.verdict()?.clone();
     let (name, timeout) = (survey.plan.to_string(), survey.plan.timeout);
     if label.layout.kind == Kind::Mirror {
         let mirror = Mirror::start(survey, label);
-        let device = Reconnecting::open(mirror.entrance(), timeout).await?;
+        let device = Reconnecting::within(mirror.entrance(), timeout, budget).await?;
         return Ok((Arc::new(device), Some(mirror)));
     }
     let mut contacts: Vec<_> = (survey.findings.into_iter())
@@ -94,7 +97,7 @@ pub(crate) async fn start(survey: Survey) -> Result<(Device, Option<Arc<Mirror>>
     let mut members = Vec::new();
     for (contact, entry) in contacts.into_iter().zip(&label.entries) {
         drop(contact.device);
-        let device = Reconnecting::open(contact.connector, timeout).await?;
+        let device = Reconnecting::within(contact.connector, timeout, budget).await?;
         members.push((Arc::new(device) as Device, entry.size));
     }
     let linear = linear::Linear::new(name, label.layout.origin(), members);

@@ -126,6 +126,10 @@ impl BlockDevice for View {
         self.open()?.next_data(within).await
     }
 
+    async fn space(&self) -> Option<crate::Space> {
+        self.open().ok()?.space().await
+    }
+
     async fn close(&self) -> Result<()> {
         let shared = &self.shared;
         shared.closing.store(true, Ordering::Release);

@@ -258,6 +258,10 @@ impl BlockDevice for WriteBack {
         Ok(stored.into_iter().chain(dirty).min_by_key(|run| run.start))
     }
 
+    async fn space(&self) -> Option<crate::Space> {
+        self.shared.device.space().await
+    }
+
     async fn close(&self) -> Result<()> {
         let drained = self.drain().await;
         self.writer.abort();

@@ -8,7 +8,7 @@ use super::client::Client;
 use super::link::Link;
 use super::transport::{self, Transport};
 use super::{CACHE_ENTRIES, ClassicError, ClassicOptions};
-use crate::member::start_up::patiently;
+use crate::member::start_up::await_server;
 use crate::{Address, Extent};
 
 /// The most bytes that one read or write may move.
@@ -46,9 +46,11 @@ pub struct Mdadm {
 }
 
 impl Mdadm {
-    /// Connects to `HOST` or `HOST:PORT`. A server that is starting has a second to listen.
+    /// Connects to `HOST` or `HOST:PORT`. A server that is starting has a second to listen, or
+    /// [`ClassicOptions::start_timeout`].
     pub async fn connect(server: &str, options: ClassicOptions) -> Result<Self, ClassicError> {
-        let stream = patiently(|| transport::connect(server, options.timeout)).await?;
+        let connect = || transport::connect(server, options.timeout);
+        let stream = await_server(options.start_timeout, connect).await?;
         Self::over(stream, server, options)
     }
 

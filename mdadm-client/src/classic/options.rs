@@ -23,6 +23,8 @@ pub struct ClassicOptions {
     pub pipeline: bool,
     /// How long the server may stay silent: 30 seconds unless set.
     pub timeout: Duration,
+    /// How long to wait for a server, or a network, that is still starting.
+    pub start_timeout: Option<Duration>,
 }
 
 impl Default for ClassicOptions {
@@ -33,6 +35,7 @@ impl Default for ClassicOptions {
             write_back: false,
             pipeline: true,
             timeout: crate::member::DEFAULT_TIMEOUT,
+            start_timeout: None,
         }
     }
 }

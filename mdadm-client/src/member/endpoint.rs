@@ -13,6 +13,18 @@ const STAGGER: Duration = Duration::from_millis(250);
 const BAD_HOST: &str = "the host must be a name, an IPv4 address, or an IPv6 address in brackets";
 const BAD_PORT: &str = "the port must be a number from 1 to 65535";
 
+#[derive(Debug, thiserror::Error)]
+#[error("no host has that name")]
+struct UnknownHost;
+
+pub(super) fn unknown_host() -> io::Error {
+    io::Error::new(io::ErrorKind::NotFound, UnknownHost)
+}
+
+pub(super) fn is_unknown_host(error: &io::Error) -> bool {
+    error.get_ref().is_some_and(|it| it.is::<UnknownHost>())
+}
+
 fn is_name(text: &str) -> bool {
     let fits = |c: char| c.is_alphanumeric() || "-._".contains(c);
     !text.is_empty() && text.chars().all(fits)
@@ -59,15 +71,14 @@ impl Endpoint {
 
     /// Connects to the first of the host's addresses that answers. The caller sets the deadline.
     pub(crate) async fn dial(&self) -> io::Result<TcpStream> {
-        let unknown = || io::Error::new(io::ErrorKind::NotFound, "no host has that name");
         let addresses = lookup_host((self.host.as_str(), self.port))
             .await
-            .map_err(|_| unknown())?;
+            .map_err(|_| unknown_host())?;
         let mut addresses: Vec<_> = addresses.collect();
         // Servers listen on 127.0.0.1 by default, and `localhost` often gives ::1 first.
         addresses.sort_by_key(|address| address.is_ipv6() && address.ip().is_loopback());
         if addresses.is_empty() {
-            return Err(unknown());
+            return Err(unknown_host());
         }
         let attempts = (0..).zip(addresses).map(|(turn, address)| {
             Box::pin(async move {

@@ -1,17 +1,31 @@
 //! A `local:` member: the enclosure that a server would serve, embedded in this process.
+//!
+//! A call that the disk does not answer in time ends its device, as a lost connection would. The
+//! next connection resumes the grant on the same open enclosure, and so queues behind the change
+//! that hangs: nothing is read or written until that one is over.
 
 use std::ops::Range;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 use std::{fmt, io};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use jbod_enclosure::{self as enclosure, Enclosure, Geometry, Observer, OpenOptions, Writer};
+use parking_lot::Mutex;
 
 use super::{History, Member, Options, Role, Status, timed_out};
-use crate::{Address, BlockDevice, Device, Error, Extent, Result};
+use crate::{Address, BlockDevice, Device, Error, Extent, Result, Space};
+
+/// The enclosure that a member's connections share.
+#[derive(Default)]
+pub(super) struct Opened {
+    /// It stays open for as long as one of its devices lives.
+    enclosure: Mutex<Weak<Enclosure>>,
+    /// Keeps it open, and its directory locked, from a stall until its disk answers again.
+    stalled: Mutex<Option<Arc<Enclosure>>>,
+}
 
 pub(super) async fn status(member: &Member, directory: &Path) -> Result<Status> {
     let calls = Calls::new(member);
@@ -37,15 +51,15 @@ pub(super) async fn connect(
     directory: &Path,
     history: &mut History,
 ) -> Result<Device> {
-    let calls = Calls::new(member);
+    let mut calls = Calls::new(member);
     if member.options.role == Role::Observer {
         let observer = calls.run(false, Observer::open(directory)).await?;
         member.recognise(history, observer.identity(), observer.geometry().size())?;
         return Ok(Arc::new(LocalObserver { calls, observer }));
     }
-    let earlier = history.local.upgrade();
-    let enclosure = match earlier.filter(|earlier| !earlier.calls.is_closed()) {
-        Some(earlier) => earlier.enclosure.clone(),
+    let earlier = history.local.enclosure.lock().upgrade();
+    let enclosure = match earlier {
+        Some(earlier) => earlier,
         None => {
             let mut options = OpenOptions::default();
             let size = member.options.create.filter(|_| history.disks.is_none());
@@ -55,22 +69,23 @@ pub(super) async fn connect(
                 .map_err(|error| calls.translate(error))?;
             // No deadline: recovery after a power cut may rightly read for minutes.
             let opened = Enclosure::open(directory, &options).await;
-            opened.map_err(|error| calls.translate(error))?
+            Arc::new(opened.map_err(|error| calls.translate(error))?)
         }
     };
     member.recognise(history, enclosure.identity(), enclosure.geometry().size())?;
+    *history.local.enclosure.lock() = Arc::downgrade(&enclosure);
+    *history.local.stalled.lock() = None;
+    calls.opened = Arc::downgrade(&history.local);
     let holder = enclosure::process_name();
     let writer = calls
         .run(true, enclosure.acquire(&holder, history.generation))
         .await?;
     history.generation = Some(writer.generation());
-    let device = Arc::new(LocalWriter {
+    Ok(Arc::new(LocalWriter {
         calls,
         enclosure,
         writer,
-    });
-    history.local = Arc::downgrade(&device);
-    Ok(device)
+    }))
 }
 
 /// Gives calls on an enclosure their deadline, and their errors the member's name.
@@ -78,6 +93,8 @@ struct Calls {
     name: String,
     options: Options,
     ended: OnceLock<Error>,
+    /// Leads nowhere for an observer, or once the member is gone.
+    opened: Weak<Opened>,
 }
 
 impl Calls {
@@ -86,11 +103,8 @@ impl Calls {
             name: member.name.clone(),
             options: member.options.clone(),
             ended: OnceLock::new(),
+            opened: Weak::new(),
         }
-    }
-
-    fn is_closed(&self) -> bool {
-        matches!(self.ended.get(), Some(Error::Closed { .. }))
     }
 
     fn check(&self) -> Result<()> {
@@ -98,6 +112,9 @@ impl Calls {
     }
 
     fn close(&self) {
+        if let Some(opened) = self.opened.upgrade() {
+            (*opened.enclosure.lock(), *opened.stalled.lock()) = (Weak::new(), None);
+        }
         let _ = self.ended.set(Error::Closed {
             device: self.name.clone(),
         });
@@ -109,18 +126,28 @@ impl Calls {
         call: impl Future<Output = Result<T, enclosure::Error>>,
     ) -> Result<T> {
         self.check()?;
-        let patience = self.options.patience(syncs);
-        match tokio::time::timeout(patience, call).await {
+        let timeout = self.options.patience(syncs);
+        match tokio::time::timeout(timeout, call).await {
             Ok(outcome) => outcome.map_err(|error| self.translate(error)),
-            Err(_) => Err(self.ended.get_or_init(|| self.hung(patience)).clone()),
+            Err(_) => Err(self.ended.get_or_init(|| self.stall(timeout)).clone()),
         }
     }
 
-    fn hung(&self, patience: Duration) -> Error {
-        timed_out(
-            &self.name,
-            format!("the disk did not answer in {} s", patience.as_secs()),
-        )
+    fn stall(&self, timeout: Duration) -> Error {
+        if let Some(opened) = self.opened.upgrade() {
+            let enclosure = opened.enclosure.lock().upgrade();
+            *opened.stalled.lock() = enclosure;
+        }
+        let what = format!("the disk did not answer in {} s", timeout.as_secs());
+        timed_out(&self.name, what)
+    }
+
+    async fn space(
+        &self,
+        call: impl Future<Output = Result<Option<enclosure::Space>, enclosure::Error>>,
+    ) -> Option<Space> {
+        let space = self.run(false, call).await.ok()??;
+        Some(Space::new(space.holes, space.free, space.file_system))
     }
 
     fn translate(&self, error: enclosure::Error) -> Error {
@@ -162,9 +189,9 @@ fn to_extent(bytes: Range<u64>) -> Extent {
     Extent::new(Address(bytes.start), bytes.end - bytes.start)
 }
 
-pub(super) struct LocalWriter {
+struct LocalWriter {
     calls: Calls,
-    enclosure: Enclosure,
+    enclosure: Arc<Enclosure>,
     writer: Writer,
 }
 
@@ -181,8 +208,7 @@ impl BlockDevice for LocalWriter {
 
     async fn write(&self, at: Address, data: Bytes) -> Result<()> {
         Extent::new(at, data.len() as u64).check_within(self.size())?;
-        // It may queue behind a long discard, or behind a sync that makes room for its region.
-        self.calls.run(true, self.writer.write(at.0, data)).await
+        self.calls.run(false, self.writer.write(at.0, data)).await
     }
 
     async fn discard(&self, extent: Extent) -> Result<()> {
@@ -202,6 +228,10 @@ impl BlockDevice for LocalWriter {
         within.check_within(self.size())?;
         let run = self.enclosure.next_data(within.start.0, within.len);
         Ok(self.calls.run(false, run).await?.map(to_extent))
+    }
+
+    async fn space(&self) -> Option<Space> {
+        self.calls.space(self.enclosure.space()).await
     }
 
     async fn close(&self) -> Result<()> {
@@ -249,6 +279,10 @@ impl BlockDevice for LocalObserver {
         within.check_within(self.size())?;
         let run = self.observer.next_data(within.start.0, within.len);
         Ok(self.calls.run(false, run).await?.map(to_extent))
+    }
+
+    async fn space(&self) -> Option<Space> {
+        self.calls.space(self.observer.space()).await
     }
 
     async fn close(&self) -> Result<()> {

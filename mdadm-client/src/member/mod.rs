@@ -22,6 +22,7 @@
 //! # }
 //! ```
 
+mod backoff;
 pub(crate) mod endpoint;
 mod local;
 mod reconnecting;
@@ -31,12 +32,14 @@ pub(crate) mod start_up;
 use std::fmt;
 use std::num::NonZeroU64;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 pub use jbod_protocol::tls::{Key, KeyError};
 
 pub use self::reconnecting::Reconnecting;
+pub(crate) use self::reconnecting::ReplayBudget;
 use crate::{Address, BlockDevice, Connector, Device, Error, Extent, Result};
 
 /// How long a call waits for a server that is away, unless told otherwise.
@@ -44,6 +47,9 @@ pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Longer timeouts are cut to this, so that adding one to the time cannot overflow.
 const FOR_EVER: Duration = Duration::from_secs(1 << 30);
+
+/// A server that leaves a heartbeat unanswered for this long is given up, whatever the timeout.
+const LONGEST_SILENCE: Duration = Duration::from_millis(3500);
 
 /// What a device is opened for.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -62,7 +68,7 @@ pub struct Options {
     /// Writer unless told otherwise.
     pub role: Role,
     /// How long a live server's disk may take over a request; a flush has four times as long.
-    /// A server that says nothing at all is given up after 4 seconds.
+    /// A server that says nothing at all is given up after this long too, within 1 to 4 seconds.
     pub timeout: Duration,
     /// The size, rounded up to 4 KiB, with which a writer makes a missing local volume.
     pub create: Option<u64>,
@@ -85,6 +91,11 @@ impl Options {
     /// How long a request may wait for a disk. A short timeout must not fail a healthy one.
     pub(crate) fn patience(&self, syncs: bool) -> Duration {
         self.timeout.clamp(Duration::from_secs(5), FOR_EVER) * if syncs { 4 } else { 1 }
+    }
+
+    /// How long a server may say nothing at all.
+    pub(crate) fn silence_timeout(&self) -> Duration {
+        self.timeout.clamp(Duration::from_secs(1), LONGEST_SILENCE)
     }
 }
 
@@ -131,7 +142,7 @@ struct History {
     disks: Option<(u128, u64)>,
     generation: Option<NonZeroU64>,
     mounted_classic: bool,
-    local: std::sync::Weak<local::LocalWriter>,
+    local: Arc<local::Opened>,
 }
 
 impl Member {

@@ -5,7 +5,6 @@ use super::site::{Site, plan};
 use super::{DEFAULT_SIZE, Options, VolumeName};
 use crate::array::{self, ArrayError, Kind};
 use crate::member::Role;
-use crate::member::start_up::patiently;
 use crate::{Result, closing};
 
 /// How to make a volume.
@@ -37,16 +36,17 @@ pub async fn create(name: &VolumeName, wanted: &CreateOptions, options: &Options
         is_honoured |= site.create_if_missing(size.unwrap_or(DEFAULT_SIZE)).await?;
     }
     if !is_honoured {
-        let found = patiently(|| sites[0].connect(Role::Observer)).await?.size();
+        let found = sites[0].connect(Role::Observer).await?.size();
         if Some(found) != size {
             let (member, size) = (sites[0].to_string(), found);
             return Err(ArrayError::SizeIsFixed { member, size }.into());
         }
     }
     if let Shape::Array(kind, members) = &name.0 {
+        futures_util::future::try_join_all(sites.iter().map(Site::await_start)).await?;
         return array::create(&plan(*kind, members, options), force).await;
     }
-    let device = patiently(|| sites[0].connect(Role::Writer)).await?;
+    let device = sites[0].connect(Role::Writer).await?;
     let made = async {
         if !force {
             array::refuse_data(&device).await?;

@@ -11,10 +11,10 @@ use crate::member::DEFAULT_TIMEOUT;
 #[derive(Debug, Clone, clap::Args)]
 #[command(about = None, long_about = None)]
 pub struct Flags {
-    /// How long to wait for a server that has gone, such as 30s or 5m
+    /// How long to wait for a server that has gone and, if given, for one that is still starting
+    /// [default: 30s]
     #[arg(long, value_name = "DURATION", value_parser = jbod_cli::parse_timeout)]
-    #[arg(default_value = humantime::format_duration(DEFAULT_TIMEOUT).to_string().leak() as &str)]
-    timeout: Duration,
+    timeout: Option<Duration>,
 
     /// Start a mirror without members that may hold newer data than the rest
     #[arg(long)]
@@ -29,7 +29,8 @@ impl Flags {
     /// The options that the flags ask for.
     pub fn options(&self) -> Result<Options> {
         Ok(Options {
-            timeout: self.timeout,
+            timeout: self.timeout.unwrap_or(DEFAULT_TIMEOUT),
+            start_timeout: self.timeout,
             degraded: self.degraded,
             key: self.key.as_ref().map(Key::load).transpose()?,
             ..Options::default()

@@ -44,7 +44,7 @@ pub use self::status::status;
 use self::name::Shape;
 use self::site::Site;
 use crate::array::{self, Mirror, Status, Survey};
-use crate::member::start_up::patiently;
+use crate::member::start_up::await_server;
 use crate::member::{Reconnecting, Role};
 use crate::{Device, Result};
 
@@ -103,7 +103,7 @@ impl fmt::Debug for Monitor {
 
 /// Opens a volume, as its one writer unless [`Options::read_only`] is set.
 ///
-/// A server that is starting has a second to listen.
+/// A server that is starting has a second to listen, or [`Options::start_timeout`].
 ///
 /// The device waits out a server's restart, and a mirror drops and resyncs members by itself.
 /// While a mirror is open for writing it also serves `jbodadm status`, `scrub` and `replace` to
@@ -113,8 +113,8 @@ pub async fn open(name: &VolumeName, options: &Options) -> Result<Volume> {
         Shape::Plain(member) => member,
         Shape::Array(kind, members) => {
             let plan = site::plan(*kind, members, options);
-            let attempt = || async { open_array(Survey::observe(&plan).await?, options).await };
-            return patiently(attempt).await;
+            let survey = Survey::await_members(&plan, None, options.start_timeout).await?;
+            return open_array(survey, options).await;
         }
     };
     let site = Site::new(member, options);
@@ -123,13 +123,14 @@ pub async fn open(name: &VolumeName, options: &Options) -> Result<Volume> {
         false => Role::Writer,
     };
     let connector = site.connector_creating(role, options.create)?;
-    let device = match member.local_path() {
-        // It cannot go away, so keeping its writes to send them again would be for nothing.
-        Some(_) => connector.connect().await?,
+    let device: Device = Arc::new(match member.local_path() {
+        Some(_) => Reconnecting::without_replay(connector, options.timeout).await?,
         None => {
-            Arc::new(patiently(|| Reconnecting::open(connector.clone(), options.timeout)).await?)
+            let budget = &options.replay_budget;
+            let open = || Reconnecting::within(connector.clone(), options.timeout, budget);
+            await_server(options.start_timeout, open).await?
         }
-    };
+    });
     if let Err(refusal) = array::refuse_member(&device, options.for_export).await {
         let _ = device.close().await;
         return Err(refusal);
@@ -144,7 +145,7 @@ async fn open_array(mut survey: Survey, options: &Options) -> Result<Volume> {
         survey = survey.acquire().await?;
     }
     let status = survey.status()?;
-    let (device, mirror) = array::start(survey).await?;
+    let (device, mirror) = array::start(survey, &options.replay_budget).await?;
     if let Some(mirror) = mirror.as_ref().filter(|_| !options.read_only) {
         control::serve(mirror, options);
     }

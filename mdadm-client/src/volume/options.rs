@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::member::{self, DEFAULT_TIMEOUT, Key, Role};
+use crate::member::{self, DEFAULT_TIMEOUT, Key, ReplayBudget, Role};
 
 /// How to open a volume.
 #[derive(Debug, Clone)]
@@ -10,6 +10,10 @@ use crate::member::{self, DEFAULT_TIMEOUT, Key, Role};
 pub struct Options {
     /// How long calls wait for a server that has gone, before they fail: 30 seconds unless set.
     pub timeout: Duration,
+    /// How long opening waits for a server that is still starting: one that refuses connections,
+    /// has no route, or has a name that does not resolve yet. Unless this is set, only a refusal
+    /// is waited out, for a second.
+    pub start_timeout: Option<Duration>,
     /// Start a mirror even without members that may hold newer data than the rest.
     pub degraded: bool,
     /// Take no lease and change nothing. What is read holds still only while nobody writes.
@@ -20,22 +24,32 @@ pub struct Options {
     pub key: Option<Key>,
     /// The volume is to be served over NBD, so it may be the `nbd://` member of some array.
     pub for_export: bool,
+    pub(super) replay_budget: ReplayBudget,
 }
 
 impl Default for Options {
     fn default() -> Self {
         Self {
             timeout: DEFAULT_TIMEOUT,
+            start_timeout: None,
             degraded: false,
             read_only: false,
             create: None,
             key: None,
             for_export: false,
+            replay_budget: ReplayBudget::default(),
         }
     }
 }
 
 impl Options {
+    /// Takes the memory for unflushed writes, which are kept for a server's restart, from `pool`:
+    /// half of it at most, within 8 to 48 MiB. Otherwise they have 48 MiB of their own. Either way,
+    /// all volumes that are opened with these options or with their clones share it.
+    pub fn share_memory_with(&mut self, pool: &buffer_cache::Pool) {
+        self.replay_budget = ReplayBudget::within(pool);
+    }
+
     pub(super) fn for_member(&self, role: Role, create: Option<u64>) -> member::Options {
         member::Options {
             role,

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Options;
 use super::name::{Location, MemberName};
 use crate::array::{Kind, Place, Plan, Tuning};
+use crate::member::start_up::{StartUp, await_server};
 use crate::member::{Member, Role};
 use crate::nbd::Remote;
 use crate::{Connector, Device, Result};
@@ -63,7 +64,22 @@ impl Site {
     }
 
     pub async fn connect(&self, role: Role) -> Result<Device> {
-        self.connector(role)?.connect().await
+        let connector = self.connector(role)?;
+        await_server(self.options.start_timeout, || connector.connect()).await
+    }
+
+    /// Waits for a server that is starting, if that was asked for. Other faults are left to its user.
+    pub async fn await_start(&self) -> Result<()> {
+        let timeout = self.options.start_timeout;
+        if timeout.is_none() {
+            return Ok(());
+        }
+        match self.connect(Role::Observer).await {
+            Ok(device) => drop(device.close().await),
+            Err(error) if StartUp::new(timeout).may_pass(&error) => return Err(error),
+            Err(_) => {}
+        }
+        Ok(())
     }
 
     /// The process that holds the member for writing, if the member can tell.

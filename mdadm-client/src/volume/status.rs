@@ -27,7 +27,8 @@ pub async fn status(name: &VolumeName, options: &Options) -> Result<Status> {
             ..Status::plain(name.to_string(), device.size())
         });
     };
-    let survey = Survey::observe(&plan(*kind, members, options)).await?;
+    let plan = plan(*kind, members, options);
+    let survey = Survey::await_members(&plan, None, options.start_timeout).await?;
     let mut status = survey.status()?;
     if let Some(channel) = channel(name, &survey, options).await
         && let Ok(Reply::Status(live)) = channel.ask(&Request::Status, options, &|_| {}).await

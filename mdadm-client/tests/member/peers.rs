@@ -94,6 +94,24 @@ async fn a_silent_server_is_given_up_after_four_seconds() {
 }
 
 #[tokio::test]
+async fn a_call_on_a_silent_server_fails_after_the_timeout_and_no_later() {
+    for seconds in [1, 3, 10] {
+        let mut options = Options::default();
+        options.timeout = Duration::from_secs(seconds);
+        let member = Member::remote(&impostor(None).await, &options).unwrap();
+        let device = Reconnecting::open(Arc::new(member), options.timeout).await;
+        let device = device.unwrap();
+        tokio::time::pause();
+        let start = Instant::now();
+        for _ in 0..2 {
+            assert!(device.read(Address(0), 1).await.is_err());
+            assert_eq!(start.elapsed().as_secs(), seconds);
+        }
+        tokio::time::resume();
+    }
+}
+
+#[tokio::test]
 async fn a_slow_disk_is_not_silence_but_a_hung_one_has_a_deadline() {
     let mut options = Options::default();
     options.timeout = Duration::from_secs(6);

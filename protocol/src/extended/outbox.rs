@@ -56,6 +56,18 @@ impl Outbox {
         self.push(request.opcode, status, request.tag, span, payload);
     }
 
+    /// Queues the start of a successful answer. Its `len` bytes of payload must follow, through
+    /// [`push_raw`](Self::push_raw), before any other frame.
+    pub fn push_reply_header(&mut self, request: &Header, len: u32) {
+        let header = Header {
+            status: 0,
+            payload_len: len,
+            span: Span::default(),
+            ..*request
+        };
+        self.push_raw(&header.to_bytes(), Bytes::new());
+    }
+
     fn push(&mut self, opcode: Opcode, status: u16, tag: Tag, span: Span, payload: Bytes) {
         let payload_len = payload.len().try_into().unwrap_or(u32::MAX);
         let header = Header {

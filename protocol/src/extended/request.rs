@@ -18,6 +18,7 @@ const ACQUIRE: u8 = 38;
 const RELEASE: u8 = 39;
 const HEARTBEAT: u8 = 40;
 const STATUS: u8 = 41;
+const SPACE: u8 = 42;
 
 /// One request. Those in flight together take effect in no promised order.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -51,6 +52,10 @@ pub enum Request {
     Heartbeat,
     /// Asks who writes. The reply's address is the generation; its payload, the holder if any.
     Status,
+    /// Asks for the room under the disks. The reply's address is the free bytes; its length, the
+    /// bytes in holes; its payload, 8 bytes that name the file system, or nothing if none is known.
+    /// An older server refuses it.
+    Space,
 }
 
 impl Request {
@@ -85,6 +90,7 @@ impl Request {
             RELEASE => Self::Release,
             HEARTBEAT => Self::Heartbeat,
             STATUS => Self::Status,
+            SPACE => Self::Space,
             _ => {
                 return Err(Failure::new(
                     Reason::Unsupported,
@@ -122,6 +128,7 @@ impl Request {
             Self::Release => bare(RELEASE, Span::default()),
             Self::Heartbeat => bare(HEARTBEAT, Span::default()),
             Self::Status => bare(STATUS, Span::default()),
+            Self::Space => bare(SPACE, Span::default()),
         }
     }
 
@@ -146,6 +153,7 @@ impl Request {
             Self::Release => "JBOD_EXT_RELEASE",
             Self::Heartbeat => "JBOD_EXT_HEARTBEAT",
             Self::Status => "JBOD_EXT_STATUS",
+            Self::Space => "JBOD_EXT_SPACE",
         }
     }
 }

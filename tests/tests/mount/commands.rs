@@ -38,7 +38,7 @@ fn sixteen_tebibytes_are_formatted_sparsely() {
     let server = stored_server(data.path(), "1T");
     let mount = Mount::start(server.url(), &[]);
     let space = rustix::fs::statvfs(mount.root()).unwrap();
-    assert!(space.f_bavail * space.f_frsize > 15 << 40);
+    assert!(space.f_bfree * space.f_frsize > 15 << 40);
     write_durably(mount.path("file"), b"bytes").unwrap();
     mount.unmount();
     assert!(bytes_on_disk(data.path()) < 16 << 20);

@@ -317,6 +317,12 @@ impl BlockDevice for Session {
         self.mirror.next_data(self.life, self.range(within)?).await
     }
 
+    async fn space(&self) -> Option<crate::Space> {
+        let links = self.mirror.state.lock().links();
+        let asks: Vec<_> = links.iter().map(|link| link.device.space()).collect();
+        crate::Space::mirror(&Vec::from_iter(join_all(asks).await.into_iter().flatten()))
+    }
+
     async fn close(&self) -> Result<()> {
         let (mirror, life) = (self.mirror.clone(), self.life);
         let closed = async move { mirror.close(life).await };

@@ -1,5 +1,6 @@
 //! Reaches every member of an array and reads its label, first as an observer and then as writer.
 
+mod start_up;
 mod status;
 mod verdict;
 

@@ -75,7 +75,11 @@ impl Rig {
 
     /// Opens either kind of array for reading.
     pub async fn observe(&self, names: &str, degraded: bool) -> Result<Device> {
-        Ok(array::start(self.survey(names, degraded).await?).await?.0)
+        Ok(
+            array::start(self.survey(names, degraded).await?, &Default::default())
+                .await?
+                .0,
+        )
     }
 
     pub async fn try_open(
@@ -87,7 +91,7 @@ impl Rig {
         let client = Arc::default();
         let mut survey = Survey::observe(&self.plan(names, degraded, &client)).await?;
         give_up.inspect(|name| survey.give_up(&name.to_string()));
-        let (device, mirror) = array::start(survey.acquire().await?).await?;
+        let (device, mirror) = array::start(survey.acquire().await?, &Default::default()).await?;
         Ok(Open {
             device,
             mirror: mirror.unwrap(),

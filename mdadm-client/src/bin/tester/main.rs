@@ -56,10 +56,10 @@ struct Arguments {
     #[arg(long)]
     no_pipeline: bool,
 
-    /// How long the server may stay silent
-    #[arg(long, value_name = "DURATION", default_value = "30s")]
+    /// How long the server may stay silent and, if given, take to start [default: 30s]
+    #[arg(long, value_name = "DURATION")]
     #[arg(value_parser = jbod_cli::parse_timeout)]
-    timeout: Duration,
+    timeout: Option<Duration>,
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -121,7 +121,8 @@ fn options(arguments: &Arguments) -> Result<ClassicOptions> {
     options.policy = arguments.policy;
     options.write_back = arguments.write_back;
     options.pipeline = !arguments.no_pipeline;
-    options.timeout = arguments.timeout;
+    options.timeout = arguments.timeout.unwrap_or(options.timeout);
+    options.start_timeout = arguments.timeout;
     Ok(options)
 }
 

@@ -1,15 +1,16 @@
-//! The work that goes on behind the calls: connecting again, and flushing a log that has grown.
+//! The work that goes on behind the calls: connecting again, flushing a log that has grown, and
+//! asking for space.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
-use super::{FLUSH_AT, Link, Shared, is_final, is_transient};
+use super::budget::Threshold;
+use super::{Link, Shared, is_final, is_transient};
+use crate::member::backoff::Backoff;
 use crate::{Address, Device, Error, Result};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(20);
-const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 /// An idle device must find out too, or a restarted server would stay open to another writer.
 const PROBE_EVERY: Duration = Duration::from_millis(500);
 
@@ -18,6 +19,24 @@ impl Shared {
         tokio::select! {
             () = self.keep_connected() => {}
             () = self.keep_log_short() => {}
+            () = self.report_space() => {}
+        }
+    }
+
+    /// Asks once unbidden, so that there is a figure if the server goes before anybody has asked.
+    async fn report_space(&self) {
+        loop {
+            if let Some(device) = self.device() {
+                let space = device.space().await;
+                // A connection that has ended knows of no limit, but the old one still holds.
+                let is_answer = space.is_some() || device.read(Address(0), 0).await.is_ok();
+                self.space.send_modify(|known| {
+                    if is_answer {
+                        *known = space;
+                    }
+                });
+            }
+            self.space_wanted.notified().await;
         }
     }
 
@@ -25,31 +44,30 @@ impl Shared {
         loop {
             self.grown.notified().await;
             // A failure ends the connection, and is reported by the calls that it holds up.
-            let _ = self.flush_if_over(FLUSH_AT).await;
+            let _ = self.flush_if_over(Threshold::Background).await;
         }
     }
 
     /// Returns once there is no point in trying again.
     async fn keep_connected(&self) {
-        let mut pause = Duration::ZERO;
+        let mut backoff = Backoff::default();
         loop {
             let changed = self.changed.notified();
             let link = self.state.lock().link.clone();
             match link {
                 Link::Up { device, epoch } => {
                     if timeout(PROBE_EVERY, changed).await.is_err() {
-                        pause = Duration::ZERO;
+                        backoff = Backoff::default();
                         if let Err(error @ Error::Disconnected { .. }) =
                             device.read(Address(0), 0).await
                         {
-                            self.lose(epoch, &error);
+                            self.lose(epoch, &error, Instant::now());
                         }
                     }
                 }
                 Link::Down { error, .. } if is_final(&error) => return,
                 Link::Down { .. } => {
-                    sleep(pause).await;
-                    pause = (pause * 2).clamp(FIRST_PAUSE, LONGEST_PAUSE);
+                    sleep(backoff.next()).await;
                     self.note_attempt(self.connect_and_replay().await);
                 }
             }

@@ -3,34 +3,36 @@
 //! A change joins the log when it completes, and leaves when a flush has covered it. A new
 //! connection is given to callers only after the whole log has been written again.
 
+mod budget;
 mod keeper;
 mod log;
 
 use std::fmt;
+use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
-use tokio::time::{Instant, timeout_at};
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::task::AbortOnDropHandle;
 
+pub(crate) use self::budget::ReplayBudget;
+use self::budget::{Account, Threshold};
 use self::log::{Change, Log};
-use super::FOR_EVER;
-use crate::{Address, BlockDevice, Connector, Device, Error, Extent, Result};
+use super::{FOR_EVER, LONGEST_SILENCE};
+use crate::{Address, BlockDevice, Connector, Device, Error, Extent, Result, Space};
 
-/// A log of this size is flushed in the background.
-const FLUSH_AT: usize = 16 << 20;
-/// Writers wait for a flush while the log has this size.
-const FULL_AT: usize = 48 << 20;
+/// After this long, the question for space gets the answer that it got last time.
+const SPACE_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Keeps a device connected through any [`Connector`].
 ///
 /// While the server is away, calls wait. Once it has been away for the timeout, they fail at once;
 /// but if it returns, even then, nothing that had completed is lost and calls work again. It keeps
-/// up to 48 MiB of unflushed writes, and flushes by itself to stay within that.
+/// unflushed writes in memory, and flushes by itself to stay within a budget for them.
 pub struct Reconnecting {
     shared: Arc<Shared>,
     _keeper: AbortOnDropHandle<()>,
@@ -43,8 +45,13 @@ struct Shared {
     state: Mutex<State>,
     /// The link has changed.
     changed: Notify,
-    /// The log has passed `FLUSH_AT`.
-    grown: Notify,
+    /// The log may need a flush in the background.
+    grown: Arc<Notify>,
+    space_wanted: Notify,
+    /// As last reported.
+    space: watch::Sender<Option<Space>>,
+    /// The first device, kept instead of a log: see [`Reconnecting::without_replay`].
+    first: Option<Device>,
     /// Makes one flush serve all who wait for room.
     making_room: tokio::sync::Mutex<()>,
 }
@@ -52,6 +59,7 @@ struct Shared {
 struct State {
     link: Link,
     log: Log,
+    account: Account,
 }
 
 /// `epoch` counts connections.
@@ -84,20 +92,61 @@ fn is_final(error: &Error) -> bool {
     )
 }
 
+/// When the peer went away, given a call that `began` earlier and has just failed with `error`.
+///
+/// The time that it took to notice counts towards the timeout. But a slow call that ends in a
+/// hang-up may have had a live peer for all but the last moments.
+fn away_since(began: Instant, error: &Error) -> Instant {
+    match error {
+        Error::Disconnected { cause, .. } if cause.kind() == ErrorKind::TimedOut => began,
+        _ => began + began.elapsed().saturating_sub(LONGEST_SILENCE),
+    }
+}
+
 impl Reconnecting {
     /// Makes one attempt to connect. `timeout` is how long calls will wait for later ones.
     pub async fn open(connector: Arc<dyn Connector>, timeout: Duration) -> Result<Self> {
-        let device = connector.connect().await?;
+        Self::within(connector, timeout, &ReplayBudget::default()).await
+    }
+
+    /// The same, with a budget that other devices may share.
+    pub(crate) async fn within(
+        connector: Arc<dyn Connector>,
+        timeout: Duration,
+        budget: &ReplayBudget,
+    ) -> Result<Self> {
+        Self::start(connector, timeout, Some(budget)).await
+    }
+
+    /// The same with no log, for a `local:` member. While its first device lives, every later one
+    /// has the same open files: no unflushed write is lost, and no failed flush is forgotten.
+    pub(crate) async fn without_replay(
+        connector: Arc<dyn Connector>,
+        timeout: Duration,
+    ) -> Result<Self> {
+        Self::start(connector, timeout, None).await
+    }
+
+    async fn start(
+        connector: Arc<dyn Connector>,
+        timeout: Duration,
+        budget: Option<&ReplayBudget>,
+    ) -> Result<Self> {
+        let (device, grown) = (connector.connect().await?, Arc::new(Notify::new()));
         let shared = Arc::new(Shared {
             connector,
             size: device.size(),
             timeout: timeout.min(FOR_EVER),
+            first: budget.is_none().then(|| device.clone()),
             state: Mutex::new(State {
                 link: Link::Up { device, epoch: 0 },
                 log: Log::default(),
+                account: budget.cloned().unwrap_or_default().account(grown.clone()),
             }),
             changed: Notify::new(),
-            grown: Notify::new(),
+            grown,
+            space_wanted: Notify::new(),
+            space: watch::Sender::new(None),
             making_room: tokio::sync::Mutex::default(),
         });
         let _keeper = AbortOnDropHandle::new(tokio::spawn(shared.clone().keep()));
@@ -106,6 +155,14 @@ impl Reconnecting {
 }
 
 impl Shared {
+    /// The connection, if there is one now.
+    fn device(&self) -> Option<Device> {
+        match &self.state.lock().link {
+            Link::Up { device, .. } => Some(device.clone()),
+            Link::Down { .. } => None,
+        }
+    }
+
     /// The connection and its epoch, once there is one.
     async fn connection(&self) -> Result<(Device, u64)> {
         if let Link::Up { device, epoch } = &self.state.lock().link {
@@ -134,55 +191,72 @@ impl Shared {
         let mut first_failure = None;
         loop {
             let (device, epoch) = self.connection().await?;
+            let began = Instant::now();
             let error = match call(device, epoch).await {
                 Ok(Some(value)) => return Ok(value),
                 Ok(None) => continue,
                 Err(error) => error,
             };
+            let since = away_since(began, &error);
             if is_transient(&error) || is_final(&error) || matches!(error, Error::Protocol { .. }) {
-                self.lose(epoch, &error);
+                self.lose(epoch, &error, since);
             }
-            let trying = first_failure.get_or_insert_with(Instant::now).elapsed();
+            let trying = first_failure.get_or_insert(since).elapsed();
             if !is_transient(&error) || trying >= self.timeout {
                 return Err(error);
             }
         }
     }
 
-    /// Gives up the connection `lost`, unless that has been done.
-    fn lose(&self, lost: u64, error: &Error) {
+    /// Gives up the connection `lost`, unless that has been done, and notes `since` when it was dead.
+    fn lose(&self, lost: u64, error: &Error, since: Instant) {
         let mut state = self.state.lock();
         if state.is_on(lost) {
             tracing::warn!("{error}");
             state.link = Link::Down {
-                since: Instant::now(),
+                since,
                 error: error.clone(),
                 epoch: lost,
             };
-            self.changed.notify_waiters();
+        } else if let Link::Down {
+            since: known,
+            epoch,
+            ..
+        } = &mut state.link
+            && *epoch == lost
+        {
+            *known = since.min(*known);
         }
+        self.changed.notify_waiters();
     }
 
     async fn change(&self, change: Change) -> Result<()> {
         change.extent().check_within(self.size)?;
-        self.flush_if_over(FULL_AT).await?;
         let change = &change;
+        if self.first.is_some() {
+            let apply = |device, _| async move { change.apply(device).await.map(Some) };
+            return self.retry(apply).await;
+        }
+        self.flush_if_over(Threshold::Full).await?;
         self.retry(|device, epoch| async move {
             change.apply(device).await?;
-            let mut state = self.state.lock();
-            // Otherwise the log may have been replayed without it.
-            Ok(state.is_on(epoch).then(|| {
-                state.log.push(change.clone());
-                if state.log.bytes() >= FLUSH_AT {
-                    self.grown.notify_one();
-                }
-            }))
+            // On a later connection, the log may have been replayed without it.
+            Ok(self.update_log(epoch, |log| log.push(change.clone())))
         })
         .await
     }
 
-    async fn flush_if_over(&self, limit: usize) -> Result<()> {
-        let is_over = || self.state.lock().log.bytes() >= limit;
+    /// Does nothing, and gives `None`, if the connection `epoch` has been lost.
+    fn update_log(&self, epoch: u64, update: impl FnOnce(&mut Log)) -> Option<()> {
+        let state = &mut *self.state.lock();
+        state.is_on(epoch).then(|| {
+            update(&mut state.log);
+            state.account.set(state.log.bytes());
+        })
+    }
+
+    async fn flush_if_over(&self, threshold: Threshold) -> Result<()> {
+        let is_over = || self.state.lock().account.is_over(threshold);
         if is_over() {
             let _in_turn = self.making_room.lock().await;
             if is_over() {
@@ -197,12 +271,11 @@ impl Shared {
         self.retry(|device, epoch| async move {
             if let Err(error) = device.flush().await {
                 // The device may have dropped writes, and only a replay makes up for that.
-                self.lose(epoch, &error);
+                self.lose(epoch, &error, Instant::now());
                 return Err(error);
             }
-            let mut state = self.state.lock();
             // A flush beside this one may have failed, and taken the report of the loss with it.
-            Ok(state.is_on(epoch).then(|| state.log.forget_until(covered)))
+            Ok(self.update_log(epoch, |log| log.forget_until(covered)))
         })
         .await
     }
@@ -246,9 +319,18 @@ impl BlockDevice for Reconnecting {
             .await
     }
 
+    async fn space(&self) -> Option<Space> {
+        let mut reports = self.shared.space.subscribe();
+        if self.shared.device().is_some() {
+            self.shared.space_wanted.notify_one();
+            let _ = timeout(SPACE_TIMEOUT, reports.changed()).await;
+        }
+        *reports.borrow()
+    }
+
     async fn close(&self) -> Result<()> {
         let shared = &self.shared;
-        let has_unflushed = shared.state.lock().log.bytes() > 0;
+        let has_unflushed = shared.first.is_some() || shared.state.lock().log.bytes() > 0;
         let flushed = if has_unflushed {
             shared.flush().await
         } else {

@@ -29,7 +29,6 @@ use crate::member::{Member, Options, Role, timed_out};
 use crate::{Address, Error, Extent, Result};
 
 const HEARTBEAT_EVERY: Duration = Duration::from_millis(500);
-const SILENCE: Duration = Duration::from_millis(3500);
 /// With more requests than this in flight, the connection's task sends them in batches.
 const SEND_AT_ONCE: usize = 4;
 /// No request has this tag.
@@ -279,7 +278,7 @@ impl Shared {
             } else {
                 silence + tick
             };
-            if silence >= SILENCE {
+            if silence >= self.options.silence_timeout() {
                 return timed_out(&self.name, "the server has gone silent".into());
             }
             let mut calls = self.calls.lock();

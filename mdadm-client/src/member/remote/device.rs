@@ -10,7 +10,7 @@ use jbod_protocol::extended::{MAX_PAYLOAD, Request, Span};
 
 use super::connection::Connection;
 use crate::member::{Role, discard_in_steps};
-use crate::{Address, BlockDevice, Error, Extent, Result, parts};
+use crate::{Address, BlockDevice, Error, Extent, Result, Space, parts};
 
 const READ_PIECE: u64 = MAX_PAYLOAD as u64;
 /// The server stores one piece of a write while the next is on its way.
@@ -148,6 +148,13 @@ impl BlockDevice for RemoteDevice {
                 .violation("it found data outside the range asked for"));
         }
         Ok((run.len > 0).then_some(run))
+    }
+
+    async fn space(&self) -> Option<Space> {
+        // A server that does not know the command refuses it, and the connection goes on.
+        let reply = self.connection.call(Request::Space).await.ok()?;
+        let file_system = u64::from_be_bytes(*reply.payload.first_chunk()?);
+        Some(Space::new(reply.span.len, reply.span.address, file_system))
     }
 
     async fn close(&self) -> Result<()> {

@@ -20,10 +20,12 @@ pub(super) async fn on_mirror(
     options: &Options,
     watcher: Watcher<'_>,
 ) -> Result<Reply> {
-    let mut survey = Survey::observe(&plan(Kind::Mirror, members, options)).await?;
-    if let Request::Replace { old, .. } = &request {
-        survey.give_up(old);
-    }
+    let given_up = match &request {
+        Request::Replace { old, .. } => Some(old.as_str()),
+        _ => None,
+    };
+    let plan = plan(Kind::Mirror, members, options);
+    let survey = Survey::await_members(&plan, given_up, options.start_timeout).await?;
     if let Some(channel) = channel(name, &survey, options).await {
         return channel.ask(&request, options, watcher).await;
     }

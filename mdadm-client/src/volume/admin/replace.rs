@@ -5,6 +5,7 @@ use crate::Result;
 use crate::array::{ArrayError, Kind, Progress};
 use crate::volume::control::{Reply, Request};
 use crate::volume::name::{MemberName, Shape};
+use crate::volume::site::Site;
 use crate::volume::{Options, VolumeName};
 
 /// Puts `new` in the place of `old` in a mirror, and returns the mirror's new name once `new` is
@@ -30,6 +31,7 @@ pub async fn replace(
         let member = new.to_string();
         return Err(ArrayError::NotText { member }.into());
     }
+    Site::new(&new, options).await_start().await?;
     let new = new.to_string();
     let request = Request::Replace { old, new, force };
     match on_mirror(name, members, request, options, &watcher).await? {
