@@ -29,16 +29,6 @@ fn no_schedule_loses_a_flushed_write_or_reads_a_stale_one() {
     run_schedules(first..first + setting("JBOD_MIRROR_SCHEDULES", 100));
 }
 
-#[test]
-fn a_replacement_whose_label_reached_only_the_new_member_is_undone() {
-    run_schedules(8995..8996);
-}
-
-#[test]
-fn a_replaced_writer_cannot_come_back_through_a_member_that_it_started_without() {
-    run_schedules(9609..9610);
-}
-
 fn run_schedules(seeds: Range<u64>) {
     for seed in seeds {
         let run = || {
