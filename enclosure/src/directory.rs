@@ -37,6 +37,8 @@ pub struct OpenOptions {
     pub disks: Option<u32>,
     /// If given, an enclosure with disks of another size is refused.
     pub disk_size: Option<u64>,
+    /// What others are told has the directory open: [`process_name`] unless set.
+    pub holder: Option<String>,
 }
 
 /// This process, as others are told who has the disks: `cachefs (pid 4242) on alpha`.
@@ -85,7 +87,7 @@ pub(crate) fn open(directory: &Path, options: &OpenOptions) -> Result<(Store, Lo
             .mode(0o700)
             .create(directory)?;
     }
-    let lock = lock(directory)?;
+    let lock = lock(directory, options)?;
     if !exists()? {
         create(directory, Label::new(options.create.ok_or(Error::Missing)?))?;
     }
@@ -142,7 +144,7 @@ fn holder_name(live: &fs::File) -> String {
     }
 }
 
-fn lock(directory: &Path) -> Result<Lock> {
+fn lock(directory: &Path, options: &OpenOptions) -> Result<Lock> {
     let (file, started) = (create_file(directory, live::NAME)?, Instant::now());
     loop {
         match file.try_lock() {
@@ -158,7 +160,7 @@ fn lock(directory: &Path) -> Result<Lock> {
         // Takes the space now, so that a full disk still lets pages be discarded.
         file.write_all_at(&[0; PAGE as usize], 0)?;
     }
-    let mut name = process_name().into_bytes();
+    let mut name = (options.holder.clone().unwrap_or_else(process_name)).into_bytes();
     name.resize((HOLDER.end - HOLDER.start) as usize, 0);
     // Only a courtesy to those who are refused.
     let _ = file.write_all_at(&name, HOLDER.start);

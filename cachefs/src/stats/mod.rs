@@ -45,7 +45,7 @@ pub struct SourceStats {
     pub tiers: Vec<TierStats>,
     /// The calls on it, by kind.
     pub operations: Vec<OperationStats>,
-    /// The members of a volume.
+    /// The health and the members of a volume.
     pub volume: Option<mdadm_client::array::Status>,
 }
 

@@ -35,7 +35,7 @@ const OPERATIONS: [Metric<OperationStats>; 2] = [
 
 #[rustfmt::skip]
 const VOLUMES: [Metric<Status>; 4] = [
-    ("cachefs_volume_healthy", "1 if every member is there and current.", |v| (v.health == Health::Healthy).into()),
+    ("cachefs_volume_healthy", "1 if the volume works, with every member there and current.", |v| (v.health == Health::Healthy).into()),
     ("cachefs_volume_resync_remaining_bytes", "What the resync under way has yet to cover.", |v| {
         v.resync.map_or(0, |resync| resync.total.saturating_sub(resync.done))
     }),

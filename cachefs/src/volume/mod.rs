@@ -38,7 +38,11 @@ pub(crate) async fn open(
     pool: &Pool,
     options: &MountOptions,
 ) -> Result<OpenVolume> {
-    let volume = acquire(name, &options.volume, options.read_only).await?;
+    let mut wanted = options.volume.clone();
+    if options.read_only && !wanted.read_only {
+        (wanted.read_only, wanted.shared_lease) = (true, true);
+    }
+    let volume = acquire(name, &wanted, options.read_only).await?;
     let caching = CacheOptions::default().with_write_back(options.write_back);
     let cache = CachedDevice::new(volume.device(), pool, caching);
     let opening = async {
@@ -74,6 +78,7 @@ pub(crate) async fn open(
             device,
             block_size,
             usage,
+            monitor: volume.monitor(),
         }),
         metadata_cache: cache,
         monitor: volume.monitor(),
@@ -113,7 +118,7 @@ pub async fn fsck(
     closing(&device, report.map_err(Error::from)).await
 }
 
-/// Takes the writer's lease even to read, since a file system must hold still while it is read.
+/// Takes a lease even to read, since a file system must hold still while it is read.
 async fn acquire(name: &VolumeName, options: &Options, must_exist: bool) -> Result<Volume> {
     let mut options = options.clone();
     options.create = (!must_exist).then_some(volume::DEFAULT_SIZE);

@@ -10,6 +10,7 @@ use async_trait::async_trait;
 use blockfs::{FileSystem, Ino, Owner};
 use bytes::Bytes;
 use mdadm_client::Device;
+use mdadm_client::volume::Monitor;
 
 use super::space::LastUsage;
 use super::translate::{self, OrErrno};
@@ -28,16 +29,24 @@ pub(super) struct VolumeSource {
     pub device: Device,
     pub block_size: usize,
     pub usage: LastUsage,
+    pub monitor: Monitor,
 }
 
 /// An open file or directory. The kernel's reference to its node keeps it alive.
 struct Node {
     files: Arc<FileSystem>,
     ino: Ino,
+    monitor: Monitor,
 }
 
 fn ino(node: NodeId) -> Ino {
     Ino(node.0)
+}
+
+/// Comes before every change. Most are written only seconds later, and one that was accepted after
+/// another writer took the volume over would be lost.
+async fn confirm(monitor: &Monitor) -> Result<()> {
+    (monitor.confirm().await.map_err(blockfs::Error::from)).or_errno()
 }
 
 /// Access control lists would be stored and never enforced, so they are refused with the rest.
@@ -54,6 +63,7 @@ impl VolumeSource {
         Arc::new(Node {
             files: self.files.clone(),
             ino: ino(node),
+            monitor: self.monitor.clone(),
         })
     }
 
@@ -98,6 +108,7 @@ impl Source for VolumeSource {
         _: Option<&dyn File>,
         changes: AttributeChanges,
     ) -> Result<Attributes> {
+        confirm(&self.monitor).await?;
         translate::attributes(
             self.files
                 .set_attributes(ino(node), translate::changes(changes))
@@ -120,6 +131,7 @@ impl Source for VolumeSource {
         new: NewNode<'_>,
         permissions: u16,
     ) -> Result<Attributes> {
+        confirm(&self.monitor).await?;
         let (new, owner) = (
             translate::new_node(new),
             Owner {
@@ -135,6 +147,7 @@ impl Source for VolumeSource {
     }
 
     async fn link(&self, _: Caller, node: NodeId, at: Place<'_>) -> Result<Attributes> {
+        confirm(&self.monitor).await?;
         translate::attributes(
             self.files
                 .link(ino(node), ino(at.parent), at.name.as_bytes())
@@ -143,6 +156,7 @@ impl Source for VolumeSource {
     }
 
     async fn unlink(&self, _: Caller, at: Place<'_>) -> Result<Option<FileId>> {
+        confirm(&self.monitor).await?;
         let unlinked = self
             .files
             .unlink(ino(at.parent), at.name.as_bytes())
@@ -152,6 +166,7 @@ impl Source for VolumeSource {
     }
 
     async fn remove_directory(&self, _: Caller, at: Place<'_>) -> Result<()> {
+        confirm(&self.monitor).await?;
         self.files
             .rmdir(ino(at.parent), at.name.as_bytes())
             .await
@@ -166,6 +181,7 @@ impl Source for VolumeSource {
         to: Place<'_>,
         flags: RenameFlags,
     ) -> Result<Option<FileId>> {
+        confirm(&self.monitor).await?;
         let (old, new) = (from.name.as_bytes(), to.name.as_bytes());
         let renamed = self.files.rename(
             ino(from.parent),
@@ -215,6 +231,7 @@ impl Source for VolumeSource {
         value: &[u8],
         flags: XattrFlags,
     ) -> Result<()> {
+        confirm(&self.monitor).await?;
         let (name, how) = (xattr_name(name)?, translate::set_xattr(flags)?);
         self.files
             .set_xattr(ino(node), name, value, how)
@@ -223,6 +240,7 @@ impl Source for VolumeSource {
     }
 
     async fn remove_xattr(&self, _: Caller, node: NodeId, name: &OsStr) -> Result<()> {
+        confirm(&self.monitor).await?;
         self.files
             .remove_xattr(ino(node), xattr_name(name)?)
             .await
@@ -256,6 +274,7 @@ impl File for Node {
     }
 
     async fn write(&self, offset: u64, data: Bytes) -> Result<Written> {
+        confirm(&self.monitor).await?;
         let len = data.len();
         let after = translate::attributes(self.files.write(self.ino, offset, data).await);
         Ok(Written {
@@ -265,6 +284,7 @@ impl File for Node {
     }
 
     async fn allocate(&self, range: Range<u64>, mode: FallocateFlags) -> Result<Changed> {
+        confirm(&self.monitor).await?;
         let (len, how) = (range.end - range.start, translate::fallocate(mode)?);
         changed(translate::attributes(
             self.files.fallocate(self.ino, range.start, len, how).await,

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 
 use super::label::{ArrayId, Entry, Epoch, Label, Layout, MAX_AREA, MemberId};
-use super::pages::{extent, is_blank};
+use super::pages::{extent, is_blank, read_pages};
 use super::regions::MAX_REGIONS;
 use super::store::{self, Found};
 use super::{ArrayError, Kind, PAGE, Plan};
@@ -105,15 +105,18 @@ pub(crate) async fn erase(device: &Device) -> Result<()> {
     Ok(())
 }
 
-/// Takes the disk space that an erased member's labels may grow into, so that they can still be
-/// written when its disk is full.
+/// Takes the disk space that a member's labels may grow into, so that they can still be written
+/// when its disk is full. It changes no byte, but no label may be written meanwhile.
 pub(super) async fn reserve(device: &Device, layout: &Layout, members: usize) -> Result<()> {
     let len = layout
         .longest_label(members + SPARE_ENTRIES)
         .next_multiple_of(PAGE);
-    let zeros = Bytes::from(vec![0; len.min(layout.area - PAGE) as usize]);
-    for at in [0, layout.area] {
-        device.write(Address(at), zeros.clone()).await?;
+    for start in [0, layout.area] {
+        let range = start..start + len.min(layout.area - PAGE);
+        let pages = read_pages(&**device, range).await?.into_iter();
+        let zeros = || Bytes::from_static(&[0; PAGE as usize]);
+        let pages: Vec<_> = pages.map(|page| page.unwrap_or_else(zeros)).collect();
+        device.write(Address(start), pages.concat().into()).await?;
     }
     Ok(())
 }
@@ -155,17 +158,31 @@ pub(crate) async fn create(plan: &Plan, force: bool) -> Result<u64> {
     labelled.and_then(|size| closed.map(|_| size))
 }
 
-/// Whether the devices are all the members of one array of this kind.
-async fn form_an_array(kind: Kind, devices: &[Device]) -> Result<bool> {
+/// Fails if the devices that have labels are all the members of one array of this kind.
+async fn refuse_existing(array: &Plan, devices: &[Device]) -> Result<()> {
     let found = try_join_all(devices.iter().map(store::read)).await?;
-    let Some(Found::Label(first)) = found.first() else {
-        return Ok(false);
+    let (mut members, mut extra) = (Vec::new(), None);
+    for (place, found) in array.places.iter().zip(&found) {
+        match found {
+            Found::Label(stored) => members.push((place, &stored.label)),
+            _ => extra = extra.or(Some(place)),
+        }
+    }
+    let Some((_, first)) = members.first() else {
+        return Ok(());
     };
-    let Label {
-        layout, entries, ..
-    } = &first.label;
-    let belongs = |found: &Found| matches!(found, Found::Label(own) if own.label.layout == *layout);
-    Ok(layout.kind == kind && entries.len() == found.len() && found.iter().all(belongs))
+    let is_whole = first.layout.kind == array.kind
+        && first.entries.len() == members.len()
+        && members.iter().all(|(_, own)| own.layout == first.layout);
+    let volume = array.kind.name_of(members.iter().map(|(place, _)| place));
+    match extra {
+        None if is_whole => Err(ArrayError::Exists { volume }.into()),
+        Some(extra) if is_whole && array.kind == Kind::Mirror => {
+            let member = extra.to_string();
+            Err(ArrayError::ExistsWithout { volume, member }.into())
+        }
+        _ => Ok(()),
+    }
 }
 
 async fn label_all(array: &Plan, devices: &[Device], force: bool) -> Result<u64> {
@@ -173,10 +190,7 @@ async fn label_all(array: &Plan, devices: &[Device], force: bool) -> Result<u64>
     let members: Vec<_> = names.zip(devices.iter().map(|d| d.size())).collect();
     let label = plan(array.kind, &members, array.tuning.region)?;
     if !force {
-        if form_an_array(array.kind, devices).await? {
-            let volume = array.to_string();
-            return Err(ArrayError::Exists { volume }.into());
-        }
+        refuse_existing(array, devices).await?;
         try_join_all(devices.iter().map(refuse_data)).await?;
     }
     try_join_all(devices.iter().map(erase)).await?;

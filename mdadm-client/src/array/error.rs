@@ -16,11 +16,28 @@ pub enum ArrayError {
 
     /// A member carries the label of another array.
     #[error(
-        "{member} is a member of another array, {other}; check the name, or erase it and take it \
-         in with `jbodadm replace --force`"
+        "{member} is a member of another array, {other}; check the name. A mirror can erase it and \
+         take it in: for a lost member with `jbodadm replace {volume} {member} {member} --force`, \
+         or as one more with `jbodadm add {volume} {member} --force`"
     )]
     #[non_exhaustive]
-    Foreign { member: String, other: String },
+    Foreign {
+        volume: String,
+        member: String,
+        other: String,
+    },
+
+    /// All the members are named, and one more that has no label.
+    #[error(
+        "{member} is not a member of {array}; leave it out of the name{}",
+        if *can_add { format!(", or take it in with `jbodadm add {array} {member}`") } else { String::new() }
+    )]
+    #[non_exhaustive]
+    Extra {
+        member: String,
+        array: String,
+        can_add: bool,
+    },
 
     /// Two names lead to one member, or to a copy of it.
     #[error("{first} and {second} are one member named twice; name each member once")]
@@ -72,6 +89,14 @@ pub enum ArrayError {
     #[non_exhaustive]
     Exists { volume: String },
 
+    /// The members to be labelled are a mirror, and one more.
+    #[error(
+        "{volume} exists already; give it one more member with `jbodadm add {volume} {member}`, \
+         or pass --force to erase it"
+    )]
+    #[non_exhaustive]
+    ExistsWithout { volume: String, member: String },
+
     /// Going on would erase something.
     #[error("{member} already holds {what}; use a blank one, or pass --force to erase it")]
     #[non_exhaustive]
@@ -79,15 +104,16 @@ pub enum ArrayError {
 
     /// A member that may hold the newest data is not there.
     #[error(
-        "{volume}: its member {member} may hold newer data than the rest, but {}; bring it back, \
+        "{volume}: its member {member} may hold newer data than the rest, but {}, \
          or pass --degraded to go on without it",
-        absence(cause)
+        absence(cause, array)
     )]
     #[non_exhaustive]
     Missing {
         volume: String,
         member: String,
         cause: Option<Box<Error>>,
+        array: String,
     },
 
     /// A linear array lacks one of its parts.
@@ -124,7 +150,15 @@ pub enum ArrayError {
         second: String,
     },
 
-    /// The member has been replaced.
+    /// A writer that has lost its current members has found another one changed.
+    #[error(
+        "{member} has been written by another writer, which may have taken over; see \
+         `jbodadm status {array}`"
+    )]
+    #[non_exhaustive]
+    WrittenElsewhere { member: String, array: String },
+
+    /// The member has been replaced or removed.
     #[error("{member} is no longer a member of this array; name it as {array}")]
     #[non_exhaustive]
     Replaced { member: String, array: String },
@@ -161,7 +195,9 @@ pub enum ArrayError {
     SizeIsFixed { member: String, size: u64 },
 
     /// The member to replace is not in the array.
-    #[error("{member} is not a member of {array}; name it as `jbodadm status` does")]
+    #[error(
+        "{member} is not a member of {array}; name one as `jbodadm status` does, or take a new one in with `jbodadm add`"
+    )]
     #[doc(hidden)]
     #[non_exhaustive]
     NotAMember { member: String, array: String },
@@ -180,7 +216,7 @@ pub enum ArrayError {
 
     /// Only a mirror has a second copy to rebuild from.
     #[error(
-        "{volume} is not a mirror, so no member can be rebuilt; move it with `jbodadm export` and \
+        "{volume} is not a mirror, so its members cannot change; move it with `jbodadm export` and \
          `jbodadm import`"
     )]
     #[doc(hidden)]
@@ -234,12 +270,12 @@ pub enum ArrayError {
     Relayed { message: String },
 }
 
-fn absence(cause: &Option<Box<Error>>) -> String {
+fn absence(cause: &Option<Box<Error>>, array: &str) -> String {
     match cause.as_deref() {
-        None => "it is not among the members named".into(),
+        None => format!("it is not among the members named; name the mirror as {array}"),
         Some(Error::Unreachable { cause, .. } | Error::Disconnected { cause, .. }) => {
-            format!("it cannot be reached ({cause})")
+            format!("it cannot be reached ({cause}); bring it back")
         }
-        Some(other) => format!("it cannot be used ({other})"),
+        Some(other) => format!("it cannot be used ({other}); bring it back"),
     }
 }

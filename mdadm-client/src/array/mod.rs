@@ -5,6 +5,7 @@
 
 mod create;
 mod error;
+mod health;
 mod label;
 mod linear;
 mod mirror;
@@ -25,6 +26,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use create::{create, erase, refuse_data};
 pub use error::ArrayError;
+pub(crate) use health::{Gauge, Gauges};
 pub(crate) use label::ArrayId;
 pub(crate) use mirror::Mirror;
 pub(crate) use plan::{Place, Plan, Tuning};
@@ -35,7 +37,7 @@ pub(crate) use store::refuse_member;
 pub(crate) use survey::Survey;
 
 use crate::member::{Reconnecting, ReplayBudget};
-use crate::{Device, Result};
+use crate::{Address, Device, Result};
 
 /// The unit in which members are compared and repaired. Data starts at a multiple of it.
 pub(crate) const PAGE: u64 = 4096;
@@ -77,29 +79,44 @@ impl fmt::Display for Kind {
     }
 }
 
+/// An array that has been started.
+pub(crate) struct Started {
+    pub device: Device,
+    pub mirror: Option<Arc<Mirror>>,
+    pub gauges: Vec<Arc<Gauge>>,
+}
+
 /// Starts the array that a survey found, for writing if the survey has acquired its members.
-/// A mirror comes with the handle that manages it.
-pub(crate) async fn start(
-    survey: Survey,
-    budget: &ReplayBudget,
-) -> Result<(Device, Option<Arc<Mirror>>)> {
+pub(crate) async fn start(survey: Survey, budget: &ReplayBudget) -> Result<Started> {
     let label = survey.verdict()?.clone();
     let (name, timeout) = (survey.plan.to_string(), survey.plan.timeout);
     if label.layout.kind == Kind::Mirror {
         let mirror = Mirror::start(survey, label);
-        let device = Reconnecting::within(mirror.entrance(), timeout, budget).await?;
-        return Ok((Arc::new(device), Some(mirror)));
+        let (gauge, connector) = Gauge::attach(mirror.entrance(), name, Address(0));
+        return Ok(Started {
+            device: Arc::new(Reconnecting::within(connector, timeout, budget).await?),
+            mirror: Some(mirror),
+            gauges: vec![gauge],
+        });
     }
     let mut contacts: Vec<_> = (survey.findings.into_iter())
-        .map(|finding| finding.contact)
+        .map(|finding| Ok((finding.place.to_string(), finding.contact?)))
         .collect::<Result<_>>()?;
-    contacts.sort_by_key(|c| (label.entries.iter()).position(|e| e.id == c.stored.label.owner));
-    let mut members = Vec::new();
-    for (contact, entry) in contacts.into_iter().zip(&label.entries) {
+    contacts
+        .sort_by_key(|(_, c)| (label.entries.iter()).position(|e| e.id == c.stored.label.owner));
+    let (mut members, mut gauges, mut start) = (Vec::new(), Vec::new(), Address(0));
+    for ((member, contact), entry) in contacts.into_iter().zip(&label.entries) {
         drop(contact.device);
-        let device = Reconnecting::within(contact.connector, timeout, budget).await?;
+        let (gauge, connector) = Gauge::attach(contact.connector, member, start);
+        let device = Reconnecting::within(connector, timeout, budget).await?;
+        gauges.push(gauge);
+        start = start + entry.size;
         members.push((Arc::new(device) as Device, entry.size));
     }
     let linear = linear::Linear::new(name, label.layout.origin(), members);
-    Ok((Arc::new(linear), None))
+    Ok(Started {
+        device: Arc::new(linear),
+        mirror: None,
+        gauges,
+    })
 }

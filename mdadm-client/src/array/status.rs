@@ -11,7 +11,7 @@ use crate::Error;
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {
-    /// The volume's name.
+    /// The volume's name. That of an array lists the members that it has now.
     pub name: String,
     /// The kind of array, or `None` for a plain volume.
     pub kind: Option<Kind>,
@@ -42,7 +42,7 @@ pub struct Status {
 pub enum Health {
     /// Every member is there and current.
     Healthy,
-    /// The data is there, but some member is not current.
+    /// The data is there, but some member is not current, or a disk fails calls.
     Degraded,
     /// The data cannot be reached.
     Unavailable,
@@ -156,7 +156,9 @@ impl MemberStatus {
         let state = match reason {
             Some(Error::Array(Wiped { .. } | LabelDamaged { .. })) => MemberState::Wiped,
             Some(Error::Array(Diverged { .. })) => MemberState::Diverged,
-            Some(Error::Array(Foreign { .. } | Replaced { .. })) => MemberState::Foreign,
+            Some(Error::Array(Foreign { .. } | Replaced { .. } | Extra { .. })) => {
+                MemberState::Foreign
+            }
             _ => MemberState::Missing,
         };
         Self {

@@ -62,6 +62,7 @@ pub(super) async fn connect(
         Some(earlier) => earlier,
         None => {
             let mut options = OpenOptions::default();
+            options.holder = Some(member.options.holder());
             let size = member.options.create.filter(|_| history.disks.is_none());
             let geometry = size.map(|size| Geometry::new(16, size.div_ceil(4096) * 256));
             options.create = geometry
@@ -76,7 +77,7 @@ pub(super) async fn connect(
     *history.local.enclosure.lock() = Arc::downgrade(&enclosure);
     *history.local.stalled.lock() = None;
     calls.opened = Arc::downgrade(&history.local);
-    let holder = enclosure::process_name();
+    let holder = member.options.holder();
     let writer = calls
         .run(true, enclosure.acquire(&holder, history.generation))
         .await?;

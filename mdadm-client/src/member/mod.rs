@@ -74,6 +74,8 @@ pub struct Options {
     pub create: Option<u64>,
     /// With a key, a server is reached only over TLS, and only if it has the key too.
     pub key: Option<Key>,
+    /// A writer's lease is taken only to keep writers off, and its holder's name says so.
+    pub(crate) reader: bool,
 }
 
 impl Default for Options {
@@ -83,11 +85,21 @@ impl Default for Options {
             timeout: DEFAULT_TIMEOUT,
             create: None,
             key: None,
+            reader: false,
         }
     }
 }
 
+/// How the name of a lease's holder begins if it only reads.
+pub(crate) const READER: &str = "read-only ";
+
 impl Options {
+    /// This process, as others are told who has the lease.
+    pub(crate) fn holder(&self) -> String {
+        let prefix = if self.reader { READER } else { "" };
+        format!("{prefix}{}", jbod_enclosure::process_name())
+    }
+
     /// How long a request may wait for a disk. A short timeout must not fail a healthy one.
     pub(crate) fn patience(&self, syncs: bool) -> Duration {
         self.timeout.clamp(Duration::from_secs(5), FOR_EVER) * if syncs { 4 } else { 1 }

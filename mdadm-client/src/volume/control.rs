@@ -41,6 +41,13 @@ pub(super) enum Request {
         new: String,
         force: bool,
     },
+    Add {
+        new: String,
+        force: bool,
+    },
+    Remove {
+        old: String,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -49,6 +56,7 @@ pub(super) enum Reply {
     Progress(Progress),
     Status(Box<Status>),
     Scrubbed(ScrubReport),
+    /// The members have changed, and this is the mirror's name now.
     Replaced(String),
     Failed(String),
 }

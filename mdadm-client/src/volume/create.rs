@@ -1,6 +1,7 @@
 //! Makes a volume of zeros.
 
 use super::name::Shape;
+use super::new_disks::NewDisks;
 use super::site::{Site, plan};
 use super::{DEFAULT_SIZE, Options, VolumeName};
 use crate::array::{self, ArrayError, Kind};
@@ -20,8 +21,19 @@ pub struct CreateOptions {
 /// Makes a volume of zeros, and returns its size.
 ///
 /// Each `local:` volume or member that does not exist is made, and an array's members get their
-/// labels.
+/// labels. A refusal leaves none of them behind.
 pub async fn create(name: &VolumeName, wanted: &CreateOptions, options: &Options) -> Result<u64> {
+    let mut new_disks = NewDisks::default();
+    let outcome = make(name, wanted, options, &mut new_disks).await;
+    new_disks.keep_if_ok(outcome).await
+}
+
+async fn make(
+    name: &VolumeName,
+    wanted: &CreateOptions,
+    options: &Options,
+    new_disks: &mut NewDisks,
+) -> Result<u64> {
     let CreateOptions { size, force } = *wanted;
     if matches!(&name.0, Shape::Array(Kind::Mirror, members) if members.len() < 2) {
         let volume = name.to_string();
@@ -33,7 +45,9 @@ pub async fn create(name: &VolumeName, wanted: &CreateOptions, options: &Options
     let sites: Vec<_> = (name.members().iter().map(|m| Site::new(m, options))).collect();
     let mut is_honoured = size.is_none();
     for site in &sites {
-        is_honoured |= site.create_if_missing(size.unwrap_or(DEFAULT_SIZE)).await?;
+        is_honoured |= new_disks
+            .create_if_missing(site, size.unwrap_or(DEFAULT_SIZE))
+            .await?;
     }
     if !is_honoured {
         let found = sites[0].connect(Role::Observer).await?.size();

@@ -23,9 +23,12 @@
 pub mod admin;
 mod control;
 mod create;
+mod directories;
 mod flags;
 mod name;
+mod new_disks;
 mod options;
+mod shared;
 mod site;
 mod status;
 
@@ -41,12 +44,14 @@ pub use self::name::{NameError, VolumeName};
 pub use self::options::Options;
 pub use self::status::status;
 
-use self::name::Shape;
+use self::directories::Directories;
+use self::name::{MemberName, Shape};
+use self::shared::Share;
 use self::site::Site;
-use crate::array::{self, Mirror, Status, Survey};
+use crate::array::{self, Gauge, Gauges, Kind, Mirror, Place, Plan, Status, Survey};
 use crate::member::start_up::await_server;
 use crate::member::{Reconnecting, Role};
-use crate::{Device, Result};
+use crate::{Address, Connector, Device, Result};
 
 /// The size of a new `local:` volume for which none is asked. It is sparse.
 pub const DEFAULT_SIZE: u64 = 64 << 30;
@@ -59,7 +64,11 @@ pub struct Volume {
 
 /// Tells how an open volume is doing. It does not keep the volume open.
 #[derive(Clone)]
-pub struct Monitor(Source);
+pub struct Monitor {
+    source: Source,
+    gauges: Arc<Gauges>,
+    directories: Directories,
+}
 
 #[derive(Clone)]
 enum Source {
@@ -68,6 +77,16 @@ enum Source {
 }
 
 impl Volume {
+    fn new(device: Device, source: Source, gauges: Vec<Arc<Gauge>>) -> Self {
+        let gauges = Arc::new(Gauges::new(&device, gauges));
+        let monitor = Monitor {
+            source,
+            gauges,
+            directories: Directories::default(),
+        };
+        Self { device, monitor }
+    }
+
     /// The volume's bytes. It stays open until this is closed or its last handle is dropped.
     pub fn device(&self) -> Device {
         self.device.clone()
@@ -80,12 +99,24 @@ impl Volume {
 }
 
 impl Monitor {
-    /// The status now, without any I/O. Only a mirror's changes while the volume is open.
+    /// The status now, without any I/O.
     pub fn status(&self) -> Status {
-        match &self.0 {
+        let mut status = match &self.source {
             Source::Fixed(status) => Status::clone(status),
             Source::Mirror(mirror) => mirror.status(),
-        }
+        };
+        self.gauges.apply_to(&mut status);
+        self.directories.apply_to(&mut status);
+        status
+    }
+
+    /// Succeeds if the volume can be reached and no other writer has taken it over. Call it before
+    /// accepting a change that will be written only later.
+    ///
+    /// It costs nothing if the volume has answered within the last second, and otherwise one read,
+    /// which waits for a server that is away as any call does.
+    pub async fn confirm(&self) -> Result<()> {
+        self.gauges.confirm().await
     }
 }
 
@@ -106,11 +137,21 @@ impl fmt::Debug for Monitor {
 /// A server that is starting has a second to listen, or [`Options::start_timeout`].
 ///
 /// The device waits out a server's restart, and a mirror drops and resyncs members by itself.
-/// While a mirror is open for writing it also serves `jbodadm status`, `scrub` and `replace` to
+/// While a mirror is open for writing it also serves the commands of `jbodadm` to
 /// other processes of the same user, and of root.
 pub async fn open(name: &VolumeName, options: &Options) -> Result<Volume> {
+    let paths = name.absolute().local_paths().map(Into::into).collect();
+    let volume = open_by_shape(name, options).await?;
+    volume.monitor.directories.watch(paths);
+    Ok(volume)
+}
+
+async fn open_by_shape(name: &VolumeName, options: &Options) -> Result<Volume> {
     let member = match &name.0 {
         Shape::Plain(member) => member,
+        Shape::Array(kind, members) if options.shares() => {
+            return share_array(*kind, members, options).await;
+        }
         Shape::Array(kind, members) => {
             let plan = site::plan(*kind, members, options);
             let survey = Survey::await_members(&plan, None, options.start_timeout).await?;
@@ -122,8 +163,12 @@ pub async fn open(name: &VolumeName, options: &Options) -> Result<Volume> {
         true => Role::Observer,
         false => Role::Writer,
     };
-    let connector = site.connector_creating(role, options.create)?;
-    let device: Device = Arc::new(match member.local_path() {
+    let connector: Arc<dyn Connector> = match options.shares() {
+        true => Arc::new(Share::new(name.to_string()).member(site, true)?),
+        false => site.connector_creating(role, options.create)?,
+    };
+    let (gauge, connector) = Gauge::attach(connector, name.to_string(), Address(0));
+    let device: Device = Arc::new(match member.local_path().filter(|_| !options.shares()) {
         Some(_) => Reconnecting::without_replay(connector, options.timeout).await?,
         None => {
             let budget = &options.replay_budget;
@@ -136,8 +181,31 @@ pub async fn open(name: &VolumeName, options: &Options) -> Result<Volume> {
         return Err(refusal);
     }
     let status = Status::plain(name.to_string(), device.size());
-    let monitor = Monitor(Source::Fixed(Arc::new(status)));
-    Ok(Volume { device, monitor })
+    Ok(Volume::new(
+        device,
+        Source::Fixed(Arc::new(status)),
+        vec![gauge],
+    ))
+}
+
+async fn share_array(kind: Kind, members: &[MemberName], options: &Options) -> Result<Volume> {
+    let plan = site::plan(kind, members, options);
+    // An array that would be refused is refused before a grant can fence a writer that is cut off.
+    let survey = Survey::await_members(&plan, None, options.start_timeout).await?;
+    let survey = survey.accepted().await?;
+    let (share, mut places) = (Share::new(plan.to_string()), Vec::new());
+    for member in members {
+        let is_here = survey.has_found(&member.to_string());
+        let place = share.member(Site::new(member, options), is_here)?;
+        places.push(Arc::new(place) as Arc<dyn Place>);
+    }
+    drop(survey);
+    let survey = Survey::observe(&Plan { places, ..plan }).await?;
+    let mut volume = open_array(survey.accepted().await?, options).await?;
+    if kind == Kind::Linear {
+        volume.device = share.guard(volume.device).await?;
+    }
+    Ok(volume)
 }
 
 async fn open_array(mut survey: Survey, options: &Options) -> Result<Volume> {
@@ -145,10 +213,10 @@ async fn open_array(mut survey: Survey, options: &Options) -> Result<Volume> {
         survey = survey.acquire().await?;
     }
     let status = survey.status()?;
-    let (device, mirror) = array::start(survey, &options.replay_budget).await?;
-    if let Some(mirror) = mirror.as_ref().filter(|_| !options.read_only) {
+    let started = array::start(survey, &options.replay_budget).await?;
+    if let Some(mirror) = started.mirror.as_ref().filter(|_| !options.read_only) {
         control::serve(mirror, options);
     }
-    let monitor = Monitor(mirror.map_or(Source::Fixed(Arc::new(status)), Source::Mirror));
-    Ok(Volume { device, monitor })
+    let source = (started.mirror).map_or(Source::Fixed(Arc::new(status)), Source::Mirror);
+    Ok(Volume::new(started.device, source, started.gauges))
 }

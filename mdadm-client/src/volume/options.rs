@@ -18,6 +18,10 @@ pub struct Options {
     pub degraded: bool,
     /// Take no lease and change nothing. What is read holds still only while nobody writes.
     pub read_only: bool,
+    /// With `read_only`: keep writers off, together with other readers that set this. If a writer
+    /// gets in all the same, reads fail. That relies on its changing the first 4 KiB before anything
+    /// else, as a mount does; on a mirror it holds for every writer.
+    pub shared_lease: bool,
     /// Create a plain `local:` volume of this size if there is none.
     pub create: Option<u64>,
     /// Reach `jbod://` members over TLS, with this key.
@@ -34,6 +38,7 @@ impl Default for Options {
             start_timeout: None,
             degraded: false,
             read_only: false,
+            shared_lease: false,
             create: None,
             key: None,
             for_export: false,
@@ -56,6 +61,11 @@ impl Options {
             timeout: self.timeout,
             create,
             key: self.key.clone(),
+            reader: self.shares(),
         }
+    }
+
+    pub(super) fn shares(&self) -> bool {
+        self.read_only && self.shared_lease
     }
 }

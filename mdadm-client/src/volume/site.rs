@@ -1,6 +1,7 @@
 //! From a member's name to the connectors that reach it.
 
 use std::fmt;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::Options;
@@ -11,6 +12,7 @@ use crate::member::{Member, Role};
 use crate::nbd::Remote;
 use crate::{Connector, Device, Result};
 
+#[derive(Clone)]
 pub(super) struct Site {
     name: MemberName,
     /// Fixed at the start, so that a later change of directory does no harm.
@@ -49,18 +51,8 @@ impl Site {
         })
     }
 
-    /// Makes a `local:` member that does not exist yet. Returns whether it did.
-    pub async fn create_if_missing(&self, size: u64) -> Result<bool> {
-        let holds_nothing = |path| match std::fs::read_dir(path) {
-            Ok(mut entries) => entries.next().is_none(),
-            Err(error) => error.kind() == std::io::ErrorKind::NotFound,
-        };
-        if !self.absolute.local_path().is_some_and(holds_nothing) {
-            return Ok(false);
-        }
-        let connector = self.connector_creating(Role::Writer, Some(size))?;
-        connector.connect().await?.close().await?;
-        Ok(true)
+    pub fn local_path(&self) -> Option<&Path> {
+        self.absolute.local_path()
     }
 
     pub async fn connect(&self, role: Role) -> Result<Device> {

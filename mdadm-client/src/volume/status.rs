@@ -6,7 +6,7 @@ use super::control::{Channel, Reply, Request};
 use super::name::{MemberName, Shape};
 use super::site::{Site, plan};
 use super::{Options, VolumeName};
-use crate::array::{self, ArrayError, Status, Survey};
+use crate::array::{self, ArrayError, Health, Status, Survey};
 use crate::member::Role;
 use crate::{Error, Result};
 
@@ -32,6 +32,8 @@ pub async fn status(name: &VolumeName, options: &Options) -> Result<Status> {
     let mut status = survey.status()?;
     if let Some(channel) = channel(name, &survey, options).await
         && let Ok(Reply::Status(live)) = channel.ask(&Request::Status, options, &|_| {}).await
+        // A writer that has lost the members may be one that another has replaced since.
+        && (live.health != Health::Unavailable || status.health == Health::Unavailable)
     {
         status = *live;
     }

@@ -3,6 +3,8 @@
 mod failover;
 mod images;
 mod jbodadm;
+mod kinds;
+mod members;
 mod repair;
 
 use std::fs::{self, File};

@@ -84,7 +84,15 @@ pub fn lines(now: &Stats, earlier: Option<&Stats>) -> Vec<Line> {
                 seconds,
             ));
         }
-        lines.extend(source.volume.iter().flat_map(member_rows));
+        if let Some(volume) = &source.volume {
+            lines.extend(member_rows(volume));
+            if volume.name != source.source {
+                lines.push((
+                    Tone::Plain,
+                    format!("next time, mount it as {}", volume.name),
+                ));
+            }
+        }
     }
     // Names come from users and peers, and must not steer the terminal.
     let printable = |line: String| line.replace(char::is_control, "\u{fffd}");
@@ -189,7 +197,8 @@ fn member_rows(volume: &Status) -> Vec<Line> {
     }
     if volume.health != Health::Healthy {
         let of_members = volume.members.iter().flat_map(|member| &member.problem);
-        let causes = Vec::from_iter(volume.problem.iter().chain(of_members));
+        let mut causes = Vec::from_iter(volume.problem.iter().chain(of_members));
+        causes.dedup();
         let told = causes
             .iter()
             .map(|cause| format!("{}: {cause}", volume.health));

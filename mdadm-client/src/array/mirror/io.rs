@@ -214,7 +214,7 @@ impl Mirror {
             .await
     }
 
-    async fn next_data(&self, life: Life, within: Range<u64>) -> Result<Option<Extent>> {
+    pub(super) async fn next_data(&self, life: Life, within: Range<u64>) -> Result<Option<Extent>> {
         self.locks.drained(&within).await;
         loop {
             // What one member says of an unsettled region may not hold once it is settled.

@@ -9,7 +9,7 @@ use super::Mirror;
 use super::io::on_all;
 use super::roster::ends_connection;
 use super::state::{Link, Seat};
-use crate::array::survey::{contact, visit};
+use crate::array::survey::{contact, lacks_label, visit};
 use crate::array::{ArrayError, Place};
 use crate::member::Role;
 use crate::{Address, Connector, Error, Result};
@@ -81,6 +81,28 @@ impl Mirror {
 
     fn note_trouble(&self, place: &dyn Place, error: Error) {
         let mut state = self.state.lock();
+        if !self.writer && matches!(error, Error::Fenced { .. }) {
+            state.fence();
+        }
+        if state.end.is_some() {
+            return;
+        }
+        let (member, array) = (place.to_string(), state.array_name());
+        let is_extra = state.seats.iter().filter(|seat| !seat.retired).all(|seat| {
+            seat.entry.name != place.stored_name() && state.keepers.contains_key(&seat.entry.name)
+        });
+        let error = match error {
+            // Only a current member can show that this writer still has the array.
+            Error::Array(ArrayError::Diverged { .. }) if !state.is_alive() => {
+                ArrayError::WrittenElsewhere { member, array }.into()
+            }
+            error if is_extra && lacks_label(&error) => Error::from(ArrayError::Extra {
+                member,
+                array,
+                can_add: true,
+            }),
+            error => error,
+        };
         let before = state.troubles.insert(place.stored_name(), error.clone());
         if !ends_connection(&error) && before.is_none_or(|e| e.to_string() != error.to_string()) {
             tracing::warn!("{self}: a member stays out: {error}");
@@ -110,7 +132,7 @@ impl Mirror {
     ) -> Result<Option<Arc<Link>>> {
         let volume = self.array_name();
         let resumed = match (&grant, self.writer) {
-            (_, false) => Some(visit(&volume, place, Role::Observer).await),
+            (_, false) => Some(Ok(visit(&volume, place, Role::Observer).await?)),
             (Some(grant), true) => Some(contact(&volume, Arc::clone(grant), true).await),
             (None, true) => None,
         };

@@ -11,21 +11,23 @@
 //! - [`reconcile`]: makes one chunk equal on all members.
 //! - [`settle`]: removes the differences that a crash may have left.
 //! - [`recover`]: the background work after a crash or a member's return.
+//! - [`trim`]: gives a returning member room before it gets data.
 //! - [`sweep`]: withdraws the intent where writing has ended.
 //! - [`keeper`]: watches one member, and reconnects it.
-//! - [`scrub`] and [`replace`]: what an operator asks for.
+//! - [`scrub`] and [`members`]: what an operator asks for.
 
 mod io;
 mod keeper;
+mod members;
 mod reconcile;
 mod record;
 mod recover;
-mod replace;
 mod roster;
 mod scrub;
 mod settle;
 mod state;
 mod sweep;
+mod trim;
 
 use std::fmt;
 use std::sync::Arc;
@@ -57,7 +59,7 @@ pub(crate) struct Mirror {
     /// Held while labels are written. Taken after `flusher` and ranges, never before.
     scribe: tokio::sync::Mutex<()>,
     flusher: tokio::sync::Mutex<()>,
-    /// Held while a replacement is set up.
+    /// Held while a member is taken in or removed.
     operator: tokio::sync::Mutex<()>,
     /// Tells the background task that there may be something to copy.
     work: Notify,
@@ -158,19 +160,26 @@ impl Mirror {
                 None => MemberStatus::out(name, behind, state.troubles.get(&seat.entry.name)),
                 Some(_) if seat.synced => MemberStatus::new(name, MemberState::Current, 0),
                 Some(_) if !self.writer || seat.stuck => MemberStatus {
-                    problem: seat.stuck.then(|| self.source_damaged(&name).to_string()),
+                    problem: seat.stuck.then(|| state.source_damaged(&name).to_string()),
                     ..MemberStatus::new(name, MemberState::Stale, behind)
                 },
                 Some(_) => MemberStatus::new(name, MemberState::Resyncing, behind),
             });
         }
+        let given: Vec<_> = self.plan.places.iter().map(|p| p.stored_name()).collect();
+        let is_as_given = given.len() == members.len()
+            && members.iter().all(|member| given.contains(&member.name));
+        let name = match is_as_given {
+            true => self.to_string(),
+            false => state.array_name(),
+        };
         let status = Status {
             kind: Some(Kind::Mirror),
             id: Some(self.layout.id.to_string()),
             resync: state.resync,
             copied_bytes: state.copied,
             repaired_bytes: state.repaired,
-            ..Status::plain(self.to_string(), self.layout.size)
+            ..Status::plain(name, self.layout.size)
         };
         let mut status = status.with_members(members, state.life().err().as_ref());
         // A name that leads to no member is worth showing, but no copy is the worse for it.

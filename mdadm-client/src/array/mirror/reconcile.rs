@@ -13,7 +13,7 @@ use futures_util::future::join_all;
 
 use super::Mirror;
 use super::io::on_all;
-use super::state::{Life, Link};
+use super::state::{Life, Link, Seat};
 use crate::array::pages::{chunk_at, extent, is_zero, read_pages};
 use crate::array::{ArrayError, PAGE};
 use crate::{Error, Result};
@@ -61,6 +61,8 @@ struct Copy {
     pages: Vec<Option<Bytes>>,
     /// Whether each page is to be believed, if it can be read.
     trusted: Vec<bool>,
+    /// Where it is behind, it gets only holes for now.
+    trimming: bool,
     /// The pages to rewrite.
     fixes: Vec<(usize, Cause)>,
 }
@@ -86,11 +88,23 @@ impl Mirror {
         life: Life,
         within: Range<u64>,
     ) -> Result<Option<Range<u64>>> {
+        self.next_chunk_on(life, within, |_| true).await
+    }
+
+    /// The same, asking only some of the members.
+    pub(super) async fn next_chunk_on(
+        &self,
+        life: Life,
+        within: Range<u64>,
+        is_asked: fn(&Seat) -> bool,
+    ) -> Result<Option<Range<u64>>> {
         if within.is_empty() {
             return Ok(None);
         }
         loop {
-            let links = self.state.lock().links();
+            let links: Vec<_> = (self.state.lock().seats.iter())
+                .filter_map(|seat| seat.link.clone().filter(|_| is_asked(seat)))
+                .collect();
             let there = extent(&self.on_member(&within));
             let (answers, failures) = on_all(&links, |link| link.device.next_data(there)).await;
             self.judge(life, &failures)?;
@@ -109,7 +123,7 @@ impl Mirror {
     }
 
     /// Reconciles whole pages that the caller has locked. On return, every member that has been
-    /// attached since before the call has them, though not durably.
+    /// attached since before the call has them, though not durably, unless it is being trimmed.
     pub(super) async fn reconcile(
         &self,
         life: Life,
@@ -154,6 +168,7 @@ impl Mirror {
                     link,
                     pages,
                     trusted: starts().map(trusted).collect(),
+                    trimming: seat.is_some_and(|seat| seat.trimming),
                     fixes: Vec::new(),
                 });
             }
@@ -176,6 +191,9 @@ impl Mirror {
                 }
             }
             for copy in &mut copies {
+                if copy.trimming && !copy.trusted[page] && !truth.as_deref().is_some_and(is_zero) {
+                    continue;
+                }
                 let cause = match &copy.pages[page] {
                     own if truth.is_none() || *own == truth => continue,
                     None => Cause::Damaged,

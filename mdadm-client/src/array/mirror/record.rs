@@ -190,10 +190,8 @@ impl Mirror {
             if !state.intent.covers(range.clone()) {
                 state.intend(range, self.plan.tuning.window);
             }
-            (state.is_adopted() && state.announced.covers(range.clone())).then(|| {
-                state.miss(range);
-                state.links()
-            })
+            (state.is_adopted() && state.announced.covers(range.clone()))
+                .then(|| state.recipients(range))
         })
         .await
     }

@@ -8,10 +8,10 @@ use tokio::time::timeout;
 use super::Mirror;
 use super::reconcile::Loss;
 use super::state::{Life, Seat};
+use crate::Result;
+use crate::array::Progress;
 use crate::array::pages::CHUNK;
 use crate::array::regions::Regions;
-use crate::array::{ArrayError, Progress};
-use crate::{Error, Result};
 
 /// How long until work that could not be finished is tried again.
 const RETRY: Duration = Duration::from_secs(10);
@@ -23,11 +23,6 @@ impl Seat {
 }
 
 impl Mirror {
-    pub(super) fn source_damaged(&self, member: &str) -> Error {
-        let (volume, member) = (self.to_string(), member.to_owned());
-        ArrayError::SourceDamaged { volume, member }.into()
-    }
-
     pub(super) async fn recover(self: Arc<Self>) {
         loop {
             let life = self.state.lock().life();
@@ -66,12 +61,19 @@ impl Mirror {
     async fn resync(&self, life: Life) -> Result<()> {
         let size = self.layout.size;
         let (mut work, mut unfinished) = (self.layout.no_regions(), self.layout.no_regions());
-        let roster = {
-            let state = self.state.lock();
-            let behind = state.seats.iter().filter(|seat| seat.is_resyncing());
-            behind.for_each(|seat| work.add(&seat.behind));
-            state.roster
-        };
+        let roster = self.state.lock().roster;
+        self.trim(life).await?;
+        {
+            let mut state = self.state.lock();
+            if state.roster != roster {
+                self.work.notify_one();
+                return Ok(());
+            }
+            for seat in state.seats.iter_mut().filter(|seat| seat.is_resyncing()) {
+                seat.trimming = false;
+                work.add(&seat.behind);
+            }
+        }
         if work.is_empty() {
             return Ok(());
         }
@@ -126,6 +128,7 @@ impl Mirror {
                 self.work.notify_one();
                 return Ok(false);
             }
+            let mut newly_stuck = Vec::new();
             for seat in state.seats.iter_mut().filter(|seat| seat.is_resyncing()) {
                 let before = seat.behind.clone();
                 seat.behind.keep_only(&left);
@@ -135,9 +138,12 @@ impl Mirror {
                 if seat.synced {
                     tracing::info!("{self}: {} is current", seat.entry.name);
                 } else if stuck && !seat.stuck {
-                    tracing::error!("{}", self.source_damaged(&seat.entry.name));
+                    newly_stuck.push(seat.entry.name.clone());
                 }
                 seat.stuck = stuck;
+            }
+            for member in newly_stuck {
+                tracing::error!("{}", state.source_damaged(&member));
             }
         }
         if advanced {

@@ -33,12 +33,22 @@ impl State {
         Kind::Mirror.name_of(seats.map(|seat| &seat.entry.name))
     }
 
+    pub fn source_damaged(&self, member: &str) -> Error {
+        let (volume, member) = (self.array_name(), member.to_owned());
+        ArrayError::SourceDamaged { volume, member }.into()
+    }
+
     /// Fails unless the member that carries `own` is ours, and as we left it.
     pub fn vet(&self, place: &dyn Place, own: &Label) -> Result<()> {
         let member = place.to_string();
         if own.layout != self.layout {
-            let other = own.array_name();
-            return Err(ArrayError::Foreign { member, other }.into());
+            let (volume, other) = (self.array_name(), own.array_name());
+            return Err(ArrayError::Foreign {
+                volume,
+                member,
+                other,
+            }
+            .into());
         }
         let Some(seat) = self.seat(own.owner).filter(|seat| !seat.retired) else {
             let array = self.array_name();
@@ -100,6 +110,7 @@ impl State {
             (seat.entry.seen, seat.entry.offered) = (own.epoch, own.epoch);
             seat.entry.events = own.events;
             seat.synced = seat.behind.is_empty() && (writer || seat.listed);
+            seat.trimming = writer && !seat.synced;
             seat.link = Some(link.clone());
         }
         self.events = self.events.max(own.events);
@@ -120,7 +131,7 @@ impl State {
             && let Some(link) = seat.link.take()
         {
             link.cut.cancel();
-            (seat.synced, seat.stuck) = (false, false);
+            (seat.synced, seat.trimming, seat.stuck) = (false, false, false);
             if writer {
                 seat.behind.add(&at_risk);
             }
@@ -134,6 +145,9 @@ impl State {
             return;
         }
         self.unlink(link.member, locks);
+        if let Some(seat) = self.seat_mut(link.member) {
+            seat.was_full = matches!(reason, Error::NoSpace { .. });
+        }
         self.troubles.insert(link.name.clone(), reason.clone());
         if self.is_alive() {
             tracing::warn!("{}: going on without a member: {reason}", self.volume);

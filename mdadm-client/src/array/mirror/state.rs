@@ -50,6 +50,10 @@ pub(super) struct Seat {
     /// acknowledged write, and no other member can start unasked without it: the mirror may go on
     /// with this member alone.
     pub anchor: bool,
+    /// It is attached, but gets no data until what was freed has been discarded on it.
+    pub trimming: bool,
+    /// It was last dropped because its disk was full.
+    pub was_full: bool,
     /// Its resync has met data that is damaged on every source.
     pub stuck: bool,
     /// It has been replaced, and stays only while it is listed.
@@ -68,6 +72,8 @@ impl Seat {
             behind,
             synced: false,
             anchor: false,
+            trimming: false,
+            was_full: false,
             stuck: false,
             retired: false,
         }
@@ -239,10 +245,16 @@ impl State {
         regions
     }
 
-    /// Notes that the members that are away are about to miss a change.
-    pub fn miss(&mut self, range: &Range<u64>) {
-        let away = self.seats.iter_mut().filter(|seat| seat.link.is_none());
-        away.for_each(|seat| seat.behind.insert(range.clone()));
+    /// Returns the members that get a change, and notes that the rest are about to miss it.
+    pub fn recipients(&mut self, range: &Range<u64>) -> Vec<Arc<Link>> {
+        let mut links = Vec::new();
+        for seat in &mut self.seats {
+            match &seat.link {
+                Some(link) if !seat.trimming => links.push(link.clone()),
+                _ => seat.behind.insert(range.clone()),
+            }
+        }
+        links
     }
 
     /// Lets go of every member for good, and returns their connections.
@@ -255,6 +267,8 @@ impl State {
             tracing::error!("{reason}");
         }
         self.end.get_or_insert(reason);
+        // What was last seen of each member is no longer known to hold.
+        self.troubles.clear();
         self.stopped.cancel();
         links
     }

@@ -10,7 +10,7 @@ use futures_util::future::join_all;
 
 use super::label::{ArrayId, Entry, Label};
 use super::store::{self, Found, Stored};
-use super::{ArrayError, Place, Plan};
+use super::{ArrayError, Kind, Place, Plan};
 use crate::member::Role;
 use crate::{Connector, Device, Error, Result};
 
@@ -35,6 +35,10 @@ impl Finding {
     /// Whether the label's entry is, by its name, the member that was expected here.
     pub fn is_named(&self, entry: &Entry) -> bool {
         entry.name == self.place.stored_name()
+    }
+
+    fn carries(&self, entry: &Entry) -> bool {
+        self.label().is_some_and(|own| own.owner == entry.id)
     }
 }
 
@@ -64,6 +68,12 @@ pub(super) async fn contact(
         Found::NoLabel => Err(ArrayError::Wiped { volume, member }.into()),
         Found::Unreadable => Err(ArrayError::LabelDamaged { volume, member }.into()),
     }
+}
+
+/// Whether `contact` failed because there is no label to be read.
+pub(super) fn lacks_label(error: &Error) -> bool {
+    use ArrayError::{LabelDamaged, Wiped};
+    matches!(error, Error::Array(Wiped { .. } | LabelDamaged { .. }))
 }
 
 /// Makes contact through a new connector.
@@ -108,12 +118,79 @@ impl Survey {
                 Finding { place, contact }
             }
         };
-        Ok(Self {
+        let mut survey = Self {
             plan: plan.clone(),
             findings: join_all(plan.places.iter().map(look)).await,
             writer: false,
             given_up: None,
-        })
+        };
+        survey.mark_extras();
+        Ok(survey)
+    }
+
+    /// Where a label's member was found, or else where it was expected.
+    fn finding_of(&self, entry: &Entry) -> Option<&Finding> {
+        let expected = |f: &&Finding| f.label().is_none() && f.is_named(entry);
+        let found = self.findings.iter().find(|f| f.carries(entry));
+        found.or_else(|| self.findings.iter().find(expected))
+    }
+
+    /// The name that leads to the label's members: the one given, if that does.
+    fn array_name(&self, label: &Label) -> String {
+        let places: Vec<_> = label.entries.iter().map(|e| self.finding_of(e)).collect();
+        if places.len() == self.plan.places.len() && places.iter().all(Option::is_some) {
+            return label.layout.kind.name_of(&self.plan.places);
+        }
+        let names = (places.iter().zip(&label.entries))
+            .map(|(found, entry)| found.map_or(entry.name.clone(), |f| f.place.to_string()));
+        label.layout.kind.name_of(names)
+    }
+
+    /// With every member accounted for, a name without a label is no member that was wiped.
+    fn mark_extras(&mut self) {
+        let Ok(label) = self.newest() else { return };
+        let places = label.entries.iter().map(|entry| self.finding_of(entry));
+        let places = places.map(|found| Some(found?.place.stored_name()));
+        let Some(members) = places.collect::<Option<Vec<_>>>() else {
+            return;
+        };
+        let (array, can_add) = (self.array_name(label), label.layout.kind == Kind::Mirror);
+        for Finding { place, contact } in &mut self.findings {
+            if contact.as_ref().is_err_and(lacks_label) && !members.contains(&place.stored_name()) {
+                *contact = Err(Error::from(ArrayError::Extra {
+                    member: place.to_string(),
+                    array: array.clone(),
+                    can_add,
+                }));
+            }
+        }
+    }
+
+    /// Leaves out what was found under a name that is to be added, unless the array lists it.
+    pub fn set_aside(&mut self, name: &str) {
+        let is_it = |finding: &Finding| finding.place.stored_name() == name;
+        let others = || self.labels().filter(|(finding, _)| !is_it(finding));
+        let newest = others().map(|(_, label)| label).max_by_key(|l| l.events);
+        let Some(entries) = newest.map(|label| label.entries.clone()) else {
+            return;
+        };
+        (self.findings).retain(|f| !is_it(f) || entries.iter().any(|entry| f.carries(entry)));
+    }
+
+    /// Passes the survey on if the array may start, and no writer has kept a connection from it.
+    pub async fn accepted(self) -> Result<Self> {
+        let mut failures = self
+            .findings
+            .iter()
+            .filter_map(|f| f.contact.as_ref().err());
+        let busy = failures.find(|error| matches!(error, Error::Busy { .. }));
+        let Some(refusal) = busy.cloned().or_else(|| self.verdict().err()) else {
+            return Ok(self);
+        };
+        let contacts = self.findings.iter().flat_map(|finding| &finding.contact);
+        let closes: Vec<_> = contacts.map(|contact| contact.device.close()).collect();
+        join_all(closes).await;
+        Err(refusal)
     }
 
     /// Lets the array start without the member of this name, if that member is in its way.

@@ -11,9 +11,7 @@ impl Survey {
         let label = self.truth().or_else(|_| self.newest())?;
         let mut members: Vec<_> = self.findings.iter().map(|f| self.row(f, label)).collect();
         let unnamed = label.entries.iter().filter(|entry| {
-            let is_it = |f: &Finding| {
-                f.is_named(entry) || f.label().is_some_and(|own| own.owner == entry.id)
-            };
+            let is_it = |f: &Finding| f.is_named(entry) || f.carries(entry);
             !self.findings.iter().any(is_it)
         });
         let absent = |entry: &Entry| MemberStatus::out(entry.name.clone(), lag(entry, label), None);
@@ -22,12 +20,15 @@ impl Survey {
         let mut status = Status {
             kind: Some(label.layout.kind),
             id: Some(label.layout.id.to_string()),
-            ..Status::plain(self.plan.to_string(), label.layout.size)
+            ..Status::plain(self.array_name(label), label.layout.size)
         }
         .with_members(members, problem.as_ref());
         // These are the refusals that --degraded lifts, as long as a current member is there.
         if let Some(Error::Array(
-            ArrayError::Missing { .. } | ArrayError::Wiped { .. } | ArrayError::LabelDamaged { .. },
+            ArrayError::Missing { .. }
+            | ArrayError::Wiped { .. }
+            | ArrayError::LabelDamaged { .. }
+            | ArrayError::Extra { .. },
         )) = problem
             && label.layout.kind == Kind::Mirror
             && (status.members.iter()).any(|member| member.state == MemberState::Current)

@@ -44,7 +44,12 @@ impl Survey {
             let member = finding.place.to_string();
             if label.layout != newest.layout {
                 let other = label.array_name();
-                return Err(ArrayError::Foreign { member, other }.into());
+                return Err(ArrayError::Foreign {
+                    volume,
+                    member,
+                    other,
+                }
+                .into());
             }
             if let Some((twin, _)) = self.labels().take(at).find(|(_, l)| l.owner == label.owner) {
                 let (first, second) = (twin.place.to_string(), member);
@@ -140,6 +145,7 @@ impl Survey {
                     volume,
                     member: entry.name.clone(),
                     cause: cause.map(|(_, error)| Box::new(error.clone())),
+                    array: self.array_name(truth),
                 }))
             }
             _ => Ok(truth),

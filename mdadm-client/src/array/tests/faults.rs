@@ -384,12 +384,13 @@ async fn a_linear_array_spans_its_members_in_any_order_and_outlives_a_restart() 
     let size = rig.create("abc", false).await.unwrap();
     assert_eq!(size, 4 * MIB - 3 * 16 * KIB);
     let survey = Survey::observe(&rig.plan("cab", false, &Default::default())).await;
-    let (device, _) = start(
+    let device = start(
         survey.unwrap().acquire().await.unwrap(),
         &Default::default(),
     )
     .await
-    .unwrap();
+    .unwrap()
+    .device;
     let mut data = vec![0; (size - MIB) as usize];
     fastrand::Rng::with_seed(1).fill(&mut data);
     device

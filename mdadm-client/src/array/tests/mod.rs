@@ -1,6 +1,7 @@
 //! Arrays over simulated servers, on tokio's paused clock.
 
 mod faults;
+mod members;
 mod races;
 mod refusals;
 mod rig;

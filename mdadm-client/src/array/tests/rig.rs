@@ -78,7 +78,7 @@ impl Rig {
         Ok(
             array::start(self.survey(names, degraded).await?, &Default::default())
                 .await?
-                .0,
+                .device,
         )
     }
 
@@ -91,10 +91,23 @@ impl Rig {
         let client = Arc::default();
         let mut survey = Survey::observe(&self.plan(names, degraded, &client)).await?;
         give_up.inspect(|name| survey.give_up(&name.to_string()));
-        let (device, mirror) = array::start(survey.acquire().await?, &Default::default()).await?;
+        Self::start(survey, client).await
+    }
+
+    pub async fn open_to_add(&self, names: &str, new: char) -> Open {
+        let client = Arc::default();
+        let mut survey = Survey::observe(&self.plan(names, false, &client))
+            .await
+            .unwrap();
+        survey.set_aside(&new.to_string());
+        Self::start(survey, client).await.unwrap()
+    }
+
+    async fn start(survey: Survey, client: Arc<Client>) -> Result<Open> {
+        let started = array::start(survey.acquire().await?, &Default::default()).await?;
         Ok(Open {
-            device,
-            mirror: mirror.unwrap(),
+            device: started.device,
+            mirror: started.mirror.unwrap(),
             client,
         })
     }
@@ -110,8 +123,13 @@ impl Rig {
     pub async fn replace(&self, open: &Open, old: char, new: char, force: bool) -> Result<()> {
         let new = self.server(new).place(&new.to_string(), &open.client);
         open.mirror
-            .replace(&old.to_string(), new, force, &|_| {})
+            .add(Some(&old.to_string()), new, force, &|_| {})
             .await
+    }
+
+    pub async fn add(&self, open: &Open, new: char, force: bool) -> Result<()> {
+        let new = self.server(new).place(&new.to_string(), &open.client);
+        open.mirror.add(None, new, force, &|_| {}).await
     }
 
     /// What a member serves when it is opened alone.

@@ -41,6 +41,8 @@ pub struct State {
     pub cut_off: u32,
     /// Writes from this address on find the disk full.
     pub full_from: Option<u64>,
+    /// The most bytes that the disk has room for, if it can fill up.
+    pub capacity: Option<u64>,
     /// The pages that fail their checksum.
     pub damaged: BTreeSet<u64>,
     pub has_checksums: bool,
@@ -64,6 +66,25 @@ pub fn now<T>(call: impl Future<Output = Result<T>>) -> T {
     call.now_or_never().unwrap().unwrap()
 }
 
+impl State {
+    /// The bytes of a range that take space.
+    pub fn used(&self, mut range: Range<u64>) -> u64 {
+        let mut used = 0;
+        while let Some(run) = now(self.disk.next_data(crate::array::pages::extent(&range))) {
+            used += run.len;
+            range.start = run.end().0;
+        }
+        used
+    }
+
+    fn has_room(&self, range: Range<u64>) -> bool {
+        self.capacity.is_none_or(|capacity| {
+            let needed = range.end - range.start - self.used(range);
+            needed == 0 || self.used(0..self.disk.size()) + needed <= capacity
+        })
+    }
+}
+
 impl Server {
     pub fn new(size: u64, seed: u64) -> Arc<Self> {
         let state = State {
@@ -71,6 +92,7 @@ impl Server {
             down: 0,
             cut_off: 0,
             full_from: None,
+            capacity: None,
             damaged: BTreeSet::new(),
             has_checksums: true,
             bytes_read: 0,
@@ -292,6 +314,10 @@ impl Connection {
                 Some(data) if state.full_from.is_some_and(|from| start >= from) => {
                     let part = state.random.usize(..=data.len() / 512) * 512;
                     now(state.disk.write(extent.start, data.slice(..part)));
+                    let device = self.route.name.clone();
+                    return Err(Error::NoSpace { device });
+                }
+                Some(_) if !state.has_room(start..end) => {
                     let device = self.route.name.clone();
                     return Err(Error::NoSpace { device });
                 }

@@ -1,13 +1,13 @@
-//! `jbodadm` makes, inspects, copies and repairs volumes. Each subcommand has a file of its own.
+//! `jbodadm` makes, inspects, copies and repairs volumes.
 
 mod bench;
 mod create;
 mod export;
 mod import;
 mod keygen;
+mod members;
 mod nbd;
 mod progress;
-mod replace;
 mod scrub;
 mod simulate;
 mod status;
@@ -45,7 +45,9 @@ enum Command {
     Import(import::Args),
     Export(export::Args),
     Scrub(scrub::Args),
-    Replace(replace::Args),
+    Replace(members::Replace),
+    Add(members::Add),
+    Remove(members::Remove),
     Nbd(nbd::Args),
     Keygen(keygen::Args),
     Simulate(simulate::Args),
@@ -59,7 +61,9 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Import(args) => import::run(args).await,
         Command::Export(args) => export::run(args).await,
         Command::Scrub(args) => scrub::run(args).await,
-        Command::Replace(args) => replace::run(args).await,
+        Command::Replace(args) => members::replace(args).await,
+        Command::Add(args) => members::add(args).await,
+        Command::Remove(args) => members::remove(args).await,
         Command::Nbd(args) => nbd::run(args).await,
         Command::Keygen(args) => keygen::run(args),
         Command::Simulate(args) => simulate::run(args),

@@ -88,7 +88,7 @@ pub(super) async fn connect(
         member.options.role,
     );
     if role == Role::Writer {
-        let holder = jbod_enclosure::process_name();
+        let holder = member.options.holder();
         let grant = connection
             .call(Request::Acquire {
                 resume: history.generation,

@@ -85,12 +85,12 @@ pub struct Claim {
 type Disk<'a> = &'a dyn BlockDevice;
 
 impl Claim {
-    pub fn new() -> Self {
+    pub fn new(holder: &str) -> Self {
         let mut id = fastrand::u128(..).to_le_bytes();
         let _ = getrandom::fill(&mut id);
         Self {
             id,
-            holder: printable(jbod_enclosure::process_name().as_bytes()),
+            holder: printable(holder.as_bytes()),
             standing: Mutex::new(Standing::Unclaimed),
             beats: tokio::sync::Mutex::new(0),
         }

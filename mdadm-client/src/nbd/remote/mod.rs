@@ -80,7 +80,7 @@ impl Remote {
             target,
             dial: Arc::new(move || Box::pin(dial(address.clone(), writes))),
             options: options.clone(),
-            claim: writes.then(|| Arc::new(Claim::new())),
+            claim: writes.then(|| Arc::new(Claim::new(&options.holder()))),
             history: tokio::sync::Mutex::default(),
         })
     }

@@ -7,6 +7,8 @@ use tokio_util::sync::CancellationToken;
 use crate::array::{ArrayError, Kind, Mirror, Survey, Watcher};
 use crate::volume::control::{Reply, Request};
 use crate::volume::name::MemberName;
+use crate::volume::new_disks::NewDisks;
+use crate::volume::shared::is_reader;
 use crate::volume::site::{Site, plan};
 use crate::volume::status::{answering, channel, writer_of};
 use crate::volume::{Options, Source, VolumeName, open_array};
@@ -21,11 +23,14 @@ pub(super) async fn on_mirror(
     watcher: Watcher<'_>,
 ) -> Result<Reply> {
     let given_up = match &request {
-        Request::Replace { old, .. } => Some(old.as_str()),
+        Request::Replace { old, .. } | Request::Remove { old } => Some(old.as_str()),
         _ => None,
     };
     let plan = plan(Kind::Mirror, members, options);
-    let survey = Survey::await_members(&plan, given_up, options.start_timeout).await?;
+    let mut survey = Survey::await_members(&plan, given_up, options.start_timeout).await?;
+    if let Request::Add { new, .. } = &request {
+        survey.set_aside(new);
+    }
     if let Some(channel) = channel(name, &survey, options).await {
         return channel.ask(&request, options, watcher).await;
     }
@@ -40,14 +45,16 @@ pub(super) async fn on_mirror(
     };
     let volume = match open_array(survey, &writing).await {
         Ok(volume) => volume,
-        Err(Error::Busy { holder, .. }) => return Err(elsewhere(holder)),
+        Err(Error::Busy { holder, .. }) if !is_reader(&holder) => return Err(elsewhere(holder)),
         // A writer that has lost a member says so in the labels only when it next writes.
         Err(error @ Error::Array(ArrayError::Missing { .. })) => {
-            return Err(writer_of(&members, options).await.map_or(error, elsewhere));
+            return Err((writer_of(&members, options).await)
+                .filter(|holder| !is_reader(holder))
+                .map_or(error, elsewhere));
         }
         Err(error) => return Err(error),
     };
-    let Source::Mirror(mirror) = &volume.monitor.0 else {
+    let Source::Mirror(mirror) = &volume.monitor.source else {
         let volume = name.to_string();
         return Err(ArrayError::NotAMirror { volume }.into());
     };
@@ -70,14 +77,34 @@ pub(in crate::volume) async fn carry_out(
             Ok(Reply::Scrubbed(report))
         }
         Request::Replace { old, new, force } => {
-            let new = MemberName::parse(&new).map_err(|error| {
-                let message = error.to_string();
-                ArrayError::Relayed { message }
-            })?;
-            let new = Arc::new(Site::new(&new, options));
-            new.create_if_missing(mirror.member_size()).await?;
-            mirror.replace(&old, new, force, watcher).await?;
+            take_in(mirror, Some(&old), &new, force, options, watcher).await
+        }
+        Request::Add { new, force } => take_in(mirror, None, &new, force, options, watcher).await,
+        Request::Remove { old } => {
+            mirror.remove(&old).await?;
             Ok(Reply::Replaced(mirror.array_name()))
         }
     }
+}
+
+async fn take_in(
+    mirror: &Arc<Mirror>,
+    old: Option<&str>,
+    new: &str,
+    force: bool,
+    options: &Options,
+    watcher: Watcher<'_>,
+) -> Result<Reply> {
+    let new = MemberName::parse(new).map_err(|error| {
+        let message = error.to_string();
+        ArrayError::Relayed { message }
+    })?;
+    let (new, mut new_disks) = (Site::new(&new, options), NewDisks::default());
+    let added = async {
+        (new_disks.create_if_missing(&new, mirror.member_size())).await?;
+        mirror.add(old, Arc::new(new), force, watcher).await
+    };
+    let added = added.await;
+    new_disks.keep_if_ok(added).await?;
+    Ok(Reply::Replaced(mirror.array_name()))
 }

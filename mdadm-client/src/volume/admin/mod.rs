@@ -6,13 +6,13 @@ mod dispatch;
 mod export;
 mod image;
 mod import;
-mod replace;
+mod members;
 mod scrub;
 
 pub(super) use self::dispatch::carry_out;
 pub use self::export::export;
 pub use self::image::TransferError;
 pub use self::import::import;
-pub use self::replace::replace;
+pub use self::members::{add, remove, replace};
 pub use self::scrub::scrub;
 pub use super::name::MemberName;

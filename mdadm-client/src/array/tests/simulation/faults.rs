@@ -56,10 +56,20 @@ impl Schedule {
             16 => {
                 if let Some(new) = self.spare.take() {
                     let (rig, open) = (self.rig.clone(), self.open.clone());
+                    let replaces = self.random.bool();
                     (self.calls).spawn(async move {
-                        let _ = rig.replace(&open, victim.into(), new, false).await;
+                        let _ = match replaces {
+                            true => rig.replace(&open, victim.into(), new, false).await,
+                            false => rig.add(&open, new, false).await,
+                        };
                     });
                 }
+            }
+            19 if count > 2 && self.random.u8(..3) == 0 => {
+                let mirror = self.open.mirror.clone();
+                self.calls.spawn(async move {
+                    let _ = mirror.remove(&char::from(victim).to_string()).await;
+                });
             }
             17 if self.judge.harsh => {
                 let page = self.random.u64(ORIGIN / PAGE..(ORIGIN + SIZE) / PAGE);

@@ -187,7 +187,7 @@ impl Schedule {
             }
         }
         // A replacement that a crash has undone leaves the old member unnamed, as the log then says.
-        let name = self.open.mirror.status().name;
+        let name = self.open.mirror.to_string();
         let (_, named) = name.split_once(':').unwrap();
         let is_misnamed = self.members().chars().any(|member| !named.contains(member));
         if is_misnamed || self.judge.must_reopen.load(Relaxed) {

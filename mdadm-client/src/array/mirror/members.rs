@@ -1,4 +1,4 @@
-//! Puts a new member in the place of an old one, while the mirror is in use.
+//! Adds, replaces and removes members, while the mirror is in use.
 //!
 //! An old member that is current stays until the new one is, so no copy is given up early. From
 //! the moment the new one has its label the rest is an ordinary resync, which outlives this call.
@@ -8,13 +8,14 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
+use super::io::on_all;
 use super::state::{Life, Seat, State};
 use super::{Mirror, POLL};
 use crate::array::create::{check_size, erase, refuse_data, reserve};
 use crate::array::label::{Entry, Epoch, Label, MemberId};
 use crate::array::store::{self, Found, Stored};
 use crate::array::survey::Contact;
-use crate::array::{ArrayError, Place, Plan, Watcher};
+use crate::array::{ArrayError, Kind, Place, Plan, Watcher};
 use crate::member::Role;
 use crate::{Connector, Device, Error, Result};
 
@@ -33,21 +34,46 @@ impl State {
         })
     }
 
+    fn not_a_member(&self, name: &str) -> Error {
+        let (member, array) = (name.to_string(), self.array_name());
+        ArrayError::NotAMember { member, array }.into()
+    }
+
+    /// Fails unless the label can list one more. A mirror that `grows` must still be able to list a
+    /// replacement afterwards.
+    fn check_room(&self, grows: bool) -> Result<()> {
+        let staying = |seat: &&Seat| !seat.retired && seat.entry.replaces.is_none();
+        let most = self.seats.iter().filter(staying).count();
+        let fits = (self.layout).has_room(self.seats.len() + 1 + usize::from(grows));
+        if fits && !(grows && most >= Kind::Mirror.most_members()) {
+            return Ok(());
+        }
+        let volume = self.array_name();
+        Err(ArrayError::TooMany { volume, most }.into())
+    }
+
     fn can_do_without(&self, id: MemberId) -> bool {
         self.seats.iter().any(|s| s.is_pillar() && s.entry.id != id)
     }
 
     /// Adds a member that lacks everything, and returns the label that it is taken to carry.
-    fn add_seat(&mut self, name: String, old: MemberId, locks: &super::RangeLocks) -> Label {
+    fn add_seat(
+        &mut self,
+        name: String,
+        old: Option<MemberId>,
+        locks: &super::RangeLocks,
+    ) -> Label {
         // One that was to replace `old` gives way, and so does the one `old` itself was to replace.
         let rivals = self
             .seats
             .iter()
-            .filter(|s| s.entry.replaces == Some(old) && !s.synced);
+            .filter(|s| old.is_some() && s.entry.replaces == old && !s.synced);
         for rival in rivals.map(|seat| seat.entry.id).collect::<Vec<_>>() {
             self.retire(rival, locks);
         }
-        let old = self.seat(old).filter(|seat| !seat.retired);
+        let old = old
+            .and_then(|old| self.seat(old))
+            .filter(|seat| !seat.retired);
         let replaces = old.map(|old| match old.entry.replaces {
             Some(older) if !old.synced => older,
             _ => old.entry.id,
@@ -78,10 +104,11 @@ impl State {
 }
 
 impl Mirror {
-    /// Returns when `new` is current and `old` has left. `force` lets it erase data on `new`.
-    pub async fn replace(
+    /// Returns when `new` is current, and `old` has left if there is one. `force` lets it erase
+    /// data on `new`.
+    pub async fn add(
         self: &Arc<Self>,
-        old: &str,
+        old: Option<&str>,
         new: Arc<dyn Place>,
         force: bool,
         watcher: Watcher<'_>,
@@ -97,10 +124,31 @@ impl Mirror {
         self.wait_until_current(member, watcher).await
     }
 
+    /// Returns when no label lists `old`. The member itself is left as it is.
+    pub async fn remove(&self, old: &str) -> Result<()> {
+        if !self.writer {
+            return Err(self.read_only());
+        }
+        let _operator = self.operator.lock().await;
+        let life = self.revived(self.plan.timeout).await?;
+        let (id, link) = {
+            let state = self.state.lock();
+            let seat = state.seat_named(old, &self.plan);
+            let seat = seat.ok_or_else(|| state.not_a_member(old))?;
+            (seat.entry.id, seat.link.clone())
+        };
+        self.retire_now(life, id, old).await?;
+        if let Some(link) = link {
+            // Nothing depends on it any more. This only frees it for its next use at once.
+            let _ = link.device.close().await;
+        }
+        Ok(())
+    }
+
     async fn take_in(
         self: &Arc<Self>,
         life: Life,
-        old: &str,
+        old: Option<&str>,
         new: Arc<dyn Place>,
         force: bool,
     ) -> Result<MemberId> {
@@ -112,11 +160,17 @@ impl Mirror {
         let name = new.stored_name();
         let (old_id, in_place) = {
             let state = self.state.lock();
-            let old_seat = state.seat_named(old, &self.plan);
-            let old_id = old_seat.map(|seat| seat.entry.id);
             let found = own
                 .as_ref()
                 .and_then(|own| Some((own, state.seat(own.owner)?)));
+            let named = state.seats.iter().find(|seat| seat.entry.name == name);
+            let occupant = found.map(|(_, seat)| seat).or(named).filter(|s| !s.retired);
+            let old_seat = match old {
+                Some(old) => state.seat_named(old, &self.plan),
+                // An addition that was interrupted may have left an entry, and no label.
+                None => occupant.filter(|seat| !seat.synced),
+            };
+            let old_id = old_seat.map(|seat| seat.entry.id);
             if let Some((own, seat)) = found.filter(|(_, seat)| !seat.retired && !seat.listed)
                 && (seat.link.is_some() || state.vet(&*new, own).is_ok())
                 && (old_id.is_none_or(|id| id == own.owner) || seat.entry.replaces == old_id)
@@ -129,39 +183,44 @@ impl Mirror {
                 }
                 return Ok(own.owner);
             }
-            let (member, array) = (old.to_string(), state.array_name());
-            let old_id = old_id.ok_or(ArrayError::NotAMember { member, array })?;
-            let named = state.seats.iter().find(|seat| seat.entry.name == name);
-            let occupant = found.map(|(_, seat)| seat).or(named).filter(|s| !s.retired);
-            if occupant.is_some_and(|seat| seat.entry.id != old_id) {
+            if let (Some(old), None) = (old, old_id) {
+                return Err(state.not_a_member(old));
+            }
+            if occupant.is_some_and(|seat| Some(seat.entry.id) != old_id) {
                 let member = new.to_string();
                 return Err(ArrayError::AlreadyAMember { member }.into());
             }
-            if !self.layout.has_room(state.seats.len() + 1) {
-                let (volume, most) = (self.to_string(), state.seats.len());
-                return Err(ArrayError::TooMany { volume, most }.into());
-            }
-            (old_id, occupant.is_some() || name == old)
+            state.check_room(old_id.is_none())?;
+            (
+                old_id,
+                old_id.filter(|_| occupant.is_some() || old == Some(&name)),
+            )
         };
 
         self.check_fit(&look, force).await?;
-        if in_place {
+        if let Some(old_id) = in_place {
             // Its seat stays until the new one is there, so that a failure from here on can be retried.
             self.vacate(life, old_id, own.is_some())?;
             self.record(life).await?;
         }
         self.state.lock().dismiss_keeper(&name);
         let connector = new.connector(Role::Writer)?;
-        let device = connect(&*connector, if in_place { RELEASE } else { Duration::ZERO }).await?;
+        let device = connect(&*connector, in_place.map_or(Duration::ZERO, |_| RELEASE)).await?;
         self.check_fit(&device, force).await?;
         erase(&device).await?;
-        let members = self.state.lock().seats.len();
+        let members = self.state.lock().seats.len() + usize::from(old_id.is_none());
         reserve(&device, &self.layout, members).await?;
+        if old_id.is_none() {
+            let _no_label_is_written = self.scribe.lock().await;
+            let links = self.state.lock().links();
+            let grow = on_all(&links, |link| reserve(&link.device, &self.layout, members));
+            self.judge(life, &grow.await.1)?;
+        }
 
-        let (member, link, old_is_current) = {
+        let (member, link, useless) = {
             let mut state = self.state.lock();
             state.check(life)?;
-            if in_place {
+            if let Some(old_id) = in_place {
                 state.retire(old_id, &self.locks);
             }
             let label = state.add_seat(name, old_id, &self.locks);
@@ -173,12 +232,14 @@ impl Mirror {
                 stored,
             };
             let link = state.link(&*new, &contact);
-            (member, link, state.seat(old_id).is_some_and(|s| s.synced))
+            let is_current = |id| state.seat(id).is_some_and(|seat| seat.synced);
+            let useless = old_id.filter(|&id| in_place.is_none() && !is_current(id));
+            (member, link, useless)
         };
         self.keep(new, Some((connector, link)), None);
-        match old_is_current || in_place {
-            true => self.record(life).await?,
-            false => self.retire_now(life, old_id, old).await?,
+        match useless.zip(old) {
+            Some((id, old)) => self.retire_now(life, id, old).await?,
+            None => self.record(life).await?,
         }
         Ok(member)
     }
@@ -239,7 +300,7 @@ impl Mirror {
                     return Err(ArrayError::Replaced { member, array }.into());
                 };
                 if seat.stuck {
-                    return Err(self.source_damaged(&seat.entry.name));
+                    return Err(state.source_damaged(&seat.entry.name));
                 } else if seat.link.is_some() {
                     last_seen = Instant::now();
                 } else if let Some(sick @ (Error::NoSpace { .. } | Error::Io { .. })) =
