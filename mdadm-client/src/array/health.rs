@@ -23,7 +23,7 @@ const LONGEST_CALL: Duration = Duration::from_secs(2);
 const STALL: Duration = Duration::from_secs(10);
 
 /// What the calls on one member, or on a whole mirror, have shown.
-pub(crate) struct Gauge {
+pub(crate) struct Tracker {
     /// The name that a status lists it by.
     name: String,
     /// An address of the volume that it holds.
@@ -110,20 +110,23 @@ impl State {
     }
 }
 
-impl Gauge {
-    /// A gauge, and a connector whose every call it sees.
+impl Tracker {
+    /// A tracker, and a connector whose every call it sees.
     pub fn attach(
         inner: Arc<dyn Connector>,
         name: String,
         address: Address,
     ) -> (Arc<Self>, Arc<dyn Connector>) {
-        let gauge = Arc::new(Self {
+        let tracker = Arc::new(Self {
             name,
             address,
             state: Mutex::default(),
             probing: Default::default(),
         });
-        (gauge.clone(), Arc::new(GaugedConnector { inner, gauge }))
+        (
+            tracker.clone(),
+            Arc::new(TrackedConnector { inner, tracker }),
+        )
     }
 
     /// Whether it has answered of late, and not been lost since. Fails if it is lost for good.
@@ -152,28 +155,32 @@ impl Gauge {
     }
 }
 
-/// The gauges of one open volume. They do not keep it open.
-pub(crate) struct Gauges {
+/// The trackers of one open volume. They do not keep it open.
+pub(crate) struct Trackers {
     volume: Weak<dyn BlockDevice>,
-    all: Vec<Arc<Gauge>>,
+    all: Vec<Arc<Tracker>>,
 }
 
-impl Gauges {
-    pub fn new(volume: &Device, all: Vec<Arc<Gauge>>) -> Self {
+impl Trackers {
+    pub fn new(volume: &Device, all: Vec<Arc<Tracker>>) -> Self {
         let volume = Arc::downgrade(volume);
         Self { volume, all }
     }
 
     /// Adds the faults that stand now to a status.
     pub fn apply_to(&self, status: &mut Status) {
-        for gauge in &self.all {
-            let state = gauge.state.lock();
-            let Some(fault) = state.fault().cloned().or_else(|| state.stall(&gauge.name)) else {
+        for tracker in &self.all {
+            let state = tracker.state.lock();
+            let Some(fault) = state
+                .fault()
+                .cloned()
+                .or_else(|| state.stall(&tracker.name))
+            else {
                 continue;
             };
             let mut members = status.members.iter_mut();
-            if let Some(member) = members.find(|member| member.name == gauge.name) {
-                *member = MemberStatus::out(gauge.name.clone(), 0, Some(&fault));
+            if let Some(member) = members.find(|member| member.name == tracker.name) {
+                *member = MemberStatus::out(tracker.name.clone(), 0, Some(&fault));
             }
             if status.health != Health::Unavailable {
                 status.problem = Some(fault.to_string());
@@ -187,11 +194,11 @@ impl Gauges {
 
     /// Succeeds once every part of the volume has answered within the last second.
     pub async fn confirm(&self) -> Result<()> {
-        for gauge in &self.all {
-            if !gauge.is_confirmed()? {
-                let device = gauge.name.clone();
+        for tracker in &self.all {
+            if !tracker.is_confirmed()? {
+                let device = tracker.name.clone();
                 let volume = self.volume.upgrade().ok_or(Error::Closed { device })?;
-                try_join_all(self.all.iter().map(|gauge| gauge.confirm(&volume))).await?;
+                try_join_all(self.all.iter().map(|tracker| tracker.confirm(&volume))).await?;
                 break;
             }
         }
@@ -199,16 +206,16 @@ impl Gauges {
     }
 }
 
-struct GaugedConnector {
+struct TrackedConnector {
     inner: Arc<dyn Connector>,
-    gauge: Arc<Gauge>,
+    tracker: Arc<Tracker>,
 }
 
 #[async_trait]
-impl Connector for GaugedConnector {
+impl Connector for TrackedConnector {
     async fn connect(&self) -> Result<Device> {
         let connected = self.inner.connect().await;
-        let state = &mut *self.gauge.state.lock();
+        let state = &mut *self.tracker.state.lock();
         let inner = connected.inspect_err(|error| {
             state.note(Call::Query, SystemTime::now(), Some(error));
         })?;
@@ -216,28 +223,28 @@ impl Connector for GaugedConnector {
             fault.take_if(|error| !is_disk_fault(error));
         }
         state.connection += 1;
-        Ok(Arc::new(GaugedDevice {
+        Ok(Arc::new(TrackedDevice {
             inner,
-            gauge: self.gauge.clone(),
+            tracker: self.tracker.clone(),
             connection: state.connection,
         }))
     }
 }
 
-struct GaugedDevice {
+struct TrackedDevice {
     inner: Device,
-    gauge: Arc<Gauge>,
+    tracker: Arc<Tracker>,
     connection: u64,
 }
 
 /// Counts a write or a flush as in flight for as long as it lives.
-struct Writing<'a>(&'a Gauge);
+struct Writing<'a>(&'a Tracker);
 
 impl<'a> Writing<'a> {
-    fn begin(gauge: &'a Gauge) -> Self {
-        let writing = &mut gauge.state.lock().writing;
+    fn begin(tracker: &'a Tracker) -> Self {
+        let writing = &mut tracker.state.lock().writing;
         writing.get_or_insert_with(|| (0, Instant::now())).0 += 1;
-        Self(gauge)
+        Self(tracker)
     }
 }
 
@@ -249,13 +256,13 @@ impl Drop for Writing<'_> {
     }
 }
 
-impl GaugedDevice {
+impl TrackedDevice {
     async fn run<T>(&self, call: Call, work: impl Future<Output = Result<T>>) -> Result<T> {
         let began = SystemTime::now();
         let _writing =
-            matches!(call, Call::Write | Call::Flush).then(|| Writing::begin(&self.gauge));
+            matches!(call, Call::Write | Call::Flush).then(|| Writing::begin(&self.tracker));
         let outcome = work.await;
-        let mut state = self.gauge.state.lock();
+        let mut state = self.tracker.state.lock();
         if state.connection == self.connection {
             state.note(call, began, outcome.as_ref().err());
         }
@@ -270,7 +277,7 @@ impl Call {
 }
 
 #[async_trait]
-impl BlockDevice for GaugedDevice {
+impl BlockDevice for TrackedDevice {
     fn size(&self) -> u64 {
         self.inner.size()
     }
@@ -307,13 +314,13 @@ impl BlockDevice for GaugedDevice {
     }
 }
 
-impl fmt::Display for GaugedConnector {
+impl fmt::Display for TrackedConnector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.inner.fmt(f)
     }
 }
 
-impl fmt::Display for GaugedDevice {
+impl fmt::Display for TrackedDevice {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.inner.fmt(f)
     }

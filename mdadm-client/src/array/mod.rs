@@ -26,7 +26,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use create::{create, erase, refuse_data};
 pub use error::ArrayError;
-pub(crate) use health::{Gauge, Gauges};
+pub(crate) use health::{Tracker, Trackers};
 pub(crate) use label::ArrayId;
 pub(crate) use mirror::Mirror;
 pub(crate) use plan::{Place, Plan, Tuning};
@@ -83,7 +83,7 @@ impl fmt::Display for Kind {
 pub(crate) struct Started {
     pub device: Device,
     pub mirror: Option<Arc<Mirror>>,
-    pub gauges: Vec<Arc<Gauge>>,
+    pub trackers: Vec<Arc<Tracker>>,
 }
 
 /// Starts the array that a survey found, for writing if the survey has acquired its members.
@@ -92,11 +92,11 @@ pub(crate) async fn start(survey: Survey, budget: &ReplayBudget) -> Result<Start
     let (name, timeout) = (survey.plan.to_string(), survey.plan.timeout);
     if label.layout.kind == Kind::Mirror {
         let mirror = Mirror::start(survey, label);
-        let (gauge, connector) = Gauge::attach(mirror.entrance(), name, Address(0));
+        let (tracker, connector) = Tracker::attach(mirror.connector(), name, Address(0));
         return Ok(Started {
             device: Arc::new(Reconnecting::within(connector, timeout, budget).await?),
             mirror: Some(mirror),
-            gauges: vec![gauge],
+            trackers: vec![tracker],
         });
     }
     let mut contacts: Vec<_> = (survey.findings.into_iter())
@@ -104,12 +104,12 @@ pub(crate) async fn start(survey: Survey, budget: &ReplayBudget) -> Result<Start
         .collect::<Result<_>>()?;
     contacts
         .sort_by_key(|(_, c)| (label.entries.iter()).position(|e| e.id == c.stored.label.owner));
-    let (mut members, mut gauges, mut start) = (Vec::new(), Vec::new(), Address(0));
+    let (mut members, mut trackers, mut start) = (Vec::new(), Vec::new(), Address(0));
     for ((member, contact), entry) in contacts.into_iter().zip(&label.entries) {
         drop(contact.device);
-        let (gauge, connector) = Gauge::attach(contact.connector, member, start);
+        let (tracker, connector) = Tracker::attach(contact.connector, member, start);
         let device = Reconnecting::within(connector, timeout, budget).await?;
-        gauges.push(gauge);
+        trackers.push(tracker);
         start = start + entry.size;
         members.push((Arc::new(device) as Device, entry.size));
     }
@@ -117,6 +117,6 @@ pub(crate) async fn start(survey: Survey, budget: &ReplayBudget) -> Result<Start
     Ok(Started {
         device: Arc::new(linear),
         mirror: None,
-        gauges,
+        trackers,
     })
 }

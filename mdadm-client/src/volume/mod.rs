@@ -48,7 +48,7 @@ use self::directories::Directories;
 use self::name::{MemberName, Shape};
 use self::shared::Share;
 use self::site::Site;
-use crate::array::{self, Gauge, Gauges, Kind, Mirror, Place, Plan, Status, Survey};
+use crate::array::{self, Kind, Mirror, Place, Plan, Status, Survey, Tracker, Trackers};
 use crate::member::start_up::await_server;
 use crate::member::{Reconnecting, Role};
 use crate::{Address, Connector, Device, Result};
@@ -66,7 +66,7 @@ pub struct Volume {
 #[derive(Clone)]
 pub struct Monitor {
     source: Source,
-    gauges: Arc<Gauges>,
+    trackers: Arc<Trackers>,
     directories: Directories,
 }
 
@@ -77,11 +77,11 @@ enum Source {
 }
 
 impl Volume {
-    fn new(device: Device, source: Source, gauges: Vec<Arc<Gauge>>) -> Self {
-        let gauges = Arc::new(Gauges::new(&device, gauges));
+    fn new(device: Device, source: Source, trackers: Vec<Arc<Tracker>>) -> Self {
+        let trackers = Arc::new(Trackers::new(&device, trackers));
         let monitor = Monitor {
             source,
-            gauges,
+            trackers,
             directories: Directories::default(),
         };
         Self { device, monitor }
@@ -105,7 +105,7 @@ impl Monitor {
             Source::Fixed(status) => Status::clone(status),
             Source::Mirror(mirror) => mirror.status(),
         };
-        self.gauges.apply_to(&mut status);
+        self.trackers.apply_to(&mut status);
         self.directories.apply_to(&mut status);
         status
     }
@@ -116,7 +116,7 @@ impl Monitor {
     /// It costs nothing if the volume has answered within the last second, and otherwise one read,
     /// which waits for a server that is away as any call does.
     pub async fn confirm(&self) -> Result<()> {
-        self.gauges.confirm().await
+        self.trackers.confirm().await
     }
 }
 
@@ -167,7 +167,7 @@ async fn open_by_shape(name: &VolumeName, options: &Options) -> Result<Volume> {
         true => Arc::new(Share::new(name.to_string()).member(site, true)?),
         false => site.connector_creating(role, options.create)?,
     };
-    let (gauge, connector) = Gauge::attach(connector, name.to_string(), Address(0));
+    let (tracker, connector) = Tracker::attach(connector, name.to_string(), Address(0));
     let device: Device = Arc::new(match member.local_path().filter(|_| !options.shares()) {
         Some(_) => Reconnecting::without_replay(connector, options.timeout).await?,
         None => {
@@ -184,7 +184,7 @@ async fn open_by_shape(name: &VolumeName, options: &Options) -> Result<Volume> {
     Ok(Volume::new(
         device,
         Source::Fixed(Arc::new(status)),
-        vec![gauge],
+        vec![tracker],
     ))
 }
 
@@ -218,5 +218,5 @@ async fn open_array(mut survey: Survey, options: &Options) -> Result<Volume> {
         control::serve(mirror, options);
     }
     let source = (started.mirror).map_or(Source::Fixed(Arc::new(status)), Source::Mirror);
-    Ok(Volume::new(started.device, source, started.gauges))
+    Ok(Volume::new(started.device, source, started.trackers))
 }

@@ -14,20 +14,20 @@ use futures_util::future::join_all;
 
 use super::Mirror;
 use super::reconcile::Loss;
-use super::state::{Life, Link};
+use super::state::{Connection, SessionId};
 use crate::array::pages::{CHUNK, extent};
 use crate::array::regions::widen;
 use crate::array::{ArrayError, PAGE};
 use crate::{Address, BlockDevice, Error, Extent, Result};
 
-/// A mirror for the length of one life.
+/// A mirror for the length of one session.
 pub(super) struct Session {
     pub mirror: Arc<Mirror>,
-    pub life: Life,
+    pub session: SessionId,
 }
 
 /// Counts a read as in flight for as long as it lives.
-struct Reading(Arc<Link>);
+struct Reading(Arc<Connection>);
 
 impl Drop for Reading {
     fn drop(&mut self) {
@@ -35,17 +35,20 @@ impl Drop for Reading {
     }
 }
 
-/// Makes a call on every link at once, and returns what those that succeeded gave, and the rest.
+/// Makes a call on every connection at once, and returns what those that succeeded gave, and the rest.
 pub(super) async fn on_all<'a, T, F: Future<Output = Result<T>>>(
-    links: &'a [Arc<Link>],
-    call: impl Fn(&'a Link) -> F,
-) -> (Vec<(Arc<Link>, T)>, Vec<(Arc<Link>, Error)>) {
-    let calls: Vec<F> = links.iter().map(|link| call(link)).collect();
+    connections: &'a [Arc<Connection>],
+    call: impl Fn(&'a Connection) -> F,
+) -> (Vec<(Arc<Connection>, T)>, Vec<(Arc<Connection>, Error)>) {
+    let calls: Vec<F> = connections
+        .iter()
+        .map(|connection| call(connection))
+        .collect();
     let (mut answers, mut failures) = (Vec::new(), Vec::new());
-    for (link, result) in links.iter().zip(join_all(calls).await) {
+    for (connection, result) in connections.iter().zip(join_all(calls).await) {
         match result {
-            Ok(answer) => answers.push((link.clone(), answer)),
-            Err(error) => failures.push((link.clone(), error)),
+            Ok(answer) => answers.push((connection.clone(), answer)),
+            Err(error) => failures.push((connection.clone(), error)),
         }
     }
     (answers, failures)
@@ -57,18 +60,22 @@ impl Mirror {
         range.start + self.layout.origin()..range.end + self.layout.origin()
     }
 
-    pub(super) fn judge(&self, life: Life, failures: &[(Arc<Link>, Error)]) -> Result<()> {
+    pub(super) fn handle_failures(
+        &self,
+        session: SessionId,
+        failures: &[(Arc<Connection>, Error)],
+    ) -> Result<()> {
         let mut state = self.state.lock();
         match failures {
-            [] => state.check(life),
-            _ => state.judge(life, failures, &self.locks),
+            [] => state.check(session),
+            _ => state.handle_failures(session, failures, &self.locks),
         }
     }
 
     /// Writes `data` to a range of one member, or zeros if there is none.
     pub(super) async fn put(
         &self,
-        to: &Link,
+        to: &Connection,
         range: &Range<u64>,
         data: Option<Bytes>,
     ) -> Result<()> {
@@ -79,38 +86,39 @@ impl Mirror {
         }
     }
 
-    /// The least busy member that can answer for the range, or `None` if it must be settled first.
-    fn reader(&self, life: Life, range: &Range<u64>) -> Result<Option<Reading>> {
+    /// The least busy member that can answer for the range, or `None` if it must be resolved first.
+    fn reader(&self, session: SessionId, range: &Range<u64>) -> Result<Option<Reading>> {
         let state = self.state.lock();
-        state.check(life)?;
-        let mut synced = (state.seats.iter().filter(|s| s.synced)).filter_map(|s| s.link.as_ref());
-        let link = if !state.unsettled.touches(range.clone()) {
-            synced.min_by_key(|link| link.reads_in_flight.load(Relaxed))
+        state.check(session)?;
+        let mut synced =
+            (state.replicas.iter().filter(|s| s.synced)).filter_map(|s| s.connection.as_ref());
+        let connection = if !state.in_doubt.touches(range.clone()) {
+            synced.min_by_key(|connection| connection.reads_in_flight.load(Relaxed))
         } else if self.writer {
             None
         } else {
-            let arbiter = state.arbiter.and_then(|id| state.seat(id));
+            let pinned = state.pinned.and_then(|id| state.replica(id));
             let gone = || ArrayError::Unsettled {
                 volume: self.to_string(),
-                member: arbiter.map_or_else(String::new, |seat| seat.entry.name.clone()),
+                member: pinned.map_or_else(String::new, |replica| replica.entry.name.clone()),
             };
-            let found = synced.find(|link| Some(link.member) == state.arbiter);
+            let found = synced.find(|connection| Some(connection.member) == state.pinned);
             Some(found.ok_or_else(gone)?)
         };
-        Ok(link.map(|link| {
-            link.reads_in_flight.fetch_add(1, Relaxed);
-            Reading(link.clone())
+        Ok(connection.map(|connection| {
+            connection.reads_in_flight.fetch_add(1, Relaxed);
+            Reading(connection.clone())
         }))
     }
 
-    async fn read(self: &Arc<Self>, life: Life, range: Range<u64>) -> Result<Bytes> {
+    async fn read(self: &Arc<Self>, session: SessionId, range: Range<u64>) -> Result<Bytes> {
         // A write whose caller has gone may have reached only some members so far.
         self.locks.drained(&range).await;
         loop {
-            let Some(reading) = self.reader(life, &range)? else {
+            let Some(reading) = self.reader(session, &range)? else {
                 let (mirror, range) = (self.clone(), range.clone());
-                let settled = async move { mirror.settle(life, range).await };
-                self.uninterrupted(settled).await?;
+                let resolved = async move { mirror.resolve(session, range).await };
+                self.uninterrupted(resolved).await?;
                 continue;
             };
             let there = extent(&self.on_member(&range));
@@ -118,22 +126,22 @@ impl Mirror {
                 Ok(bytes) => return Ok(bytes),
                 Err(Error::Damaged { .. }) => {
                     let mirror = self.clone();
-                    let healed = async move { mirror.read_and_heal(life, range).await };
+                    let healed = async move { mirror.read_and_heal(session, range).await };
                     return self.uninterrupted(healed).await;
                 }
-                Err(error) => self.judge(life, &[(reading.0.clone(), error)])?,
+                Err(error) => self.handle_failures(session, &[(reading.0.clone(), error)])?,
             }
         }
     }
 
     /// Pieces the range together from good pages, and rewrites the damaged ones.
-    async fn read_and_heal(&self, life: Life, range: Range<u64>) -> Result<Bytes> {
+    async fn read_and_heal(&self, session: SessionId, range: Range<u64>) -> Result<Bytes> {
         let pages = widen(&range, PAGE, self.layout.size);
         let _guard = self.locks.lock(pages.clone()).await;
         let mut bytes = Vec::with_capacity((pages.end - pages.start) as usize);
         for start in pages.clone().step_by(CHUNK as usize) {
             let chunk = start..pages.end.min(start + CHUNK);
-            let outcome = self.reconcile(life, &chunk, Loss::Keep).await?;
+            let outcome = self.reconcile(session, &chunk, Loss::Keep).await?;
             if let Some(&at) = outcome.lost.first() {
                 return Err(self.damaged(at));
             }
@@ -158,12 +166,20 @@ impl Mirror {
     }
 
     /// Writes `data`, or zeros if there is none. The caller has locked the pages of the range.
-    async fn change(&self, life: Life, range: Range<u64>, data: Option<Bytes>) -> Result<()> {
+    async fn change(
+        &self,
+        session: SessionId,
+        range: Range<u64>,
+        data: Option<Bytes>,
+    ) -> Result<()> {
         let pages = widen(&range, PAGE, self.layout.size);
         let mut healed = false;
         let failures = loop {
-            let links = self.announce(life, &range).await?;
-            let (_, failures) = on_all(&links, |link| self.put(link, &range, data.clone())).await;
+            let connections = self.announce(session, &range).await?;
+            let (_, failures) = on_all(&connections, |connection| {
+                self.put(connection, &range, data.clone())
+            })
+            .await;
             self.state.lock().unflushed.insert(range.clone());
             let is_damage = |(_, error): &(_, Error)| matches!(error, Error::Damaged { .. });
             if healed || !failures.iter().any(is_damage) {
@@ -171,16 +187,16 @@ impl Mirror {
             }
             // Part of a damaged page cannot be written: the rest must come from another copy.
             healed = true;
-            self.unsettle(&range);
+            self.mark_in_doubt(&range);
             for edge in [pages.start, pages.end - PAGE] {
-                self.reconcile(life, &(edge..edge + PAGE), Loss::Keep)
+                self.reconcile(session, &(edge..edge + PAGE), Loss::Keep)
                     .await?;
             }
         };
-        match self.judge(life, &failures) {
-            Ok(()) => self.when_adopted(life, |_| ()).await,
+        match self.handle_failures(session, &failures) {
+            Ok(()) => self.when_adopted(session, |_| ()).await,
             Err(error) => {
-                self.unsettle(&range);
+                self.mark_in_doubt(&range);
                 Err(match error {
                     Error::Damaged { extent, .. } => {
                         self.damaged(extent.start.0.saturating_sub(self.layout.origin()))
@@ -191,38 +207,42 @@ impl Mirror {
         }
     }
 
-    fn unsettle(&self, range: &Range<u64>) {
-        self.state.lock().unsettled.insert(range.clone());
+    fn mark_in_doubt(&self, range: &Range<u64>) {
+        self.state.lock().in_doubt.insert(range.clone());
         self.work.notify_one();
     }
 
-    pub(super) async fn flush(&self, life: Life) -> Result<()> {
-        let _one_at_a_time = self.flusher.lock().await;
-        let links = {
+    pub(super) async fn flush(&self, session: SessionId) -> Result<()> {
+        let _one_at_a_time = self.flush_lock.lock().await;
+        let connections = {
             let state = &mut *self.state.lock();
-            state.check(life)?;
+            state.check(session)?;
             state.flushing.add(&state.unflushed);
             state.unflushed.clear();
             if state.flushing.is_empty() {
                 return Ok(());
             }
-            state.links()
+            state.connections()
         };
-        let (_, failures) = on_all(&links, |link| link.device.flush()).await;
-        self.judge(life, &failures)?;
-        self.when_adopted(life, |state| state.flushing.clear())
+        let (_, failures) = on_all(&connections, |connection| connection.device.flush()).await;
+        self.handle_failures(session, &failures)?;
+        self.when_adopted(session, |state| state.flushing.clear())
             .await
     }
 
-    pub(super) async fn next_data(&self, life: Life, within: Range<u64>) -> Result<Option<Extent>> {
+    pub(super) async fn next_data(
+        &self,
+        session: SessionId,
+        within: Range<u64>,
+    ) -> Result<Option<Extent>> {
         self.locks.drained(&within).await;
         loop {
-            // What one member says of an unsettled region may not hold once it is settled.
-            let unsettled = self.state.lock().unsettled.run_from(within.start);
-            let doubt = unsettled.filter(|run| self.writer && run.start < within.end);
+            // What one member says of a region in doubt may not hold once that is resolved.
+            let in_doubt = self.state.lock().in_doubt.run_from(within.start);
+            let doubt = in_doubt.filter(|run| self.writer && run.start < within.end);
             let doubt = doubt.map(|run| run.start.max(within.start)..run.end.min(within.end));
             let sure = within.start..doubt.as_ref().map_or(within.end, |run| run.start);
-            let Some(reading) = self.reader(life, &sure)? else {
+            let Some(reading) = self.reader(session, &sure)? else {
                 continue;
             };
             let there = extent(&self.on_member(&sure));
@@ -232,27 +252,27 @@ impl Mirror {
                     let start = Address(data.start.0.saturating_sub(self.layout.origin()));
                     return Ok(Some(Extent { start, ..data }));
                 }
-                Err(error) => self.judge(life, &[(reading.0.clone(), error)])?,
+                Err(error) => self.handle_failures(session, &[(reading.0.clone(), error)])?,
             }
         }
     }
 
-    async fn close(&self, life: Life) -> Result<()> {
+    async fn close(&self, session: SessionId) -> Result<()> {
         let _everything = self.locks.exclude(0..self.layout.size).await;
-        let flushed = self.flush(life).await;
+        let flushed = self.flush(session).await;
         if matches!(flushed, Err(Error::Disconnected { .. })) {
             return flushed;
         }
         if self.writer
             && flushed.is_ok()
-            && let Err(error) = self.withdraw(life, |state| state.at_risk(&[])).await
+            && let Err(error) = self.withdraw(session, |state| state.at_risk(&[])).await
         {
             tracing::info!("{self}: the next start will compare the copies: {error}");
         }
-        let _no_label_half_written = self.scribe.lock().await;
-        let links = self.state.lock().stop(self.closed());
+        let _no_label_half_written = self.label_lock.lock().await;
+        let connections = self.state.lock().stop(self.closed());
         // The data is durable, so a member that fails now has lost nothing.
-        on_all(&links, |link| link.device.close()).await;
+        on_all(&connections, |connection| connection.device.close()).await;
         flushed
     }
 }
@@ -264,18 +284,18 @@ impl Session {
     }
 
     async fn change(&self, extent: Extent, data: Option<Bytes>) -> Result<()> {
-        let (mirror, life, range) = (self.mirror.clone(), self.life, self.range(extent)?);
+        let (mirror, session, range) = (self.mirror.clone(), self.session, self.range(extent)?);
         if !mirror.writer {
             return Err(mirror.read_only());
         }
         if range.is_empty() {
-            return mirror.judge(life, &[]);
+            return mirror.handle_failures(session, &[]);
         }
         // Queued here, so that it precedes later calls even if this one is dropped at once.
         let lock = mirror.locks.lock(widen(&range, PAGE, self.size()));
         let changed = async move {
             let _guard = lock.await;
-            mirror.change(life, range, data).await
+            mirror.change(session, range, data).await
         };
         self.mirror.uninterrupted(changed).await
     }
@@ -295,7 +315,7 @@ impl BlockDevice for Session {
 
     async fn read(&self, at: Address, len: usize) -> Result<Bytes> {
         let range = self.range(Extent::new(at, len as u64))?;
-        self.mirror.read(self.life, range).await
+        self.mirror.read(self.session, range).await
     }
 
     async fn write(&self, at: Address, data: Bytes) -> Result<()> {
@@ -308,24 +328,29 @@ impl BlockDevice for Session {
     }
 
     async fn flush(&self) -> Result<()> {
-        let (mirror, life) = (self.mirror.clone(), self.life);
-        let flushed = async move { mirror.flush(life).await };
+        let (mirror, session) = (self.mirror.clone(), self.session);
+        let flushed = async move { mirror.flush(session).await };
         self.mirror.uninterrupted(flushed).await
     }
 
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {
-        self.mirror.next_data(self.life, self.range(within)?).await
+        self.mirror
+            .next_data(self.session, self.range(within)?)
+            .await
     }
 
     async fn space(&self) -> Option<crate::Space> {
-        let links = self.mirror.state.lock().links();
-        let asks: Vec<_> = links.iter().map(|link| link.device.space()).collect();
+        let connections = self.mirror.state.lock().connections();
+        let asks: Vec<_> = connections
+            .iter()
+            .map(|connection| connection.device.space())
+            .collect();
         crate::Space::mirror(&Vec::from_iter(join_all(asks).await.into_iter().flatten()))
     }
 
     async fn close(&self) -> Result<()> {
-        let (mirror, life) = (self.mirror.clone(), self.life);
-        let closed = async move { mirror.close(life).await };
+        let (mirror, session) = (self.mirror.clone(), self.session);
+        let closed = async move { mirror.close(session).await };
         self.mirror.uninterrupted(closed).await
     }
 }

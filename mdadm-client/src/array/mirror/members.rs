@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::io::on_all;
-use super::state::{Life, Seat, State};
+use super::state::{Replica, SessionId, State};
 use super::{Mirror, POLL};
 use crate::array::create::{check_size, erase, refuse_data, reserve};
 use crate::array::label::{Entry, Epoch, Label, MemberId};
@@ -20,18 +20,21 @@ use crate::member::Role;
 use crate::{Connector, Device, Error, Result};
 
 /// How long a server may take to notice that we have let go of it.
-const RELEASE: Duration = Duration::from_secs(10);
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(10);
 
 impl State {
-    /// The seat of the member that the user calls `name`.
-    fn seat_named(&self, name: &str, plan: &Plan) -> Option<&Seat> {
-        let seats = || self.seats.iter().filter(|seat| !seat.retired);
+    /// The member that the user calls `name`.
+    fn replica_named(&self, name: &str, plan: &Plan) -> Option<&Replica> {
+        let replicas = || self.replicas.iter().filter(|replica| !replica.retired);
         let is_given = |name: &str| plan.places.iter().any(|p| p.stored_name() == name);
-        seats().find(|seat| seat.entry.name == name).or_else(|| {
-            // A member that is away may be on record under another of its names.
-            let mut unclaimed = seats().filter(|s| s.link.is_none() && !is_given(&s.entry.name));
-            (unclaimed.next()).filter(|_| is_given(name) && unclaimed.next().is_none())
-        })
+        replicas()
+            .find(|replica| replica.entry.name == name)
+            .or_else(|| {
+                // A member that is away may be on record under another of its names.
+                let mut unnamed =
+                    replicas().filter(|s| s.connection.is_none() && !is_given(&s.entry.name));
+                (unnamed.next()).filter(|_| is_given(name) && unnamed.next().is_none())
+            })
     }
 
     fn not_a_member(&self, name: &str) -> Error {
@@ -42,9 +45,9 @@ impl State {
     /// Fails unless the label can list one more. A mirror that `grows` must still be able to list a
     /// replacement afterwards.
     fn check_room(&self, grows: bool) -> Result<()> {
-        let staying = |seat: &&Seat| !seat.retired && seat.entry.replaces.is_none();
-        let most = self.seats.iter().filter(staying).count();
-        let fits = (self.layout).has_room(self.seats.len() + 1 + usize::from(grows));
+        let staying = |replica: &&Replica| !replica.retired && replica.entry.replaces.is_none();
+        let most = self.replicas.iter().filter(staying).count();
+        let fits = (self.layout).has_room(self.replicas.len() + 1 + usize::from(grows));
         if fits && !(grows && most >= Kind::Mirror.most_members()) {
             return Ok(());
         }
@@ -53,27 +56,32 @@ impl State {
     }
 
     fn can_do_without(&self, id: MemberId) -> bool {
-        self.seats.iter().any(|s| s.is_pillar() && s.entry.id != id)
+        self.replicas
+            .iter()
+            .any(|s| s.can_run_alone() && s.entry.id != id)
     }
 
     /// Adds a member that lacks everything, and returns the label that it is taken to carry.
-    fn add_seat(
+    fn add_replica(
         &mut self,
         name: String,
         old: Option<MemberId>,
         locks: &super::RangeLocks,
     ) -> Label {
         // One that was to replace `old` gives way, and so does the one `old` itself was to replace.
-        let rivals = self
-            .seats
+        let earlier_attempts = self
+            .replicas
             .iter()
             .filter(|s| old.is_some() && s.entry.replaces == old && !s.synced);
-        for rival in rivals.map(|seat| seat.entry.id).collect::<Vec<_>>() {
-            self.retire(rival, locks);
+        for earlier in earlier_attempts
+            .map(|replica| replica.entry.id)
+            .collect::<Vec<_>>()
+        {
+            self.retire(earlier, locks);
         }
         let old = old
-            .and_then(|old| self.seat(old))
-            .filter(|seat| !seat.retired);
+            .and_then(|old| self.replica(old))
+            .filter(|replica| !replica.retired);
         let replaces = old.map(|old| match old.entry.replaces {
             Some(older) if !old.synced => older,
             _ => old.entry.id,
@@ -91,7 +99,7 @@ impl State {
             events: 0,
             behind: Some(behind.clone()),
         };
-        self.seats.push(Seat::new(entry.clone(), behind));
+        self.replicas.push(Replica::new(entry.clone(), behind));
         Label {
             layout: self.layout,
             events: 0,
@@ -116,10 +124,10 @@ impl Mirror {
         if !self.writer {
             return Err(self.read_only());
         }
-        let operator = self.operator.lock().await;
-        let life = self.revived(self.plan.timeout).await?;
-        let member = self.take_in(life, old, new, force).await?;
-        drop(operator);
+        let members_lock = self.members_lock.lock().await;
+        let session = self.wait_available(self.plan.timeout).await?;
+        let member = self.take_in(session, old, new, force).await?;
+        drop(members_lock);
         self.work.notify_one();
         self.wait_until_current(member, watcher).await
     }
@@ -129,25 +137,25 @@ impl Mirror {
         if !self.writer {
             return Err(self.read_only());
         }
-        let _operator = self.operator.lock().await;
-        let life = self.revived(self.plan.timeout).await?;
-        let (id, link) = {
+        let _members_lock = self.members_lock.lock().await;
+        let session = self.wait_available(self.plan.timeout).await?;
+        let (id, connection) = {
             let state = self.state.lock();
-            let seat = state.seat_named(old, &self.plan);
-            let seat = seat.ok_or_else(|| state.not_a_member(old))?;
-            (seat.entry.id, seat.link.clone())
+            let replica = state.replica_named(old, &self.plan);
+            let replica = replica.ok_or_else(|| state.not_a_member(old))?;
+            (replica.entry.id, replica.connection.clone())
         };
-        self.retire_now(life, id, old).await?;
-        if let Some(link) = link {
+        self.retire_now(session, id, old).await?;
+        if let Some(connection) = connection {
             // Nothing depends on it any more. This only frees it for its next use at once.
-            let _ = link.device.close().await;
+            let _ = connection.device.close().await;
         }
         Ok(())
     }
 
     async fn take_in(
         self: &Arc<Self>,
-        life: Life,
+        session: SessionId,
         old: Option<&str>,
         new: Arc<dyn Place>,
         force: bool,
@@ -162,31 +170,39 @@ impl Mirror {
             let state = self.state.lock();
             let found = own
                 .as_ref()
-                .and_then(|own| Some((own, state.seat(own.owner)?)));
-            let named = state.seats.iter().find(|seat| seat.entry.name == name);
-            let occupant = found.map(|(_, seat)| seat).or(named).filter(|s| !s.retired);
-            let old_seat = match old {
-                Some(old) => state.seat_named(old, &self.plan),
+                .and_then(|own| Some((own, state.replica(own.owner)?)));
+            let named = state
+                .replicas
+                .iter()
+                .find(|replica| replica.entry.name == name);
+            let occupant = found
+                .map(|(_, replica)| replica)
+                .or(named)
+                .filter(|s| !s.retired);
+            let old_replica = match old {
+                Some(old) => state.replica_named(old, &self.plan),
                 // An addition that was interrupted may have left an entry, and no label.
-                None => occupant.filter(|seat| !seat.synced),
+                None => occupant.filter(|replica| !replica.synced),
             };
-            let old_id = old_seat.map(|seat| seat.entry.id);
-            if let Some((own, seat)) = found.filter(|(_, seat)| !seat.retired && !seat.listed)
-                && (seat.link.is_some() || state.vet(&*new, own).is_ok())
-                && (old_id.is_none_or(|id| id == own.owner) || seat.entry.replaces == old_id)
+            let old_id = old_replica.map(|replica| replica.entry.id);
+            if let Some((own, replica)) =
+                found.filter(|(_, replica)| !replica.retired && !replica.listed)
+                && (replica.connection.is_some() || state.validate(&*new, own).is_ok())
+                && (old_id.is_none_or(|id| id == own.owner) || replica.entry.replaces == old_id)
             {
                 // An earlier call got this far.
-                let is_kept = seat.link.is_some() || state.keepers.contains_key(&name);
+                let is_supervised =
+                    replica.connection.is_some() || state.supervisors.contains_key(&name);
                 drop(state);
-                if !is_kept {
-                    self.keep(new, None, None);
+                if !is_supervised {
+                    self.start_supervisor(new, None, None);
                 }
                 return Ok(own.owner);
             }
             if let (Some(old), None) = (old, old_id) {
                 return Err(state.not_a_member(old));
             }
-            if occupant.is_some_and(|seat| Some(seat.entry.id) != old_id) {
+            if occupant.is_some_and(|replica| Some(replica.entry.id) != old_id) {
                 let member = new.to_string();
                 return Err(ArrayError::AlreadyAMember { member }.into());
             }
@@ -199,31 +215,37 @@ impl Mirror {
 
         self.check_fit(&look, force).await?;
         if let Some(old_id) = in_place {
-            // Its seat stays until the new one is there, so that a failure from here on can be retried.
-            self.vacate(life, old_id, own.is_some())?;
-            self.record(life).await?;
+            // Its entry stays until the new one is there, so that a failure from here on can be retried.
+            self.detach_to_erase(session, old_id, own.is_some())?;
+            self.record(session).await?;
         }
-        self.state.lock().dismiss_keeper(&name);
+        self.state.lock().stop_supervisor(&name);
         let connector = new.connector(Role::Writer)?;
-        let device = connect(&*connector, in_place.map_or(Duration::ZERO, |_| RELEASE)).await?;
+        let device = connect(
+            &*connector,
+            in_place.map_or(Duration::ZERO, |_| RELEASE_TIMEOUT),
+        )
+        .await?;
         self.check_fit(&device, force).await?;
         erase(&device).await?;
-        let members = self.state.lock().seats.len() + usize::from(old_id.is_none());
+        let members = self.state.lock().replicas.len() + usize::from(old_id.is_none());
         reserve(&device, &self.layout, members).await?;
         if old_id.is_none() {
-            let _no_label_is_written = self.scribe.lock().await;
-            let links = self.state.lock().links();
-            let grow = on_all(&links, |link| reserve(&link.device, &self.layout, members));
-            self.judge(life, &grow.await.1)?;
+            let _no_label_is_written = self.label_lock.lock().await;
+            let connections = self.state.lock().connections();
+            let grow = on_all(&connections, |connection| {
+                reserve(&connection.device, &self.layout, members)
+            });
+            self.handle_failures(session, &grow.await.1)?;
         }
 
-        let (member, link, useless) = {
+        let (member, connection, useless) = {
             let mut state = self.state.lock();
-            state.check(life)?;
+            state.check(session)?;
             if let Some(old_id) = in_place {
                 state.retire(old_id, &self.locks);
             }
-            let label = state.add_seat(name, old_id, &self.locks);
+            let label = state.add_replica(name, old_id, &self.locks);
             let member = label.owner;
             let stored = Stored { label, spare: 0 };
             let contact = Contact {
@@ -231,15 +253,15 @@ impl Mirror {
                 device,
                 stored,
             };
-            let link = state.link(&*new, &contact);
-            let is_current = |id| state.seat(id).is_some_and(|seat| seat.synced);
+            let connection = state.attach(&*new, &contact);
+            let is_current = |id| state.replica(id).is_some_and(|replica| replica.synced);
             let useless = old_id.filter(|&id| in_place.is_none() && !is_current(id));
-            (member, link, useless)
+            (member, connection, useless)
         };
-        self.keep(new, Some((connector, link)), None);
+        self.start_supervisor(new, Some((connector, connection)), None);
         match useless.zip(old) {
-            Some((id, old)) => self.retire_now(life, id, old).await?,
-            None => self.record(life).await?,
+            Some((id, old)) => self.retire_now(session, id, old).await?,
+            None => self.record(session).await?,
         }
         Ok(member)
     }
@@ -253,40 +275,40 @@ impl Mirror {
     }
 
     /// Lets go of a member that is about to be erased, and takes it to lack everything.
-    fn vacate(&self, life: Life, id: MemberId, has_label: bool) -> Result<()> {
+    fn detach_to_erase(&self, session: SessionId, id: MemberId, has_label: bool) -> Result<()> {
         let mut state = self.state.lock();
-        state.check(life)?;
-        let Some(seat) = state.seat(id) else {
+        state.check(session)?;
+        let Some(replica) = state.replica(id) else {
             return Ok(());
         };
-        let member = seat.entry.name.clone();
+        let member = replica.entry.name.clone();
         if !state.can_do_without(id) {
             return Err(ArrayError::OnlyCopy { member }.into());
         }
         // It may have the only good copy of some page, and a scrub mends it without erasing it.
-        if seat.synced && has_label {
+        if replica.synced && has_label {
             return Err(ArrayError::AlreadyAMember { member }.into());
         }
-        state.dismiss_keeper(&member);
-        state.unlink(id, &self.locks);
-        if let Some(seat) = state.seat_mut(id) {
-            seat.behind.insert(0..self.layout.size);
+        state.stop_supervisor(&member);
+        state.detach(id, &self.locks);
+        if let Some(replica) = state.replica_mut(id) {
+            replica.behind.insert(0..self.layout.size);
         }
         Ok(())
     }
 
-    async fn retire_now(&self, life: Life, id: MemberId, old: &str) -> Result<()> {
+    async fn retire_now(&self, session: SessionId, id: MemberId, old: &str) -> Result<()> {
         {
             let mut state = self.state.lock();
-            state.check(life)?;
+            state.check(session)?;
             if !state.can_do_without(id) {
                 let member = old.to_string();
                 return Err(ArrayError::OnlyCopy { member }.into());
             }
             state.retire(id, &self.locks);
-            state.dismiss_keeper(old);
+            state.stop_supervisor(old);
         }
-        self.record(life).await
+        self.record(session).await
     }
 
     async fn wait_until_current(&self, member: MemberId, watcher: Watcher<'_>) -> Result<()> {
@@ -295,28 +317,29 @@ impl Mirror {
             let done = {
                 let state = self.state.lock();
                 state.end.clone().map_or(Ok(()), Err)?;
-                let Some(seat) = state.seat(member).filter(|seat| !seat.retired) else {
+                let Some(replica) = state.replica(member).filter(|replica| !replica.retired) else {
                     let (member, array) = ("the new member".into(), state.array_name());
                     return Err(ArrayError::Replaced { member, array }.into());
                 };
-                if seat.stuck {
-                    return Err(state.source_damaged(&seat.entry.name));
-                } else if seat.link.is_some() {
+                if replica.stuck {
+                    return Err(state.source_damaged(&replica.entry.name));
+                } else if replica.connection.is_some() {
                     last_seen = Instant::now();
-                } else if let Some(sick @ (Error::NoSpace { .. } | Error::Io { .. })) =
-                    state.troubles.get(&seat.entry.name)
+                } else if let Some(fault @ (Error::NoSpace { .. } | Error::Io { .. })) =
+                    state.faults.get(&replica.entry.name)
                 {
-                    return Err(sick.clone());
+                    return Err(fault.clone());
                 } else if last_seen.elapsed() > self.plan.timeout {
-                    state.life()?;
-                    let trouble = state.troubles.get(&seat.entry.name);
-                    trouble.cloned().map_or(Ok(()), Err)?;
+                    state.session()?;
+                    let fault = state.faults.get(&replica.entry.name);
+                    fault.cloned().map_or(Ok(()), Err)?;
                 }
                 state.resync.into_iter().for_each(watcher);
-                (seat.is_pillar() && seat.entry.replaces.is_none()).then_some(state.life)
+                (replica.can_run_alone() && replica.entry.replaces.is_none())
+                    .then_some(state.session)
             };
             match done {
-                Some(life) => return self.record(life).await,
+                Some(session) => return self.record(session).await,
                 None => sleep(POLL).await,
             }
         }
@@ -324,11 +347,11 @@ impl Mirror {
 }
 
 /// Connects, waiting a while for a writer that is leaving.
-async fn connect(connector: &dyn Connector, patience: Duration) -> Result<Device> {
+async fn connect(connector: &dyn Connector, longest_wait: Duration) -> Result<Device> {
     let start = Instant::now();
     loop {
         match connector.connect().await {
-            Err(Error::Busy { .. }) if start.elapsed() < patience => sleep(POLL).await,
+            Err(Error::Busy { .. }) if start.elapsed() < longest_wait => sleep(POLL).await,
             other => return other,
         }
     }

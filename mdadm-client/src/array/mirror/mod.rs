@@ -5,27 +5,27 @@
 //! once such a member is back. So the layer that waits out the restart of a plain server, and
 //! writes unflushed data again, does the same for a mirror.
 //!
-//! - [`state`] and [`roster`]: all that is known, and how members come and go. No I/O.
+//! - [`state`] and [`attach`]: all that is known, and how members come and go. No I/O.
 //! - [`record`]: writes the labels.
 //! - [`io`]: reads, writes and flushes.
 //! - [`reconcile`]: makes one chunk equal on all members.
-//! - [`settle`]: removes the differences that a crash may have left.
+//! - [`resolve`]: removes the differences that a crash may have left.
 //! - [`recover`]: the background work after a crash or a member's return.
 //! - [`trim`]: gives a returning member room before it gets data.
 //! - [`sweep`]: withdraws the intent where writing has ended.
-//! - [`keeper`]: watches one member, and reconnects it.
-//! - [`scrub`] and [`members`]: what an operator asks for.
+//! - [`supervisor`]: watches one member, and reconnects it.
+//! - [`scrub`] and [`members`]: what a user asks for.
 
+mod attach;
 mod io;
-mod keeper;
 mod members;
 mod reconcile;
 mod record;
 mod recover;
-mod roster;
+mod resolve;
 mod scrub;
-mod settle;
 mod state;
+mod supervisor;
 mod sweep;
 mod trim;
 
@@ -39,7 +39,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use self::state::{Life, State};
+use self::state::{SessionId, State};
 use super::label::{ArrayId, Label, Layout};
 use super::{Kind, MemberState, MemberStatus, Plan, Status, Survey};
 use crate::range_locks::RangeLocks;
@@ -56,11 +56,11 @@ pub(crate) struct Mirror {
     state: Mutex<State>,
     /// Whoever changes data holds its range here, so all members see changes in one order.
     locks: RangeLocks,
-    /// Held while labels are written. Taken after `flusher` and ranges, never before.
-    scribe: tokio::sync::Mutex<()>,
-    flusher: tokio::sync::Mutex<()>,
+    /// Held while labels are written. Taken after `flush_lock` and ranges, never before.
+    label_lock: tokio::sync::Mutex<()>,
+    flush_lock: tokio::sync::Mutex<()>,
     /// Held while a member is taken in or removed.
-    operator: tokio::sync::Mutex<()>,
+    members_lock: tokio::sync::Mutex<()>,
     /// Tells the background task that there may be something to copy.
     work: Notify,
     stopped: CancellationToken,
@@ -76,19 +76,19 @@ impl Mirror {
             state: Mutex::new(State::new(&survey, truth, stopped.clone())),
             plan: survey.plan,
             locks: RangeLocks::default(),
-            scribe: Default::default(),
-            flusher: Default::default(),
-            operator: Default::default(),
+            label_lock: Default::default(),
+            flush_lock: Default::default(),
+            members_lock: Default::default(),
             work: Notify::new(),
             stopped,
         });
         for finding in survey.findings {
             let held = finding.contact.map(|contact| {
-                let link = mirror.state.lock().link(&*finding.place, &contact);
-                (contact.connector, link)
+                let connection = mirror.state.lock().attach(&*finding.place, &contact);
+                (contact.connector, connection)
             });
-            let trouble = held.as_ref().err().cloned();
-            mirror.keep(finding.place, held.ok(), trouble);
+            let fault = held.as_ref().err().cloned();
+            mirror.start_supervisor(finding.place, held.ok(), fault);
         }
         if mirror.writer {
             mirror.spawn(mirror.clone().recover());
@@ -98,8 +98,8 @@ impl Mirror {
     }
 
     /// The way in. Dropping it stops the mirror, as a crash would.
-    pub(super) fn entrance(self: &Arc<Self>) -> Arc<dyn Connector> {
-        Arc::new(Entrance(self.clone()))
+    pub(super) fn connector(self: &Arc<Self>) -> Arc<dyn Connector> {
+        Arc::new(MirrorConnector(self.clone()))
     }
 
     pub fn id(&self) -> ArrayId {
@@ -139,12 +139,14 @@ impl Mirror {
     }
 
     /// Waits for the data to be within reach.
-    async fn revived(&self, patience: Duration) -> Result<Life> {
+    async fn wait_available(&self, longest_wait: Duration) -> Result<SessionId> {
         let start = Instant::now();
         loop {
-            let life = self.state.lock().life();
-            match life {
-                Err(Error::Disconnected { .. }) if start.elapsed() < patience => sleep(POLL).await,
+            let session = self.state.lock().session();
+            match session {
+                Err(Error::Disconnected { .. }) if start.elapsed() < longest_wait => {
+                    sleep(POLL).await
+                }
                 other => return other,
             }
         }
@@ -152,15 +154,17 @@ impl Mirror {
 
     pub fn status(&self) -> Status {
         let state = self.state.lock();
-        let seats = || state.seats.iter().filter(|seat| !seat.retired);
+        let replicas = || state.replicas.iter().filter(|replica| !replica.retired);
         let mut members = Vec::new();
-        for seat in seats() {
-            let (name, behind) = (seat.entry.name.clone(), seat.behind.bytes());
-            members.push(match &seat.link {
-                None => MemberStatus::out(name, behind, state.troubles.get(&seat.entry.name)),
-                Some(_) if seat.synced => MemberStatus::new(name, MemberState::Current, 0),
-                Some(_) if !self.writer || seat.stuck => MemberStatus {
-                    problem: seat.stuck.then(|| state.source_damaged(&name).to_string()),
+        for replica in replicas() {
+            let (name, behind) = (replica.entry.name.clone(), replica.behind.bytes());
+            members.push(match &replica.connection {
+                None => MemberStatus::out(name, behind, state.faults.get(&replica.entry.name)),
+                Some(_) if replica.synced => MemberStatus::new(name, MemberState::Current, 0),
+                Some(_) if !self.writer || replica.stuck => MemberStatus {
+                    problem: replica
+                        .stuck
+                        .then(|| state.source_damaged(&name).to_string()),
                     ..MemberStatus::new(name, MemberState::Stale, behind)
                 },
                 Some(_) => MemberStatus::new(name, MemberState::Resyncing, behind),
@@ -181,11 +185,11 @@ impl Mirror {
             repaired_bytes: state.repaired,
             ..Status::plain(name, self.layout.size)
         };
-        let mut status = status.with_members(members, state.life().err().as_ref());
+        let mut status = status.with_members(members, state.session().err().as_ref());
         // A name that leads to no member is worth showing, but no copy is the worse for it.
-        for (name, trouble) in &state.troubles {
-            if seats().all(|seat| seat.entry.name != *name) {
-                let stray = MemberStatus::out(name.clone(), 0, Some(trouble));
+        for (name, fault) in &state.faults {
+            if replicas().all(|replica| replica.entry.name != *name) {
+                let stray = MemberStatus::out(name.clone(), 0, Some(fault));
                 status.members.push(stray);
             }
         }
@@ -199,20 +203,20 @@ impl fmt::Display for Mirror {
     }
 }
 
-struct Entrance(Arc<Mirror>);
+struct MirrorConnector(Arc<Mirror>);
 
-impl fmt::Display for Entrance {
+impl fmt::Display for MirrorConnector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }
 }
 
 #[async_trait]
-impl Connector for Entrance {
+impl Connector for MirrorConnector {
     async fn connect(&self) -> Result<Device> {
         let mirror = self.0.clone();
-        match mirror.revived(10 * POLL).await {
-            Ok(life) => Ok(Arc::new(io::Session { mirror, life })),
+        match mirror.wait_available(10 * POLL).await {
+            Ok(session) => Ok(Arc::new(io::Session { mirror, session })),
             Err(Error::Disconnected { device, cause }) => Err(Error::Unreachable {
                 device,
                 cause,
@@ -223,7 +227,7 @@ impl Connector for Entrance {
     }
 }
 
-impl Drop for Entrance {
+impl Drop for MirrorConnector {
     fn drop(&mut self) {
         self.0.state.lock().stop(self.0.closed());
     }

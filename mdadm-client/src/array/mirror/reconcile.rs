@@ -13,7 +13,7 @@ use futures_util::future::join_all;
 
 use super::Mirror;
 use super::io::on_all;
-use super::state::{Life, Link, Seat};
+use super::state::{Connection, Replica, SessionId};
 use crate::array::pages::{chunk_at, extent, is_zero, read_pages};
 use crate::array::{ArrayError, PAGE};
 use crate::{Error, Result};
@@ -30,7 +30,7 @@ pub(super) enum Loss {
 /// Why a page of one copy is rewritten.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Cause {
-    /// The member was known to be behind there, or the region unsettled.
+    /// The member was known to be behind there, or the region in doubt.
     Expected,
     Damaged,
     /// It differed, and nothing explains why.
@@ -57,7 +57,7 @@ impl Outcome {
 
 /// One member's copy of the chunk.
 struct Copy {
-    link: Arc<Link>,
+    connection: Arc<Connection>,
     pages: Vec<Option<Bytes>>,
     /// Whether each page is to be believed, if it can be read.
     trusted: Vec<bool>,
@@ -71,7 +71,7 @@ struct Copy {
 fn choose(copies: &[Copy], page: usize) -> Option<Bytes> {
     let trusted = copies.iter().filter(|copy| copy.trusted[page]);
     let good: Vec<_> = trusted
-        .filter_map(|copy| Some((copy.link.has_checksums, copy.pages[page].as_ref()?)))
+        .filter_map(|copy| Some((copy.connection.has_checksums, copy.pages[page].as_ref()?)))
         .collect();
     let votes = |bytes| match good.len() {
         ..3 => 0,
@@ -85,29 +85,32 @@ impl Mirror {
     /// The next chunk of `within` in which any attached member may hold data.
     pub(super) async fn next_chunk(
         &self,
-        life: Life,
+        session: SessionId,
         within: Range<u64>,
     ) -> Result<Option<Range<u64>>> {
-        self.next_chunk_on(life, within, |_| true).await
+        self.next_chunk_on(session, within, |_| true).await
     }
 
     /// The same, asking only some of the members.
     pub(super) async fn next_chunk_on(
         &self,
-        life: Life,
+        session: SessionId,
         within: Range<u64>,
-        is_asked: fn(&Seat) -> bool,
+        is_asked: fn(&Replica) -> bool,
     ) -> Result<Option<Range<u64>>> {
         if within.is_empty() {
             return Ok(None);
         }
         loop {
-            let links: Vec<_> = (self.state.lock().seats.iter())
-                .filter_map(|seat| seat.link.clone().filter(|_| is_asked(seat)))
+            let connections: Vec<_> = (self.state.lock().replicas.iter())
+                .filter_map(|replica| replica.connection.clone().filter(|_| is_asked(replica)))
                 .collect();
             let there = extent(&self.on_member(&within));
-            let (answers, failures) = on_all(&links, |link| link.device.next_data(there)).await;
-            self.judge(life, &failures)?;
+            let (answers, failures) = on_all(&connections, |connection| {
+                connection.device.next_data(there)
+            })
+            .await;
+            self.handle_failures(session, &failures)?;
             if failures.is_empty() {
                 let first = answers
                     .iter()
@@ -126,12 +129,12 @@ impl Mirror {
     /// attached since before the call has them, though not durably, unless it is being trimmed.
     pub(super) async fn reconcile(
         &self,
-        life: Life,
+        session: SessionId,
         chunk: &Range<u64>,
         loss: Loss,
     ) -> Result<Outcome> {
         loop {
-            if let Some(outcome) = self.try_reconcile(life, chunk, loss).await? {
+            if let Some(outcome) = self.try_reconcile(session, chunk, loss).await? {
                 return Ok(outcome);
             }
         }
@@ -140,39 +143,41 @@ impl Mirror {
     /// Gives up, with `None`, if a member comes or goes before anything is written.
     async fn try_reconcile(
         &self,
-        life: Life,
+        session: SessionId,
         chunk: &Range<u64>,
         loss: Loss,
     ) -> Result<Option<Outcome>> {
-        let (links, roster) = {
+        let (connections, topology) = {
             let state = self.state.lock();
-            (state.links(), state.roster)
+            (state.connections(), state.topology)
         };
-        let read = |link| read_pages(link, self.on_member(chunk));
-        let (answers, failures) = on_all(&links, |link| read(&*link.device)).await;
-        self.judge(life, &failures)?;
+        let read = |connection| read_pages(connection, self.on_member(chunk));
+        let (answers, failures) =
+            on_all(&connections, |connection| read(&*connection.device)).await;
+        self.handle_failures(session, &failures)?;
 
         let starts = || chunk.clone().step_by(PAGE as usize);
-        let (mut copies, unsettled) = {
+        let (mut copies, in_doubt) = {
             let state = self.state.lock();
-            if state.roster != roster {
+            if state.topology != topology {
                 return Ok(None);
             }
             let mut copies = Vec::new();
-            for (link, pages) in answers {
-                let seat = state.seat(link.member);
+            for (connection, pages) in answers {
+                let replica = state.replica(connection.member);
                 // An observer cannot tell how far a writer has moved on from a stale member.
-                let seat = seat.filter(|seat| self.writer || seat.synced);
-                let trusted = |at| seat.is_some_and(|seat| !seat.behind.touches(at..at + 1));
+                let replica = replica.filter(|replica| self.writer || replica.synced);
+                let trusted =
+                    |at| replica.is_some_and(|replica| !replica.behind.touches(at..at + 1));
                 copies.push(Copy {
-                    link,
+                    connection,
                     pages,
                     trusted: starts().map(trusted).collect(),
-                    trimming: seat.is_some_and(|seat| seat.trimming),
+                    trimming: replica.is_some_and(|replica| replica.trimming),
                     fixes: Vec::new(),
                 });
             }
-            (copies, state.unsettled.touches(chunk.clone()))
+            (copies, state.in_doubt.touches(chunk.clone()))
         };
 
         let mut outcome = Outcome::default();
@@ -197,7 +202,7 @@ impl Mirror {
                 let cause = match &copy.pages[page] {
                     own if truth.is_none() || *own == truth => continue,
                     None => Cause::Damaged,
-                    Some(_) if unsettled || !copy.trusted[page] => Cause::Expected,
+                    Some(_) if in_doubt || !copy.trusted[page] => Cause::Expected,
                     Some(_) => Cause::Differing,
                 };
                 is_news |= cause == Cause::Differing;
@@ -211,15 +216,18 @@ impl Mirror {
         }
 
         let allowed = match is_news {
-            true => self.announce(life, chunk).await.map(drop),
-            false => self.when_adopted(life, |_| ()).await,
+            true => self.announce(session, chunk).await.map(drop),
+            false => self.when_adopted(session, |_| ()).await,
         };
         outcome.unwritten = match allowed {
-            Ok(()) if self.state.lock().roster != roster => return Ok(None),
-            Ok(()) => self.rewrite(life, chunk, &copies, &mut outcome).await.err(),
+            Ok(()) if self.state.lock().topology != topology => return Ok(None),
+            Ok(()) => self
+                .rewrite(session, chunk, &copies, &mut outcome)
+                .await
+                .err(),
             Err(error) => Some(error),
         };
-        self.judge(life, &[])?;
+        self.handle_failures(session, &[])?;
         Ok(Some(outcome))
     }
 
@@ -227,12 +235,12 @@ impl Mirror {
     fn refuse_if_a_copy_is_away(&self, at: u64) -> Result<()> {
         let state = self.state.lock();
         let mut away = state
-            .seats
+            .replicas
             .iter()
-            .filter(|s| s.link.is_none() && !s.retired);
-        match away.find(|seat| seat.listed || !seat.behind.touches(at..at + 1)) {
-            Some(seat) => {
-                let member = seat.entry.name.clone();
+            .filter(|s| s.connection.is_none() && !s.retired);
+        match away.find(|replica| replica.listed || !replica.behind.touches(at..at + 1)) {
+            Some(replica) => {
+                let member = replica.entry.name.clone();
                 Err(ArrayError::CopyAway { member }.into())
             }
             None => Ok(()),
@@ -241,27 +249,27 @@ impl Mirror {
 
     async fn rewrite(
         &self,
-        life: Life,
+        session: SessionId,
         chunk: &Range<u64>,
         copies: &[Copy],
         outcome: &mut Outcome,
     ) -> Result<()> {
         let content = |page: usize| outcome.pages[page].as_deref().unwrap_or_default();
         let is_hole = |&(page, _): &(usize, Cause)| is_zero(content(page));
-        let (mut writes, mut links) = (Vec::new(), Vec::new());
+        let (mut writes, mut connections) = (Vec::new(), Vec::new());
         for copy in copies {
             for run in (copy.fixes).chunk_by(|a, b| a.0 + 1 == b.0 && is_hole(a) == is_hole(b)) {
                 let start = chunk.start + run[0].0 as u64 * PAGE;
                 let range = start..start + run.len() as u64 * PAGE;
                 let pages: Vec<_> = run.iter().map(|&(page, _)| content(page)).collect();
                 let data = (!is_hole(&run[0])).then(|| pages.concat().into());
-                writes.push(async move { self.put(&copy.link, &range, data).await });
-                links.push(copy.link.clone());
+                writes.push(async move { self.put(&copy.connection, &range, data).await });
+                connections.push(copy.connection.clone());
             }
         }
-        let results = join_all(writes).await.into_iter().zip(links);
+        let results = join_all(writes).await.into_iter().zip(connections);
         let failures: Vec<_> = results
-            .filter_map(|(r, link)| Some((link, r.err()?)))
+            .filter_map(|(r, connection)| Some((connection, r.err()?)))
             .collect();
 
         let mut state = self.state.lock();
@@ -269,7 +277,7 @@ impl Mirror {
         for copy in copies {
             if failures
                 .iter()
-                .any(|(link, _)| Arc::ptr_eq(link, &copy.link))
+                .any(|(connection, _)| Arc::ptr_eq(connection, &copy.connection))
             {
                 continue;
             }
@@ -278,15 +286,18 @@ impl Mirror {
             state.repaired += damaged;
             state.copied += copy.fixes.len() as u64 * PAGE - damaged;
             if damaged > 0 {
-                let (member, at) = (&copy.link.name, chunk.start);
+                let (member, at) = (&copy.connection.name, chunk.start);
                 tracing::warn!("{member}: rewrote {damaged} damaged bytes near address {at}");
             }
-            let causes = copy.fixes.iter().map(|fix| (copy.link.name.clone(), fix.1));
+            let causes = copy
+                .fixes
+                .iter()
+                .map(|fix| (copy.connection.name.clone(), fix.1));
             outcome.rewritten.extend(causes);
         }
         match failures.as_slice() {
             [] => Ok(()),
-            _ => state.judge(life, &failures, &self.locks),
+            _ => state.handle_failures(session, &failures, &self.locks),
         }
     }
 }

@@ -12,7 +12,7 @@ use futures_util::future::join_all;
 use parking_lot::MutexGuard;
 
 use super::Mirror;
-use super::state::{Life, Link, Stage, State};
+use super::state::{Connection, SessionId, Stage, State};
 use crate::array::label::{Entry, Epoch, Label};
 use crate::array::regions::{Regions, widen};
 use crate::array::store;
@@ -23,8 +23,8 @@ const MOST_AHEAD: u64 = 16;
 
 /// One round of labels on its way to the members.
 struct Round {
-    labels: Vec<(Arc<Link>, Label)>,
-    roster: u64,
+    labels: Vec<(Arc<Connection>, Label)>,
+    topology: u64,
     intent: Regions,
     /// The stage that is reached if the round succeeds.
     reaches: Stage,
@@ -37,58 +37,67 @@ impl State {
             Stage::Offered(epoch) | Stage::Adopted(epoch) => Stage::Adopted(epoch),
         };
         let mut intent = self.intent.clone();
-        for seat in &mut self.seats {
+        for replica in &mut self.replicas {
             match reaches {
-                Stage::Offered(epoch) if seat.link.is_some() => seat.entry.offered = epoch,
+                Stage::Offered(epoch) if replica.connection.is_some() => {
+                    replica.entry.offered = epoch
+                }
                 Stage::Adopted(_) => {
-                    seat.listed = seat.synced;
-                    seat.anchor &= seat.listed;
+                    replica.listed = replica.synced;
+                    replica.authoritative &= replica.listed;
                 }
                 _ => {}
             }
-            if seat.listed {
-                intent.add(&seat.behind);
+            if replica.listed {
+                intent.add(&replica.behind);
             }
         }
-        self.seats.retain(|seat| seat.listed || !seat.retired);
+        self.replicas
+            .retain(|replica| replica.listed || !replica.retired);
         self.events += 1;
-        let entries = self.seats.iter().map(|seat| Entry {
-            behind: (!seat.listed).then(|| seat.behind.clone()),
-            ..seat.entry.clone()
+        let entries = self.replicas.iter().map(|replica| Entry {
+            behind: (!replica.listed).then(|| replica.behind.clone()),
+            ..replica.entry.clone()
         });
         let entries: Vec<Entry> = entries.collect();
-        let labels = self.seats.iter().filter_map(|seat| {
-            let link = seat.link.clone()?;
+        let labels = self.replicas.iter().filter_map(|replica| {
+            let connection = replica.connection.clone()?;
             let label = Label {
                 layout: self.layout,
                 events: self.events,
-                owner: seat.entry.id,
+                owner: replica.entry.id,
                 epoch: match reaches {
                     Stage::Adopted(epoch) => epoch,
-                    _ => seat.entry.seen,
+                    _ => replica.entry.seen,
                 },
                 entries: entries.clone(),
                 intent: intent.clone(),
             };
-            Some((link, label))
+            Some((connection, label))
         });
         Round {
             labels: labels.collect(),
-            roster: self.roster,
+            topology: self.topology,
             intent: self.intent.clone(),
             reaches,
         }
     }
 
     fn end_round(&mut self, round: Round) {
-        for (link, label) in &round.labels {
-            if let Some(seat) = self.seats.iter_mut().find(|seat| seat.holds(link)) {
-                (seat.entry.seen, seat.entry.events) = (label.epoch, label.events);
+        for (connection, label) in &round.labels {
+            if let Some(replica) = self
+                .replicas
+                .iter_mut()
+                .find(|replica| replica.holds(connection))
+            {
+                (replica.entry.seen, replica.entry.events) = (label.epoch, label.events);
             }
         }
-        if self.roster == round.roster {
+        if self.topology == round.topology {
             self.stage = round.reaches;
-            self.seats.iter_mut().for_each(|s| s.anchor = s.listed);
+            self.replicas
+                .iter_mut()
+                .for_each(|s| s.authoritative = s.listed);
             self.announced = round.intent;
             self.announced.keep_only(&self.intent);
         }
@@ -108,11 +117,11 @@ impl State {
 }
 
 impl Mirror {
-    /// Sends one round of labels. The caller holds `scribe`.
-    async fn round(&self, life: Life) -> Result<()> {
+    /// Sends one round of labels. The caller holds `label_lock`.
+    async fn round(&self, session: SessionId) -> Result<()> {
         let (round, adopting) = {
             let mut state = self.state.lock();
-            state.check(life)?;
+            state.check(session)?;
             (
                 state.begin_round(),
                 matches!(state.stage, Stage::Offered(_)),
@@ -121,23 +130,23 @@ impl Mirror {
         tracing::trace!(
             "{self}: labels to reach {:?} on {:?}",
             round.reaches,
-            Vec::from_iter(round.labels.iter().map(|(link, _)| &link.name))
+            Vec::from_iter(round.labels.iter().map(|(connection, _)| &connection.name))
         );
-        let writes = round.labels.iter().map(async |(link, label)| {
-            let mut spare = link.spare.load(Relaxed);
-            let written = store::write(&link.device, label, &mut spare).await;
-            link.spare.store(spare, Relaxed);
-            written.err().map(|error| (link.clone(), error))
+        let writes = round.labels.iter().map(async |(connection, label)| {
+            let mut spare = connection.spare.load(Relaxed);
+            let written = store::write(&connection.device, label, &mut spare).await;
+            connection.spare.store(spare, Relaxed);
+            written.err().map(|error| (connection.clone(), error))
         });
         let failures: Vec<_> = join_all(writes).await.into_iter().flatten().collect();
         let mut state = self.state.lock();
-        let verdict = state.judge(life, &failures, &self.locks);
+        let verdict = state.handle_failures(session, &failures, &self.locks);
         match &verdict {
             Ok(()) => state.end_round(round),
             // Which epoch each of them carries now can only be learnt by reading it again.
             Err(error) if adopting => {
-                for (link, _) in &round.labels {
-                    state.drop_link(link, error, &self.locks);
+                for (connection, _) in &round.labels {
+                    state.drop_member(connection, error, &self.locks);
                 }
             }
             Err(_) => {}
@@ -148,22 +157,22 @@ impl Mirror {
     /// Waits until `ready`, sending labels meanwhile. Many callers share one round.
     async fn when<T>(
         &self,
-        life: Life,
+        session: SessionId,
         mut ready: impl FnMut(&mut MutexGuard<'_, State>) -> Option<T>,
     ) -> Result<T> {
-        let mut scribe = None;
+        let mut label_lock = None;
         loop {
             {
                 let mut state = self.state.lock();
-                state.check(life)?;
+                state.check(session)?;
                 if let Some(value) = ready(&mut state) {
                     return Ok(value);
                 }
             }
-            match scribe {
+            match label_lock {
                 None if !self.writer => return Err(self.read_only()),
-                None => scribe = Some(self.scribe.lock().await),
-                Some(_) => self.round(life).await?,
+                None => label_lock = Some(self.label_lock.lock().await),
+                Some(_) => self.round(session).await?,
             }
         }
     }
@@ -176,16 +185,20 @@ impl Mirror {
     /// Runs `then` at a moment when the labels call no member current that is not synced.
     pub(super) async fn when_adopted<T>(
         &self,
-        life: Life,
+        session: SessionId,
         mut then: impl FnMut(&mut State) -> T,
     ) -> Result<T> {
-        self.when(life, |state| state.is_adopted().then(|| then(state)))
+        self.when(session, |state| state.is_adopted().then(|| then(state)))
             .await
     }
 
     /// Waits until a locked range may be changed, and returns the members to change it on.
-    pub(super) async fn announce(&self, life: Life, range: &Range<u64>) -> Result<Vec<Arc<Link>>> {
-        self.when(life, |state| {
+    pub(super) async fn announce(
+        &self,
+        session: SessionId,
+        range: &Range<u64>,
+    ) -> Result<Vec<Arc<Connection>>> {
+        self.when(session, |state| {
             state.recent.insert(range.clone());
             if !state.intent.covers(range.clone()) {
                 state.intend(range, self.plan.tuning.window);
@@ -197,10 +210,10 @@ impl Mirror {
     }
 
     /// Makes the labels say all that is known now.
-    pub(super) async fn record(&self, life: Life) -> Result<()> {
-        let _scribe = self.scribe.lock().await;
+    pub(super) async fn record(&self, session: SessionId) -> Result<()> {
+        let _label_lock = self.label_lock.lock().await;
         loop {
-            self.round(life).await?;
+            self.round(session).await?;
             if self.state.lock().is_adopted() {
                 return Ok(());
             }
@@ -210,22 +223,22 @@ impl Mirror {
     /// Takes all but `keep` out of the intent, and records that if it is news.
     pub(super) async fn withdraw(
         &self,
-        life: Life,
+        session: SessionId,
         keep: impl FnOnce(&mut State) -> Regions,
     ) -> Result<()> {
         let changed = {
             let state = &mut *self.state.lock();
-            state.check(life)?;
+            state.check(session)?;
             let (keep, before) = (keep(state), state.intent.clone());
             state.intent.keep_only(&keep);
             state.announced.keep_only(&keep);
             state.intent != before
         };
         if changed {
-            self.record(life).await?;
+            self.record(session).await?;
             // A label vouches only for the round before it. After a second one, a member that is put
             // back to a time when these regions were being written is known for what it is.
-            self.record(life).await?;
+            self.record(session).await?;
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! A mirror's background work: first what a crash left unsettled, then the members that are behind.
+//! A mirror's background work: first what a crash left in doubt, then the members that are behind.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,7 +7,7 @@ use tokio::time::timeout;
 
 use super::Mirror;
 use super::reconcile::Loss;
-use super::state::{Life, Seat};
+use super::state::{Replica, SessionId};
 use crate::Result;
 use crate::array::Progress;
 use crate::array::pages::CHUNK;
@@ -16,18 +16,18 @@ use crate::array::regions::Regions;
 /// How long until work that could not be finished is tried again.
 const RETRY: Duration = Duration::from_secs(10);
 
-impl Seat {
+impl Replica {
     pub(super) fn is_resyncing(&self) -> bool {
-        self.link.is_some() && !self.synced
+        self.connection.is_some() && !self.synced
     }
 }
 
 impl Mirror {
     pub(super) async fn recover(self: Arc<Self>) {
         loop {
-            let life = self.state.lock().life();
-            if let Ok(life) = life
-                && let Err(error) = self.recover_once(life).await
+            let session = self.state.lock().session();
+            if let Ok(session) = session
+                && let Err(error) = self.recover_once(session).await
             {
                 tracing::debug!("{self}: recovery is put off: {error}");
             }
@@ -36,42 +36,53 @@ impl Mirror {
         }
     }
 
-    async fn recover_once(&self, life: Life) -> Result<()> {
-        self.settle_all(life).await?;
-        self.resync(life).await?;
+    async fn recover_once(&self, session: SessionId) -> Result<()> {
+        self.resolve_all(session).await?;
+        self.resync(session).await?;
         loop {
             {
                 let mut state = self.state.lock();
-                state.check(life)?;
-                let pillars = state.seats.iter().filter(|seat| seat.is_pillar());
-                let relieved: Vec<_> = pillars.filter_map(|seat| seat.entry.replaces).collect();
-                if let Some(&old) = relieved.first() {
+                state.check(session)?;
+                let sufficient = state
+                    .replicas
+                    .iter()
+                    .filter(|replica| replica.can_run_alone());
+                let replaced: Vec<_> = sufficient
+                    .filter_map(|replica| replica.entry.replaces)
+                    .collect();
+                if let Some(&old) = replaced.first() {
                     state.retire(old, &self.locks);
                 }
-                let is_news = |seat: &Seat| seat.retired || (seat.synced && !seat.anchor);
-                if relieved.is_empty() && !state.seats.iter().any(is_news) {
+                let is_news = |replica: &Replica| {
+                    replica.retired || (replica.synced && !replica.authoritative)
+                };
+                if replaced.is_empty() && !state.replicas.iter().any(is_news) {
                     return Ok(());
                 }
             }
-            self.record(life).await?;
+            self.record(session).await?;
         }
     }
 
     /// Copies to the attached members all that they lack, unless one comes or goes meanwhile.
-    async fn resync(&self, life: Life) -> Result<()> {
+    async fn resync(&self, session: SessionId) -> Result<()> {
         let size = self.layout.size;
         let (mut work, mut unfinished) = (self.layout.no_regions(), self.layout.no_regions());
-        let roster = self.state.lock().roster;
-        self.trim(life).await?;
+        let topology = self.state.lock().topology;
+        self.trim(session).await?;
         {
             let mut state = self.state.lock();
-            if state.roster != roster {
+            if state.topology != topology {
                 self.work.notify_one();
                 return Ok(());
             }
-            for seat in state.seats.iter_mut().filter(|seat| seat.is_resyncing()) {
-                seat.trimming = false;
-                work.add(&seat.behind);
+            for replica in state
+                .replicas
+                .iter_mut()
+                .filter(|replica| replica.is_resyncing())
+            {
+                replica.trimming = false;
+                work.add(&replica.behind);
             }
         }
         if work.is_empty() {
@@ -84,9 +95,10 @@ impl Mirror {
         let (mut done, mut unrecorded) = (0, 0);
         for run in work.runs() {
             let mut at = run.start;
-            while let Some(chunk) = self.next_chunk(life, at..run.end).await? {
+            while let Some(chunk) = self.next_chunk(session, at..run.end).await? {
                 let guard = self.locks.lock(chunk.clone()).await;
-                let outcome = (self.reconcile(life, &chunk, Loss::Keep).await?).or_unwritten()?;
+                let outcome =
+                    (self.reconcile(session, &chunk, Loss::Keep).await?).or_unwritten()?;
                 drop(guard);
                 for &page in &outcome.lost {
                     unfinished.insert(page..page + 1);
@@ -96,58 +108,63 @@ impl Mirror {
                 self.state.lock().resync = Some(Progress { done, total });
                 // Small chunks cost their round trips too.
                 unrecorded += (chunk.end - chunk.start).max(CHUNK / 16);
-                if unrecorded >= self.plan.tuning.batch || self.state.lock().roster != roster {
+                if unrecorded >= self.plan.tuning.batch || self.state.lock().topology != topology {
                     unrecorded = 0;
-                    if !self.checkpoint(life, roster, at, &unfinished).await? {
+                    if !self.checkpoint(session, topology, at, &unfinished).await? {
                         return Ok(());
                     }
                 }
             }
             done += run.end - run.start;
         }
-        self.checkpoint(life, roster, size, &unfinished).await?;
+        self.checkpoint(session, topology, size, &unfinished)
+            .await?;
         Ok(())
     }
 
     /// Records that a resync is done up to `at`, but for `unfinished`. Returns false, and starts the
-    /// resync over, if the members are no longer those of `roster`.
+    /// resync over, if the members are no longer those of `topology`.
     async fn checkpoint(
         &self,
-        life: Life,
-        roster: u64,
+        session: SessionId,
+        topology: u64,
         at: u64,
         unfinished: &Regions,
     ) -> Result<bool> {
-        self.flush(life).await?;
+        self.flush(session).await?;
         let mut left = unfinished.clone();
         left.insert(at..self.layout.size);
         let mut advanced = false;
         {
             let mut state = self.state.lock();
-            if state.roster != roster {
+            if state.topology != topology {
                 self.work.notify_one();
                 return Ok(false);
             }
             let mut newly_stuck = Vec::new();
-            for seat in state.seats.iter_mut().filter(|seat| seat.is_resyncing()) {
-                let before = seat.behind.clone();
-                seat.behind.keep_only(&left);
-                advanced |= seat.behind != before;
-                seat.synced = seat.behind.is_empty();
-                let stuck = !seat.synced && at == self.layout.size;
-                if seat.synced {
-                    tracing::info!("{self}: {} is current", seat.entry.name);
-                } else if stuck && !seat.stuck {
-                    newly_stuck.push(seat.entry.name.clone());
+            for replica in state
+                .replicas
+                .iter_mut()
+                .filter(|replica| replica.is_resyncing())
+            {
+                let before = replica.behind.clone();
+                replica.behind.keep_only(&left);
+                advanced |= replica.behind != before;
+                replica.synced = replica.behind.is_empty();
+                let stuck = !replica.synced && at == self.layout.size;
+                if replica.synced {
+                    tracing::info!("{self}: {} is current", replica.entry.name);
+                } else if stuck && !replica.stuck {
+                    newly_stuck.push(replica.entry.name.clone());
                 }
-                seat.stuck = stuck;
+                replica.stuck = stuck;
             }
             for member in newly_stuck {
                 tracing::error!("{}", state.source_damaged(&member));
             }
         }
         if advanced {
-            self.record(life).await?;
+            self.record(session).await?;
         }
         Ok(true)
     }

@@ -4,7 +4,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::io::on_all;
 use super::reconcile::{Cause, Loss};
-use super::state::Life;
+use super::state::SessionId;
 use super::{Mirror, POLL};
 use crate::array::pages::{extent, read_pages};
 use crate::array::{PAGE, Progress, ScrubReport, Watcher, store};
@@ -28,9 +28,9 @@ impl Mirror {
         };
         let mut at = 0;
         loop {
-            let life = self.revived(self.plan.timeout).await?;
+            let session = self.wait_available(self.plan.timeout).await?;
             match self
-                .scrub_from(life, &mut at, &mut report, watcher, abandoned)
+                .scrub_from(session, &mut at, &mut report, watcher, abandoned)
                 .await
             {
                 Ok(()) => break,
@@ -38,12 +38,12 @@ impl Mirror {
                 Err(error) => return Err(error),
             }
         }
-        (self.state.lock().seats.iter_mut()).for_each(|seat| seat.stuck = false);
+        (self.state.lock().replicas.iter_mut()).for_each(|replica| replica.stuck = false);
         self.work.notify_one();
         loop {
             {
                 let state = self.state.lock();
-                let is_due = state.seats.iter().any(|s| s.is_resyncing() && !s.stuck);
+                let is_due = state.replicas.iter().any(|s| s.is_resyncing() && !s.stuck);
                 state.end.clone().map_or(Ok(()), Err)?;
                 if abandoned.is_cancelled() || (!is_due && state.resync.is_none()) {
                     return Ok(report);
@@ -56,7 +56,7 @@ impl Mirror {
 
     async fn scrub_from(
         &self,
-        life: Life,
+        session: SessionId,
         at: &mut u64,
         report: &mut ScrubReport,
         watcher: Watcher<'_>,
@@ -67,15 +67,15 @@ impl Mirror {
             true => Loss::Accept,
             false => Loss::Keep,
         };
-        self.scrub_labels(life, report).await?;
+        self.scrub_labels(session, report).await?;
         loop {
-            let next = self.next_chunk(life, *at..total).await?;
+            let next = self.next_chunk(session, *at..total).await?;
             self.note_absent(report);
             let Some(chunk) = next.filter(|_| !abandoned.is_cancelled()) else {
-                return self.flush(life).await;
+                return self.flush(session).await;
             };
             let guard = self.locks.lock(chunk.clone()).await;
-            let outcome = (self.reconcile(life, &chunk, loss).await?).or_unwritten()?;
+            let outcome = (self.reconcile(session, &chunk, loss).await?).or_unwritten()?;
             drop(guard);
             self.note_absent(report);
             outcome
@@ -96,45 +96,47 @@ impl Mirror {
     }
 
     fn note_absent(&self, report: &mut ScrubReport) {
-        for seat in &self.state.lock().seats {
-            if seat.link.is_none() && !seat.retired && !report.unchecked.contains(&seat.entry.name)
+        for replica in &self.state.lock().replicas {
+            if replica.connection.is_none()
+                && !replica.retired
+                && !report.unchecked.contains(&replica.entry.name)
             {
-                report.unchecked.push(seat.entry.name.clone());
+                report.unchecked.push(replica.entry.name.clone());
             }
         }
     }
 
-    async fn scrub_labels(&self, life: Life, report: &mut ScrubReport) -> Result<()> {
-        let scribe = self.scribe.lock().await;
-        let links = self.state.lock().links();
-        let (flaws, failures) = on_all(&links, async |link| {
-            let copies = store::read_copies(&link.device).await?;
-            let pages = read_pages(&*link.device, 0..self.layout.origin()).await?;
+    async fn scrub_labels(&self, session: SessionId, report: &mut ScrubReport) -> Result<()> {
+        let label_lock = self.label_lock.lock().await;
+        let connections = self.state.lock().connections();
+        let (flaws, failures) = on_all(&connections, async |connection| {
+            let copies = store::read_copies(&connection.device).await?;
+            let pages = read_pages(&*connection.device, 0..self.layout.origin()).await?;
             let bad_copies = copies.iter().filter(|copy| copy.is_err()).count();
             Ok(bad_copies.max(pages.iter().filter(|page| page.is_none()).count()) as u64)
         })
         .await;
-        drop(scribe);
-        self.judge(life, &failures)?;
+        drop(label_lock);
+        self.handle_failures(session, &failures)?;
         if flaws.iter().all(|&(_, pages)| pages == 0) {
             return Ok(());
         }
-        self.record(life).await?;
+        self.record(session).await?;
 
         // Both copies have been rewritten, so whatever is still damaged is not in use.
-        let _scribe = self.scribe.lock().await;
-        let (_, failures) = on_all(&links, async |link| {
-            let pages = read_pages(&*link.device, 0..self.layout.origin()).await?;
+        let _label_lock = self.label_lock.lock().await;
+        let (_, failures) = on_all(&connections, async |connection| {
+            let pages = read_pages(&*connection.device, 0..self.layout.origin()).await?;
             for (page, _) in (0..).zip(pages).filter(|(_, bytes)| bytes.is_none()) {
                 let unused = page * PAGE..(page + 1) * PAGE;
-                link.device.discard(extent(&unused)).await?;
+                connection.device.discard(extent(&unused)).await?;
             }
-            link.device.flush().await
+            connection.device.flush().await
         })
         .await;
-        for (link, pages) in flaws.into_iter().filter(|&(_, pages)| pages > 0) {
-            report.repair_of(&link.name).damaged_bytes += pages * PAGE;
+        for (connection, pages) in flaws.into_iter().filter(|&(_, pages)| pages > 0) {
+            report.repair_of(&connection.name).damaged_bytes += pages * PAGE;
         }
-        self.judge(life, &failures)
+        self.handle_failures(session, &failures)
     }
 }

@@ -1,7 +1,7 @@
 //! All that a running mirror knows. No I/O happens here, and every change is one atomic step.
 //!
 //! The invariant: wherever a member differs from a synced one, or could after losing what it has
-//! not flushed, that region is in its `behind`, in `unsettled`, `unflushed` or `flushing`, or under
+//! not flushed, that region is in its `behind`, in `in_doubt`, `unflushed` or `flushing`, or under
 //! a range lock.
 
 use std::collections::BTreeMap;
@@ -17,13 +17,13 @@ use crate::array::regions::Regions;
 use crate::array::{Progress, Survey};
 use crate::{Device, Error, Result};
 
-/// Counts the times that the mirror has lost its last anchor. A call made in one life must not go
-/// on in the next: its caller has been told that unflushed writes may be gone.
+/// Counts the times that the mirror has lost its last authoritative member. A call made in one
+/// session must not go on in the next: its caller has been told that unflushed writes may be gone.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Life(pub u64);
+pub(super) struct SessionId(pub u64);
 
 /// One connection to one member.
-pub(super) struct Link {
+pub(super) struct Connection {
     pub member: MemberId,
     pub name: String,
     pub device: Device,
@@ -32,14 +32,14 @@ pub(super) struct Link {
     pub spare: AtomicUsize,
     pub reads_in_flight: AtomicUsize,
     /// Cancelled when the mirror has let go of this connection.
-    pub cut: CancellationToken,
+    pub detached: CancellationToken,
 }
 
 /// A member, whether it is there or not.
-pub(super) struct Seat {
+pub(super) struct Replica {
     /// What labels say of it, but for `behind`.
     pub entry: Entry,
-    pub link: Option<Arc<Link>>,
+    pub connection: Option<Arc<Connection>>,
     /// The regions in which its copy is not to be believed.
     pub behind: Regions,
     /// It is attached and nowhere behind.
@@ -49,7 +49,7 @@ pub(super) struct Seat {
     /// Every label that may still be some member's newest calls it current. So it has missed no
     /// acknowledged write, and no other member can start unasked without it: the mirror may go on
     /// with this member alone.
-    pub anchor: bool,
+    pub authoritative: bool,
     /// It is attached, but gets no data until what was freed has been discarded on it.
     pub trimming: bool,
     /// It was last dropped because its disk was full.
@@ -60,7 +60,7 @@ pub(super) struct Seat {
     pub retired: bool,
 }
 
-impl Seat {
+impl Replica {
     pub fn new(entry: Entry, behind: Regions) -> Self {
         Self {
             listed: entry.is_current(),
@@ -68,10 +68,10 @@ impl Seat {
                 behind: None,
                 ..entry
             },
-            link: None,
+            connection: None,
             behind,
             synced: false,
-            anchor: false,
+            authoritative: false,
             trimming: false,
             was_full: false,
             stuck: false,
@@ -79,13 +79,15 @@ impl Seat {
         }
     }
 
-    pub fn holds(&self, link: &Arc<Link>) -> bool {
-        self.link.as_ref().is_some_and(|own| Arc::ptr_eq(own, link))
+    pub fn holds(&self, connection: &Arc<Connection>) -> bool {
+        self.connection
+            .as_ref()
+            .is_some_and(|own| Arc::ptr_eq(own, connection))
     }
 
     /// Whether the mirror could run on this member alone.
-    pub fn is_pillar(&self) -> bool {
-        self.synced && self.anchor
+    pub fn can_run_alone(&self) -> bool {
+        self.synced && self.authoritative
     }
 }
 
@@ -104,10 +106,10 @@ pub(super) struct State {
     pub volume: String,
     pub layout: Layout,
     pub writer: bool,
-    pub seats: Vec<Seat>,
-    pub life: Life,
+    pub replicas: Vec<Replica>,
+    pub session: SessionId,
     /// Counts the changes to the set of attached members.
-    pub roster: u64,
+    pub topology: u64,
     pub stage: Stage,
     pub events: u64,
 
@@ -122,14 +124,14 @@ pub(super) struct State {
     /// Covered by flushes that have not succeeded.
     pub flushing: Regions,
     /// Where a crash or a failed write may have left synced members different.
-    pub unsettled: Regions,
-    /// An observer cannot settle anything, so it reads unsettled regions from this member only.
-    pub arbiter: Option<MemberId>,
+    pub in_doubt: Regions,
+    /// An observer cannot resolve anything, so it reads regions in doubt from this member only.
+    pub pinned: Option<MemberId>,
 
     /// Why each name that leads to no attached member does not.
-    pub troubles: BTreeMap<String, Error>,
+    pub faults: BTreeMap<String, Error>,
     /// Stops the task that watches each name.
-    pub keepers: BTreeMap<String, CancellationToken>,
+    pub supervisors: BTreeMap<String, CancellationToken>,
     /// Why the mirror has stopped for good.
     pub end: Option<Error>,
     pub stopped: CancellationToken,
@@ -144,33 +146,39 @@ impl State {
     pub fn new(survey: &Survey, truth: Label, stopped: CancellationToken) -> Self {
         let none = truth.layout.no_regions();
         let own = |id| survey.labels().map(|(_, l)| l).find(|l| l.owner == id);
-        let mut seats = Vec::new();
+        let mut replicas = Vec::new();
         for entry in &truth.entries {
             let mut behind = entry.behind.clone().unwrap_or_else(|| none.clone());
             if !entry.is_current() || (survey.writer && own(entry.id).is_none()) {
                 behind.add(&truth.intent);
             }
-            seats.push(Seat::new(entry.clone(), behind));
+            replicas.push(Replica::new(entry.clone(), behind));
         }
-        let is_here = |seat: &Seat| seat.listed && own(seat.entry.id).is_some();
-        let present: Vec<_> = seats.iter().filter(|seat| is_here(seat)).collect();
+        let is_here = |replica: &Replica| replica.listed && own(replica.entry.id).is_some();
+        let present: Vec<_> = replicas.iter().filter(|replica| is_here(replica)).collect();
         let present: Vec<_> = present.iter().filter_map(|s| own(s.entry.id)).collect();
-        for seat in &mut seats {
-            let lists = |label: &&Label| label.entry(seat.entry.id).is_some_and(Entry::is_current);
-            seat.anchor = seat.listed && present.iter().all(lists);
+        for replica in &mut replicas {
+            let lists =
+                |label: &&Label| label.entry(replica.entry.id).is_some_and(Entry::is_current);
+            replica.authoritative = replica.listed && present.iter().all(lists);
         }
-        if !seats.iter().any(|seat| seat.anchor && is_here(seat)) {
-            seats.iter_mut().for_each(|seat| seat.anchor = seat.listed);
+        if !replicas
+            .iter()
+            .any(|replica| replica.authoritative && is_here(replica))
+        {
+            replicas
+                .iter_mut()
+                .for_each(|replica| replica.authoritative = replica.listed);
         }
         let events = survey.labels().map(|(_, label)| label.events).max();
         Self {
             volume: survey.plan.to_string(),
             layout: truth.layout,
             writer: survey.writer,
-            arbiter: seats.iter().find(|s| is_here(s)).map(|s| s.entry.id),
-            seats,
-            life: Life(0),
-            roster: 0,
+            pinned: replicas.iter().find(|s| is_here(s)).map(|s| s.entry.id),
+            replicas,
+            session: SessionId(0),
+            topology: 0,
             stage: Stage::Due,
             events: events.unwrap_or(truth.events),
             intent: truth.intent.clone(),
@@ -178,9 +186,9 @@ impl State {
             recent: none.clone(),
             unflushed: none.clone(),
             flushing: none,
-            unsettled: truth.intent,
-            troubles: BTreeMap::new(),
-            keepers: BTreeMap::new(),
+            in_doubt: truth.intent,
+            faults: BTreeMap::new(),
+            supervisors: BTreeMap::new(),
             end: None,
             stopped,
             resync: None,
@@ -189,25 +197,25 @@ impl State {
         }
     }
 
-    pub fn is_alive(&self) -> bool {
-        self.seats.iter().any(Seat::is_pillar)
+    pub fn is_available(&self) -> bool {
+        self.replicas.iter().any(Replica::can_run_alone)
     }
 
-    /// The present life, or why there is none.
-    pub fn life(&self) -> Result<Life> {
-        self.check(self.life).map(|()| self.life)
+    /// The present session, or why there is none.
+    pub fn session(&self) -> Result<SessionId> {
+        self.check(self.session).map(|()| self.session)
     }
 
-    /// Fails unless a call that began in `life` may go on.
-    pub fn check(&self, life: Life) -> Result<()> {
+    /// Fails unless a call that began in `session` may go on.
+    pub fn check(&self, session: SessionId) -> Result<()> {
         if let Some(end) = &self.end {
             return Err(end.clone());
         }
-        if life == self.life && self.is_alive() {
+        if session == self.session && self.is_available() {
             return Ok(());
         }
-        let anchors = self.seats.iter().filter(|seat| seat.anchor);
-        let names: Vec<_> = anchors.map(|seat| seat.entry.name.as_str()).collect();
+        let needed = self.replicas.iter().filter(|replica| replica.authoritative);
+        let names: Vec<_> = needed.map(|replica| replica.entry.name.as_str()).collect();
         let cause = format!(
             "no current member is left (it needs {})",
             names.join(" or ")
@@ -218,16 +226,21 @@ impl State {
         })
     }
 
-    pub fn seat(&self, id: MemberId) -> Option<&Seat> {
-        self.seats.iter().find(|seat| seat.entry.id == id)
+    pub fn replica(&self, id: MemberId) -> Option<&Replica> {
+        self.replicas.iter().find(|replica| replica.entry.id == id)
     }
 
-    pub fn seat_mut(&mut self, id: MemberId) -> Option<&mut Seat> {
-        self.seats.iter_mut().find(|seat| seat.entry.id == id)
+    pub fn replica_mut(&mut self, id: MemberId) -> Option<&mut Replica> {
+        self.replicas
+            .iter_mut()
+            .find(|replica| replica.entry.id == id)
     }
 
-    pub fn links(&self) -> Vec<Arc<Link>> {
-        self.seats.iter().filter_map(|s| s.link.clone()).collect()
+    pub fn connections(&self) -> Vec<Arc<Connection>> {
+        self.replicas
+            .iter()
+            .filter_map(|s| s.connection.clone())
+            .collect()
     }
 
     pub fn is_adopted(&self) -> bool {
@@ -238,7 +251,7 @@ impl State {
     pub fn at_risk(&self, locked: &[Range<u64>]) -> Regions {
         let mut regions = self.unflushed.clone();
         regions.add(&self.flushing);
-        regions.add(&self.unsettled);
+        regions.add(&self.in_doubt);
         locked
             .iter()
             .for_each(|range| regions.insert(range.clone()));
@@ -246,30 +259,30 @@ impl State {
     }
 
     /// Returns the members that get a change, and notes that the rest are about to miss it.
-    pub fn recipients(&mut self, range: &Range<u64>) -> Vec<Arc<Link>> {
-        let mut links = Vec::new();
-        for seat in &mut self.seats {
-            match &seat.link {
-                Some(link) if !seat.trimming => links.push(link.clone()),
-                _ => seat.behind.insert(range.clone()),
+    pub fn recipients(&mut self, range: &Range<u64>) -> Vec<Arc<Connection>> {
+        let mut connections = Vec::new();
+        for replica in &mut self.replicas {
+            match &replica.connection {
+                Some(connection) if !replica.trimming => connections.push(connection.clone()),
+                _ => replica.behind.insert(range.clone()),
             }
         }
-        links
+        connections
     }
 
     /// Lets go of every member for good, and returns their connections.
-    pub fn stop(&mut self, reason: Error) -> Vec<Arc<Link>> {
-        let links = self.links();
-        for seat in &mut self.seats {
-            (seat.link, seat.synced) = (None, false);
+    pub fn stop(&mut self, reason: Error) -> Vec<Arc<Connection>> {
+        let connections = self.connections();
+        for replica in &mut self.replicas {
+            (replica.connection, replica.synced) = (None, false);
         }
         if self.end.is_none() && matches!(reason, Error::Fenced { .. }) {
             tracing::error!("{reason}");
         }
         self.end.get_or_insert(reason);
         // What was last seen of each member is no longer known to hold.
-        self.troubles.clear();
+        self.faults.clear();
         self.stopped.cancel();
-        links
+        connections
     }
 }

@@ -12,11 +12,11 @@ use crate::Result;
 use crate::array::regions::{Regions, widen};
 
 impl State {
-    /// The windows that are still in use, and what is unsettled.
+    /// The windows that are still in use, and what is in doubt.
     fn busy(&self, locked: &[Range<u64>], window: u64) -> Regions {
         let mut busy = self.recent.clone();
         locked.iter().for_each(|range| busy.insert(range.clone()));
-        let mut keep = self.unsettled.clone();
+        let mut keep = self.in_doubt.clone();
         for run in busy.runs() {
             keep.insert(widen(&run, window, self.layout.size));
         }
@@ -36,7 +36,7 @@ impl Mirror {
 
     async fn sweep_once(&self) -> Result<()> {
         let busy = |state: &State| state.busy(&self.locks.ranges(), self.plan.tuning.window);
-        let life = {
+        let session = {
             let mut state = self.state.lock();
             let mut kept = busy(&state);
             kept.keep_only(&state.intent);
@@ -44,10 +44,10 @@ impl Mirror {
                 state.recent.clear();
                 return Ok(());
             }
-            state.life()?
+            state.session()?
         };
-        self.flush(life).await?;
-        self.withdraw(life, |state| {
+        self.flush(session).await?;
+        self.withdraw(session, |state| {
             let mut keep = busy(state);
             keep.add(&state.at_risk(&[]));
             state.recent.clear();

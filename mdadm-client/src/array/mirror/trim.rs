@@ -5,18 +5,18 @@
 
 use super::Mirror;
 use super::reconcile::Loss;
-use super::state::Life;
+use super::state::SessionId;
 use crate::Result;
 use crate::array::{PAGE, Progress};
 
 impl Mirror {
-    pub(super) async fn trim(&self, life: Life) -> Result<()> {
+    pub(super) async fn trim(&self, session: SessionId) -> Result<()> {
         let (mut work, mut was_full) = (self.layout.no_regions(), false);
         {
             let mut state = self.state.lock();
-            for seat in state.seats.iter().filter(|seat| seat.trimming) {
-                work.add(&seat.behind);
-                was_full |= seat.was_full;
+            for replica in state.replicas.iter().filter(|replica| replica.trimming) {
+                work.add(&replica.behind);
+                was_full |= replica.was_full;
             }
             if !work.is_empty() {
                 let total = work.bytes();
@@ -25,11 +25,13 @@ impl Mirror {
         }
         for run in work.runs() {
             let mut at = run.start;
-            while let Some(chunk) = (self.next_chunk_on(life, at..run.end, |s| s.trimming)).await? {
+            while let Some(chunk) =
+                (self.next_chunk_on(session, at..run.end, |s| s.trimming)).await?
+            {
                 at = chunk.end;
                 // A source that cannot tell where its holes are is read only when room is short.
                 if !was_full
-                    && let Some(data) = self.next_data(life, chunk.start..run.end).await?
+                    && let Some(data) = self.next_data(session, chunk.start..run.end).await?
                     && data.start.0 <= chunk.start
                     && data.end().0 >= chunk.end
                 {
@@ -37,7 +39,7 @@ impl Mirror {
                     continue;
                 }
                 let _guard = self.locks.lock(chunk.clone()).await;
-                (self.reconcile(life, &chunk, Loss::Keep).await?).or_unwritten()?;
+                (self.reconcile(session, &chunk, Loss::Keep).await?).or_unwritten()?;
             }
         }
         Ok(())

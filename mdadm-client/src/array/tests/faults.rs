@@ -117,7 +117,7 @@ async fn a_mirror_can_be_made_while_a_server_is_still_starting() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn an_empty_range_holds_no_data_even_where_the_copies_are_unsettled() {
+async fn an_empty_range_holds_no_data_even_where_the_copies_are_in_doubt() {
     let (rig, open) = pair().await;
     open.crash();
     let open = rig.open("ab").await;

@@ -95,7 +95,7 @@ async fn a_mirror_that_was_closed_is_healthy_and_each_member_has_it_all() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_mirror_whose_writer_crashed_settles_and_takes_its_stale_member_back() {
+async fn a_mirror_whose_writer_crashed_is_made_equal_and_takes_its_stale_member_back() {
     let rig = load(
         Kind::Mirror,
         &members!("crashed-a", "crashed-b", "crashed-c"),
@@ -120,16 +120,16 @@ async fn a_mirror_whose_writer_crashed_settles_and_takes_its_stale_member_back()
 
     // Only a has the write that the crash cut short, and only c what was overwritten.
     let data = |member| rig.server(member).peek(MIB..4 * MIB);
-    let settled = [(0, "third"), (MIB, "torn"), (2 * MIB, "kept")];
-    assert_has(&data('a'), &settled);
+    let resolved = [(0, "third"), (MIB, "torn"), (2 * MIB, "kept")];
+    assert_has(&data('a'), &resolved);
     assert_has(&data('b'), &[(0, "third"), (2 * MIB, "kept")]);
     assert_has(&data('c'), &[(0, "first"), (2 * MIB, "kept")]);
     let open = rig.open("cba").await;
     open.until_healthy().await;
-    assert_has(&start_of(&open.device, 3 * MIB).await, &settled);
+    assert_has(&start_of(&open.device, 3 * MIB).await, &resolved);
     open.close().await;
     for member in ['a', 'b', 'c'] {
-        assert_has(&data(member), &settled);
+        assert_has(&data(member), &resolved);
     }
 }
 

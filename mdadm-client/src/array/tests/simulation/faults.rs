@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::judge::{content, extent};
+use super::checker::{content, extent};
 use super::schedule::{ORIGIN, SECTORS, SIZE, Schedule, label_on, millis};
 use crate::array::PAGE;
 use crate::array::label::Label;
@@ -71,11 +71,11 @@ impl Schedule {
                     let _ = mirror.remove(&char::from(victim).to_string()).await;
                 });
             }
-            17 if self.judge.harsh => {
+            17 if self.checker.harsh => {
                 let page = self.random.u64(ORIGIN / PAGE..(ORIGIN + SIZE) / PAGE);
                 self.rig.servers[server].state().damaged.insert(page);
             }
-            _ if self.judge.harsh => self.afflict(
+            _ if self.checker.harsh => self.afflict(
                 server,
                 |s| s.state().full_from = Some(ORIGIN),
                 |s| s.state().full_from = None,
@@ -86,7 +86,7 @@ impl Schedule {
 
     fn crash(&mut self) {
         self.open.clone().crash();
-        self.judge.oracle.lock().take_over();
+        self.checker.oracle.lock().take_over();
         self.calls.abort_all();
     }
 
@@ -159,10 +159,10 @@ impl Schedule {
 
     async fn close_and_reopen(&mut self) {
         self.finish_calls().await;
-        let began = self.judge.oracle.lock().now();
+        let began = self.checker.oracle.lock().now();
         match self.open.device.close().await {
-            Ok(()) => self.judge.oracle.lock().flushed(began),
-            Err(error) => self.judge.failed(began, &error),
+            Ok(()) => self.checker.oracle.lock().flushed(began),
+            Err(error) => self.checker.failed(began, &error),
         }
         self.crash();
         self.reopen(false).await;

@@ -3,8 +3,8 @@
 //! `JBOD_MIRROR_SCHEDULES` sets how many run, and `JBOD_MIRROR_SEED` the first one's seed.
 //! `RUST_LOG=trace` tells what happens in them.
 
+mod checker;
 mod faults;
-mod judge;
 mod oracle;
 mod schedule;
 

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use super::judge::{Judge, SECTOR};
+use super::checker::{Checker, SECTOR};
 use super::oracle::Oracle;
 use crate::Error;
 use crate::array::label::Label;
@@ -25,7 +25,7 @@ const STEPS: usize = 100;
 pub struct Schedule {
     pub random: Rng,
     pub rig: Rig,
-    pub judge: Arc<Judge>,
+    pub checker: Arc<Checker>,
     pub open: Open,
     pub calls: JoinSet<()>,
     pub faults: JoinSet<()>,
@@ -59,7 +59,7 @@ impl Schedule {
         };
         let names = if random.bool() { "ab" } else { "abc" };
         assert_eq!(rig.create(names, false).await.unwrap(), SIZE);
-        let judge = Judge {
+        let checker = Checker {
             oracle: Mutex::new(Oracle::new(SECTORS)),
             harsh: random.u8(..4) == 0,
             must_reopen: false.into(),
@@ -68,7 +68,7 @@ impl Schedule {
             random,
             open: rig.open(names).await,
             rig,
-            judge: Arc::new(judge),
+            checker: Arc::new(checker),
             calls: JoinSet::new(),
             faults: JoinSet::new(),
             next_value: 1,
@@ -86,24 +86,26 @@ impl Schedule {
     }
 
     fn start_call(&mut self) {
-        let (judge, device) = (self.judge.clone(), self.open.device.clone());
+        let (checker, device) = (self.checker.clone(), self.open.device.clone());
         let unit = if self.random.bool() { 8 } else { 1 };
         let start = self.random.usize(..SECTORS / unit) * unit;
         let sectors = start..SECTORS.min(start + self.random.usize(1..=24 / unit) * unit);
         self.next_value += 1;
         let (value, never) = (self.next_value, Duration::MAX);
         match self.random.u8(..20) {
-            0..7 => self.calls.spawn(judge.write(device, sectors, value, never)),
-            7 => self.calls.spawn(judge.write(device, sectors, 0, never)),
-            8 => (self.calls).spawn(judge.write(
+            0..7 => self
+                .calls
+                .spawn(checker.write(device, sectors, value, never)),
+            7 => self.calls.spawn(checker.write(device, sectors, 0, never)),
+            8 => (self.calls).spawn(checker.write(
                 device,
                 sectors,
                 value,
                 millis(self.random.u64(..4)),
             )),
-            9..13 => self.calls.spawn(judge.flush(device)),
-            13 => self.calls.spawn(judge.read(device, 0..SECTORS)),
-            _ => self.calls.spawn(judge.read(device, sectors)),
+            9..13 => self.calls.spawn(checker.flush(device)),
+            13 => self.calls.spawn(checker.read(device, 0..SECTORS)),
+            _ => self.calls.spawn(checker.read(device, sectors)),
         };
     }
 
@@ -120,14 +122,14 @@ impl Schedule {
     }
 
     pub async fn reopen(&mut self, degraded: bool) {
-        self.judge.oracle.lock().take_over();
+        self.checker.oracle.lock().take_over();
         for _ in 0..1000 {
             let mut names: Vec<_> = self.members().chars().collect();
             self.random.shuffle(&mut names);
             let names = String::from_iter(names);
             match self.rig.try_open(&names, degraded, None).await {
                 Ok(open) => {
-                    self.judge.must_reopen.store(false, Relaxed);
+                    self.checker.must_reopen.store(false, Relaxed);
                     return self.open = open;
                 }
                 Err(error @ Error::Array(ArrayError::Diverged { .. })) => panic!("{error}"),
@@ -156,7 +158,7 @@ impl Schedule {
             while let Some(ended) = self.calls.try_join_next() {
                 assert!(!ended.is_err_and(|error| error.is_panic()));
             }
-            if self.judge.must_reopen.load(Relaxed) {
+            if self.checker.must_reopen.load(Relaxed) {
                 self.crash_and_reopen().await;
             } else if self.random.u8(..100) < faults_in_100 {
                 self.start_fault().await;
@@ -167,7 +169,7 @@ impl Schedule {
         }
         while self.faults.join_next().await.is_some() {}
         self.finish_calls().await;
-        if self.judge.must_reopen.load(Relaxed) {
+        if self.checker.must_reopen.load(Relaxed) {
             self.crash_and_reopen().await;
         }
         self.check_the_end().await;
@@ -181,16 +183,16 @@ impl Schedule {
             let is_rotten =
                 |s: &Arc<Server>| s.state().damaged.contains(&(ORIGIN / PAGE + page as u64));
             if self.rig.servers.iter().any(is_rotten) {
-                let (judge, device) = (self.judge.clone(), self.open.device.clone());
-                judge.clone().read(device.clone(), sectors.clone()).await;
-                judge.write(device, sectors, 1, Duration::MAX).await;
+                let (checker, device) = (self.checker.clone(), self.open.device.clone());
+                checker.clone().read(device.clone(), sectors.clone()).await;
+                checker.write(device, sectors, 1, Duration::MAX).await;
             }
         }
         // A replacement that a crash has undone leaves the old member unnamed, as the log then says.
         let name = self.open.mirror.to_string();
         let (_, named) = name.split_once(':').unwrap();
         let is_misnamed = self.members().chars().any(|member| !named.contains(member));
-        if is_misnamed || self.judge.must_reopen.load(Relaxed) {
+        if is_misnamed || self.checker.must_reopen.load(Relaxed) {
             self.crash_and_reopen().await;
             return Box::pin(self.check_the_end()).await;
         }
@@ -203,8 +205,8 @@ impl Schedule {
             status.resync.is_none() && named.all(|m| m.state == MemberState::Current)
         };
         let status = self.open.until(has_healed).await;
-        let (judge, device) = (self.judge.clone(), self.open.device.clone());
-        judge.read(device, 0..SECTORS).await;
+        let (checker, device) = (self.checker.clone(), self.open.device.clone());
+        checker.read(device, 0..SECTORS).await;
         let Ok(truth) = self.open.read(0, SIZE).await else {
             panic!("the end cannot be read");
         };

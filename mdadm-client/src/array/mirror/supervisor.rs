@@ -6,9 +6,9 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Mirror;
+use super::attach::ends_connection;
 use super::io::on_all;
-use super::roster::ends_connection;
-use super::state::{Link, Seat};
+use super::state::{Connection, Replica};
 use crate::array::survey::{contact, lacks_label, visit};
 use crate::array::{ArrayError, Place};
 use crate::member::Role;
@@ -20,52 +20,47 @@ const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 /// A member that connects well but fails its writes, as on a full disk, is left alone for ever
 /// longer, up to this. Each of its returns costs every writer two rounds of labels.
-const LONGEST_REST: Duration = Duration::from_secs(30);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
 
 /// The connector that holds our grant on a member, and its connection.
-pub(super) type Held = (Arc<dyn Connector>, Arc<Link>);
+pub(super) type Held = (Arc<dyn Connector>, Arc<Connection>);
 
 impl Mirror {
     /// Starts the task for a name, in place of any other for it.
-    pub(super) fn keep(
+    pub(super) fn start_supervisor(
         self: &Arc<Self>,
         place: Arc<dyn Place>,
         held: Option<Held>,
-        trouble: Option<Error>,
+        fault: Option<Error>,
     ) {
-        let (name, dismissed) = (place.stored_name(), self.stopped.child_token());
+        let (name, stopped) = (place.stored_name(), self.stopped.child_token());
         let mut state = self.state.lock();
-        state.dismiss_keeper(&name);
-        state.keepers.insert(name.clone(), dismissed.clone());
-        if let Some(error) = trouble {
+        state.stop_supervisor(&name);
+        state.supervisors.insert(name.clone(), stopped.clone());
+        if let Some(error) = fault {
             tracing::warn!("{self}: starting without a member: {error}");
-            state.troubles.insert(name, error);
+            state.faults.insert(name, error);
         }
-        let task = self.clone().keeper(place, held);
-        tokio::spawn(dismissed.run_until_cancelled_owned(task));
+        let task = self.clone().supervise(place, held);
+        tokio::spawn(stopped.run_until_cancelled_owned(task));
     }
 
-    async fn keeper(self: Arc<Self>, place: Arc<dyn Place>, held: Option<Held>) {
-        let (mut grant, mut link) = held.unzip();
-        let (mut pause, mut rest) = (FIRST_PAUSE, Duration::ZERO);
+    async fn supervise(self: Arc<Self>, place: Arc<dyn Place>, held: Option<Held>) {
+        let (mut grant, mut connection) = held.unzip();
+        let (mut pause, mut backoff) = (FIRST_PAUSE, Duration::ZERO);
         loop {
-            if let Some(link) = link.take() {
+            if let Some(connection) = connection.take() {
                 let since = Instant::now();
-                self.watch(link).await;
-                let trouble = self
-                    .state
-                    .lock()
-                    .troubles
-                    .get(&place.stored_name())
-                    .cloned();
-                let is_sick = trouble.is_some_and(|error| !ends_connection(&error));
-                rest = match (is_sick, since.elapsed() < LONGEST_REST) {
-                    (true, true) => (rest * 2).clamp(LONGEST_PAUSE, LONGEST_REST),
+                self.watch(connection).await;
+                let fault = self.state.lock().faults.get(&place.stored_name()).cloned();
+                let disk_failed = fault.is_some_and(|error| !ends_connection(&error));
+                backoff = match (disk_failed, since.elapsed() < LONGEST_BACKOFF) {
+                    (true, true) => (backoff * 2).clamp(LONGEST_PAUSE, LONGEST_BACKOFF),
                     (true, false) => LONGEST_PAUSE,
                     (false, _) => Duration::ZERO,
                 };
                 let since = Instant::now();
-                while since.elapsed() < rest && self.state.lock().is_alive() {
+                while since.elapsed() < backoff && self.state.lock().is_available() {
                     sleep(LONGEST_PAUSE).await;
                 }
                 pause = FIRST_PAUSE;
@@ -73,13 +68,13 @@ impl Mirror {
             sleep(pause).await;
             pause = (pause * 2).min(LONGEST_PAUSE);
             match self.rejoin(&*place, &mut grant).await {
-                Ok(joined) => link = joined,
-                Err(error) => self.note_trouble(&*place, error),
+                Ok(joined) => connection = joined,
+                Err(error) => self.note_fault(&*place, error),
             }
         }
     }
 
-    fn note_trouble(&self, place: &dyn Place, error: Error) {
+    fn note_fault(&self, place: &dyn Place, error: Error) {
         let mut state = self.state.lock();
         if !self.writer && matches!(error, Error::Fenced { .. }) {
             state.fence();
@@ -88,12 +83,17 @@ impl Mirror {
             return;
         }
         let (member, array) = (place.to_string(), state.array_name());
-        let is_extra = state.seats.iter().filter(|seat| !seat.retired).all(|seat| {
-            seat.entry.name != place.stored_name() && state.keepers.contains_key(&seat.entry.name)
-        });
+        let is_extra = state
+            .replicas
+            .iter()
+            .filter(|replica| !replica.retired)
+            .all(|replica| {
+                replica.entry.name != place.stored_name()
+                    && state.supervisors.contains_key(&replica.entry.name)
+            });
         let error = match error {
             // Only a current member can show that this writer still has the array.
-            Error::Array(ArrayError::Diverged { .. }) if !state.is_alive() => {
+            Error::Array(ArrayError::Diverged { .. }) if !state.is_available() => {
                 ArrayError::WrittenElsewhere { member, array }.into()
             }
             error if is_extra && lacks_label(&error) => Error::from(ArrayError::Extra {
@@ -103,24 +103,27 @@ impl Mirror {
             }),
             error => error,
         };
-        let before = state.troubles.insert(place.stored_name(), error.clone());
+        let before = state.faults.insert(place.stored_name(), error.clone());
         if !ends_connection(&error) && before.is_none_or(|e| e.to_string() != error.to_string()) {
             tracing::warn!("{self}: a member stays out: {error}");
         }
     }
 
-    /// Returns when the link has been cut.
-    async fn watch(&self, link: Arc<Link>) {
-        while timeout(PROBE, link.cut.cancelled()).await.is_err() {
-            let probe = link
-                .cut
-                .run_until_cancelled(link.device.read(Address(0), 1));
+    /// Returns when the member has been detached.
+    async fn watch(&self, connection: Arc<Connection>) {
+        while timeout(PROBE, connection.detached.cancelled())
+            .await
+            .is_err()
+        {
+            let probe = connection
+                .detached
+                .run_until_cancelled(connection.device.read(Address(0), 1));
             if let Some(Err(error)) = probe.await
                 && (ends_connection(&error) || matches!(error, Error::Fenced { .. }))
             {
                 let mut state = self.state.lock();
-                let life = state.life;
-                let _ = state.judge(life, &[(link.clone(), error)], &self.locks);
+                let session = state.session;
+                let _ = state.handle_failures(session, &[(connection.clone(), error)], &self.locks);
             }
         }
     }
@@ -129,7 +132,7 @@ impl Mirror {
         &self,
         place: &dyn Place,
         grant: &mut Option<Arc<dyn Connector>>,
-    ) -> Result<Option<Arc<Link>>> {
+    ) -> Result<Option<Arc<Connection>>> {
         let volume = self.array_name();
         let resumed = match (&grant, self.writer) {
             (_, false) => Some(Ok(visit(&volume, place, Role::Observer).await?)),
@@ -153,9 +156,9 @@ impl Mirror {
             }
             Some(result) => result?,
         };
-        let link = self.state.lock().admit(place, &found)?;
+        let connection = self.state.lock().admit(place, &found)?;
         self.work.notify_one();
-        Ok(link)
+        Ok(connection)
     }
 
     /// Whether to ask for a new grant, which would fence any other writer of the member.
@@ -171,32 +174,42 @@ impl Mirror {
         fenced: bool,
     ) -> Result<bool> {
         let own = visit(volume, place, Role::Observer).await?.stored.label;
-        let (pillars, life) = {
+        let (sufficient, session) = {
             let mut state = self.state.lock();
-            let vetted = state.vet(place, &own);
+            let validated = state.validate(place, &own);
             let moved_on = state
-                .seat(own.owner)
+                .replica(own.owner)
                 .is_some_and(|s| own.events >= s.entry.events);
             if fenced
                 && moved_on
-                && matches!(vetted, Err(Error::Array(ArrayError::Diverged { .. })))
+                && matches!(validated, Err(Error::Array(ArrayError::Diverged { .. })))
             {
                 state.fence();
             }
-            vetted?;
-            let pillars = state.seats.iter().filter(|seat| seat.is_pillar());
-            let links: Vec<_> = pillars.filter_map(|seat| seat.link.clone()).collect();
-            (links, state.life)
+            validated?;
+            let sufficient = state
+                .replicas
+                .iter()
+                .filter(|replica| replica.can_run_alone());
+            let connections: Vec<_> = sufficient
+                .filter_map(|replica| replica.connection.clone())
+                .collect();
+            (connections, state.session)
         };
-        let (answers, failures) = on_all(&pillars, |link| link.device.flush()).await;
+        let (answers, failures) = on_all(&sufficient, |connection| connection.device.flush()).await;
         let mut state = self.state.lock();
-        if state.judge(life, &failures, &self.locks).is_ok() {
+        if state
+            .handle_failures(session, &failures, &self.locks)
+            .is_ok()
+        {
             return Ok(!answers.is_empty());
         }
-        let is_anchor = state.seat(own.owner).is_some_and(|seat: &Seat| seat.anchor);
-        if fenced && is_anchor && !state.is_alive() {
+        let is_authoritative = state
+            .replica(own.owner)
+            .is_some_and(|replica: &Replica| replica.authoritative);
+        if fenced && is_authoritative && !state.is_available() {
             state.fence();
         }
-        Ok(is_anchor && held && !fenced)
+        Ok(is_authoritative && held && !fenced)
     }
 }

@@ -16,7 +16,7 @@ use crate::{Address, Device, Error, Extent};
 pub const SECTOR: usize = 512;
 
 /// What the calls in flight share with the schedule.
-pub struct Judge {
+pub struct Checker {
     pub oracle: Mutex<Oracle>,
     /// Disks fill up and rot in this schedule, so calls may fail. In the others, none may.
     pub harsh: bool,
@@ -32,7 +32,7 @@ pub fn extent(sectors: &Range<usize>) -> Extent {
     Extent::new(start, (sectors.len() * SECTOR) as u64)
 }
 
-impl Judge {
+impl Checker {
     pub fn failed(&self, began: u64, error: &Error) {
         if self.oracle.lock().is_current(began) {
             assert!(self.harsh, "a call failed: {error}");
@@ -42,13 +42,13 @@ impl Judge {
         }
     }
 
-    /// Writes, or discards if the value is zero. The caller gives up after `patience`.
+    /// Writes, or discards if the value is zero. The caller gives up after `deadline`.
     pub fn write(
         self: Arc<Self>,
         device: Device,
         sectors: Range<usize>,
         value: u32,
-        patience: Duration,
+        deadline: Duration,
     ) -> impl Future<Output = ()> {
         let began = self.oracle.lock().begin_write(sectors.clone(), value);
         async move {
@@ -57,7 +57,7 @@ impl Judge {
                 0 => device.discard(extent),
                 _ => device.write(extent.start, content(value, sectors.len())),
             };
-            let result = timeout(patience, call).await;
+            let result = timeout(deadline, call).await;
             (self.oracle.lock()).end_write(sectors, began, matches!(result, Ok(Ok(()))));
             if let Ok(Err(error)) = result {
                 self.failed(began, &error);
