@@ -1,7 +1,7 @@
 //! Opens the cache's files so that they are this user's and this process's alone.
 
 use std::fs::{self, File, TryLockError};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::Path;
 use std::time::{Duration, Instant};
 use std::{io, thread};
@@ -9,7 +9,7 @@ use std::{io, thread};
 use rustix::fs::{Mode, OFlags};
 
 /// `umount` returns before the program behind the mount has let go of its cache.
-const LOCK_PATIENCE: Duration = Duration::from_secs(3);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Opens a file that only this user can read, and that no other user can have put there.
 pub fn open_private(path: &Path) -> io::Result<File> {
@@ -33,8 +33,14 @@ pub fn lock(file: &File) -> io::Result<bool> {
         match file.try_lock() {
             Ok(()) => return Ok(true),
             Err(TryLockError::Error(cause)) => return Err(cause),
-            Err(_) if start.elapsed() > LOCK_PATIENCE => return Ok(false),
+            Err(_) if start.elapsed() > LOCK_TIMEOUT => return Ok(false),
             Err(_) => thread::sleep(Duration::from_millis(20)),
         }
     }
+}
+
+/// A second try often works, and costs less than what a failure throws away.
+pub fn write_at(file: &File, bytes: &[u8], offset: u64) -> io::Result<()> {
+    let write = || file.write_all_at(bytes, offset);
+    write().or_else(|_| write())
 }

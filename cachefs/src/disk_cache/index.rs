@@ -1,11 +1,11 @@
 //! The index file. Its writes are made one at a time, so a killed process leaves a prefix of them.
 //!
-//! A write that fails may have been one that withdraws something. So the first failure ends the
-//! use of the cache, and removes the index.
+//! A write that fails may have been one that withdraws something. So a failure turns the cache
+//! off and empties the index, and the cache then starts over with nothing in it.
 
 use std::fs::{self, File};
 use std::io::{self, BufReader, Read, Seek, SeekFrom};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -15,6 +15,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 
+use super::files::write_at;
 use super::layout::{self, FileRow, Header, Layout, Row, Slot, SlotHead};
 use super::map::Map;
 use super::{DiskCacheError, IMAGE_FILE, State};
@@ -23,13 +24,17 @@ use crate::source::{fingerprint, random_id};
 /// How long after the last withdrawal the index is made durable.
 pub const SETTLING_TIME: Duration = Duration::from_secs(30);
 
+/// A disk that fails again and again is reported no more often than this.
+const WARNING_INTERVAL: Duration = Duration::from_secs(3600);
+
 pub struct Index {
     pub file: File,
     path: PathBuf,
     layout: Layout,
     /// Tells this run of the kernel, whose page cache outlives a killed process, from any other.
     boot: u128,
-    abandoned: AtomicBool,
+    off: AtomicBool,
+    warned_at: Mutex<Option<Instant>>,
     status: Mutex<Status>,
 }
 
@@ -54,7 +59,8 @@ impl Index {
             path,
             layout,
             boot: boot.map_or_else(|_| random_id(), |id| fingerprint(&[&id])),
-            abandoned: AtomicBool::new(false),
+            off: AtomicBool::new(false),
+            warned_at: Mutex::default(),
             status: Mutex::default(),
         }
     }
@@ -149,33 +155,47 @@ impl Index {
             unsettled_in: status.withdrawn_at.map(|_| self.boot),
             ordered_below: status.ordered_below,
         };
-        self.file.write_all_at(&header.encode(), 0)
+        write_at(&self.file, &header.encode(), 0)
     }
 
-    /// Whether a failure has ended the use of the cache.
-    pub fn is_abandoned(&self) -> bool {
-        self.abandoned.load(Ordering::SeqCst)
+    /// Whether a failure has turned the cache off.
+    pub fn is_off(&self) -> bool {
+        self.off.load(Ordering::SeqCst)
     }
 
-    /// Does I/O on the index, and abandons the cache if that fails.
+    /// Changes the index, and turns the cache off if that fails.
     pub fn attempt(&self, io: impl FnOnce() -> io::Result<()>) {
-        if !self.is_abandoned()
-            && let Err(cause) = io()
-        {
-            self.abandoned.store(true, Ordering::SeqCst);
-            let remove = || {
-                // An image without an index would be taken for somebody's own file.
-                let _ = fs::remove_file(self.path.with_file_name(IMAGE_FILE));
-                fs::remove_file(&self.path)
-            };
-            // Either is enough.
-            let emptied = self.file.set_len(0).is_ok() || remove().is_ok();
-            let advice = if emptied { "" } else { " and delete the cache" };
+        if self.is_off() {
+            return;
+        }
+        let Err(cause) = io() else { return };
+        self.off.store(true, Ordering::SeqCst);
+        let advice = self.empty().map_or(" and delete the cache", |()| "");
+        let mut warned_at = self.warned_at.lock();
+        if warned_at.is_none_or(|at| at.elapsed() > WARNING_INTERVAL) || !advice.is_empty() {
+            *warned_at = Some(Instant::now());
             tracing::warn!(
-                "{:?}: {cause}; the disk cache is off until the next mount; check that disk{advice}",
+                "{:?}: {cause}; the disk cache starts empty once it can be written; check that disk{advice}",
                 self.path
             );
         }
+    }
+
+    /// Leaves a later mount nothing to trust, in any way that still works.
+    fn empty(&self) -> io::Result<()> {
+        let no_header = || write_at(&self.file, &[0; layout::HEADER_LEN], 0);
+        if self.file.set_len(0).or_else(|_| no_header()).is_ok() {
+            // Where even this fails, nothing more can be done about a power cut.
+            let _ = self.file.sync_data();
+            return Ok(());
+        }
+        // If it has been removed already, the name may be another cache's.
+        if self.file.metadata().is_ok_and(|found| found.nlink() == 0) {
+            return Ok(());
+        }
+        // An image without an index would be taken for somebody's own file.
+        let _ = fs::remove_file(self.path.with_file_name(IMAGE_FILE));
+        fs::remove_file(&self.path)
     }
 
     pub fn pen(&self) -> Pen<'_> {
@@ -194,9 +214,24 @@ impl Index {
 }
 
 impl Pen<'_> {
+    /// Turns the cache on again, if the disk allows. The caller has emptied the map.
+    pub fn start_over(&mut self, image: &File) {
+        let index = self.index;
+        *self.status = Status::default();
+        // Nothing was withdrawn while it was off, so no old row may outlive a power cut.
+        match index.format(image).and_then(|()| index.file.sync_data()) {
+            Ok(()) => {
+                index.off.store(false, Ordering::SeqCst);
+                tracing::info!("{:?} can be written again", index.path);
+            }
+            // This gives back the room that it took.
+            Err(_) => _ = index.file.set_len(0),
+        }
+    }
+
     pub fn write(&self, offset: u64, bytes: &[u8]) {
         let index = self.index;
-        index.attempt(|| index.file.write_all_at(bytes, offset));
+        index.attempt(|| write_at(&index.file, bytes, offset));
     }
 
     /// Writes a slot's row with all its pages absent.

@@ -2,12 +2,13 @@
 //!
 //! A file is here exactly while it has a slot, so there are never more files than slots.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::BuildHasher;
 use std::num::NonZeroUsize;
 use std::ops::Range;
 
 use buffer_cache::{Policy, Replacement, Standing};
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::Label;
 use super::layout::{FileRow, Row, Slot, SlotHead};
@@ -19,6 +20,8 @@ type Extent = (Row, u64);
 pub struct Map {
     files: Vec<Option<FileRow>>,
     rows: FxHashMap<u128, Row>,
+    /// The rows by a hash of their labels.
+    labels: BTreeSet<(u32, Row)>,
     slots: BTreeMap<Extent, Slot>,
     order: Replacement<Extent>,
     /// The next to be given out is last.
@@ -37,6 +40,10 @@ pub struct Usage {
     pub held: u64,
     pub given: u64,
     pub evicted: u64,
+}
+
+fn hash(label: Label) -> u32 {
+    FxBuildHasher.hash_one(label) as u32
 }
 
 impl Map {
@@ -58,6 +65,7 @@ impl Map {
         let mut map = Self {
             files,
             rows: FxHashMap::default(),
+            labels: BTreeSet::new(),
             slots: BTreeMap::new(),
             order: Replacement::new(policy, capacity),
             free_slots: Vec::new(),
@@ -109,6 +117,7 @@ impl Map {
             && !self.slots.contains_key(&extent)
             && *self.rows.entry(file.key).or_insert(head.file) == head.file;
         if good {
+            self.labels.insert((hash(file.label), head.file));
             self.slots.insert(extent, slot);
             self.usage(file.key).held += 1;
         }
@@ -154,6 +163,7 @@ impl Map {
             let file = FileRow { key, label, serial };
             self.files[row.0 as usize] = Some(file);
             self.rows.insert(key, row);
+            self.labels.insert((hash(label), row));
             self.unwritten.insert(row);
             (row, file)
         });
@@ -183,11 +193,12 @@ impl Map {
         let slot = self.slots.remove(&(row, extent))?;
         self.order.remove(&(row, extent));
         self.free_slots.push(slot);
-        let key = self.files[row.0 as usize]?.key;
+        let FileRow { key, label, .. } = self.files[row.0 as usize]?;
         self.usage(key).held -= 1;
         if self.extents(row, 0..u64::MAX).next().is_none() {
             self.files[row.0 as usize] = None;
             self.rows.remove(&key);
+            self.labels.remove(&(hash(label), row));
             self.free_rows.push(row);
             self.unwritten.insert(row);
         }
@@ -203,12 +214,31 @@ impl Map {
         }
     }
 
+    /// The keys of the files that have `label`.
+    pub fn labelled(&self, label: Label) -> impl Iterator<Item = u128> {
+        let rows = (hash(label), Row(0))..=(hash(label), Row(u32::MAX));
+        let files = self.labels.range(rows);
+        let files = files.filter_map(|(_, row)| self.files[row.0 as usize]);
+        files.filter(move |it| it.label == label).map(|it| it.key)
+    }
+
+    /// Frees every slot, to match an index that is being emptied.
+    pub fn clear(&mut self) {
+        for key in Vec::from_iter(self.rows.keys().copied()) {
+            self.remove_file(key);
+        }
+        self.unwritten.clear();
+        self.free_slots.sort_unstable_by(|a, b| b.cmp(a));
+    }
+
     /// What is held under any other label than `from` is out of date, and goes.
     pub fn relabel(&mut self, key: u128, from: Label, to: Label) {
         match self.file(key) {
             Some((_, file)) if file.label != from => self.remove_file(key),
             Some((row, file)) if from != to => {
                 self.files[row.0 as usize] = Some(FileRow { label: to, ..file });
+                self.labels.remove(&(hash(from), row));
+                self.labels.insert((hash(to), row));
                 self.unwritten.insert(row);
             }
             _ => {}

@@ -6,6 +6,7 @@
 
 mod error;
 mod files;
+mod health;
 mod index;
 mod layout;
 mod map;
@@ -28,6 +29,7 @@ use std::thread::{self, JoinHandle};
 use buffer_cache::Policy;
 pub(crate) use error::DiskCacheError;
 use files::{lock, open_private};
+use health::Health;
 use index::Index;
 use layout::Layout;
 use map::Map;
@@ -78,6 +80,7 @@ struct Shared {
 struct State {
     map: Map,
     queue: Queue,
+    health: Health,
     closing: bool,
 }
 
@@ -127,6 +130,7 @@ impl DiskCache {
             state: Mutex::new(State {
                 map,
                 queue: Queue::default(),
+                health: Health::default(),
                 closing: false,
             }),
             work: Condvar::new(),

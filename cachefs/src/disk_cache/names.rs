@@ -22,13 +22,13 @@ impl Names {
     }
 
     pub fn get(&self, name: u128) -> Option<u128> {
-        let mut bucket = self.read(&self.0.index.pen(), name).into_iter();
+        let mut bucket = self.read(&self.0.index.pen(), name)?.into_iter();
         bucket.find_map(|(found, id)| (found == name).then_some(id))
     }
 
     pub fn insert(&self, name: u128, id: u128) {
         let pen = self.0.index.pen();
-        let mut bucket = self.read(&pen, name);
+        let mut bucket = self.read(&pen, name).unwrap_or_default();
         if bucket.first() != Some(&(name, id)) {
             bucket.retain(|&(found, _)| found != name);
             bucket.insert(0, (name, id));
@@ -40,19 +40,27 @@ impl Names {
     pub fn remove(&self, name: u128) {
         let mut pen = self.0.index.pen();
         pen.unsettle();
-        let mut bucket = self.read(&pen, name);
+        let Some(mut bucket) = self.read(&pen, name) else {
+            return self.write(&pen, name, &Bucket::new());
+        };
         if let Some(place) = bucket.iter().position(|&(found, _)| found == name) {
             bucket.remove(place);
             self.write(&pen, name, &bucket);
         }
     }
 
-    fn read(&self, _: &Pen<'_>, name: u128) -> Bucket {
+    /// `None` if it cannot be read.
+    fn read(&self, _: &Pen<'_>, name: u128) -> Option<Bucket> {
         let Shared { index, layout, .. } = &*self.0;
         let mut records = [[0; NAME_LEN]; NAMES_IN_BUCKET];
+        if index.is_off() {
+            return None;
+        }
         let offset = layout.bucket_at(name);
-        index.attempt(|| index.file.read_exact_at(records.as_flattened_mut(), offset));
-        records.iter().filter_map(layout::decode_name).collect()
+        let mut read = || index.file.read_exact_at(records.as_flattened_mut(), offset);
+        let read = read().or_else(|_| read());
+        read.inspect_err(|cause| self.0.fault(cause)).ok()?;
+        Some(records.iter().filter_map(layout::decode_name).collect())
     }
 
     fn write(&self, pen: &Pen<'_>, name: u128, bucket: &Bucket) {

@@ -76,6 +76,12 @@ impl Queue {
         self.fills.iter().any(|(_, fill)| fill.key == key)
     }
 
+    /// The keys of the fills that have `label`.
+    pub fn labelled(&self, label: Label) -> impl Iterator<Item = u128> {
+        let fills = self.fills.iter().filter(move |(_, it)| it.label == label);
+        fills.map(|(_, fill)| fill.key)
+    }
+
     /// The start of `wanted`, as far as one fill has it.
     pub fn find(&self, key: u128, label: Label, wanted: &Range<u64>) -> Option<Bytes> {
         self.fills.iter().find_map(|(_, fill)| {

@@ -1,4 +1,4 @@
-//! The disk cache as the file cache uses it. No call here blocks its thread.
+//! The disk cache as the file cache uses it. No call here blocks its thread unless it says so.
 //!
 //! A change of ours goes: [`withdraw`](StoredFile::withdraw) the bytes, change the source,
 //! [`relabel`](StoredFile::relabel). A crash between any two leaves nothing wrong under any label.
@@ -24,7 +24,7 @@ const LEAST_CHARGE: usize = 64 << 10;
 const NO_EXTENT: u64 = u64::MAX;
 
 /// The state of a file that stored bytes belong to.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Label {
     pub version: Version,
     pub size: u64,
@@ -102,9 +102,20 @@ impl Shelf {
         self.tally.hits.stats("disk_read")
     }
 
-    /// The bytes of content that the whole cache can hold.
-    pub fn capacity(&self) -> u64 {
-        self.cache.shared().layout.image_len()
+    /// Whether a block that is stored now is likely to be kept.
+    pub fn is_storing(&self) -> bool {
+        let shared = self.cache.shared();
+        !shared.index.is_off() && shared.state.lock().health.is_storing()
+    }
+
+    /// The bytes of content that the whole cache can be counted on to keep.
+    pub fn reliable_capacity(&self) -> u64 {
+        let shared = self.cache.shared();
+        if shared.index.is_off() {
+            return 0;
+        }
+        let proven = shared.state.lock().health.proven_bytes();
+        shared.layout.image_len().min(proven)
     }
 }
 
@@ -174,7 +185,7 @@ impl StoredFile {
 
     fn plan(&self, state: &State, label: Label, wanted: &Range<u64>) -> Option<Plan> {
         let (row, file) = state.map.file(self.key)?;
-        if file.label != label || self.shared.index.is_abandoned() {
+        if file.label != label || self.shared.index.is_off() {
             return None;
         }
         let pages = layout::pages(wanted);
@@ -243,6 +254,25 @@ impl StoredFile {
         let mut state = self.shared.state.lock();
         state.queue.relabel(self.key, from, to);
         state.map.relabel(self.key, from, to);
+    }
+
+    /// Frees the source's other files that have `label`. They, and all that were discarded before,
+    /// are then gone for a later mount too. This blocks.
+    pub fn remove_others_with(&self, label: Label) {
+        let mut pen = self.shared.index.pen();
+        let mut state = self.shared.state.lock();
+        let State { map, queue, .. } = &mut *state;
+        let alike = map.labelled(label).chain(queue.labelled(label));
+        let is_other = |&key: &u128| key != self.key && key >> 96 == self.key >> 96;
+        for key in Vec::from_iter(alike.filter(is_other)) {
+            queue.withdraw(key, &(0..u64::MAX));
+            map.remove_file(key);
+        }
+        if !map.is_written() {
+            drop(state);
+            pen.unsettle();
+            pen.write_files(self.shared.state.lock());
+        }
     }
 
     /// Frees all that is held of the file.

@@ -169,7 +169,7 @@ async fn a_newer_format_is_refused_and_another_size_starts_empty() {
 }
 
 #[tokio::test]
-async fn a_failed_write_to_the_index_ends_the_cache_for_later_mounts_too() {
+async fn a_failed_write_to_the_index_empties_the_cache_for_later_mounts_too() {
     let directory = filled().await;
     let (cache, file) = open(&directory);
     let index = &cache.shared().index;
@@ -178,6 +178,24 @@ async fn a_failed_write_to_the_index_ends_the_cache_for_later_mounts_too() {
     drop((cache, file));
     let (_cache, file) = open(&directory);
     assert!(!has(&file, 0).await);
+}
+
+#[tokio::test]
+async fn after_a_failure_of_the_index_it_stores_again_and_nothing_old_returns() {
+    let directory = filled().await;
+    let (cache, file) = open(&directory);
+    let shelf = cache.shelf(b"source");
+    shelf.names().insert(1, 1);
+    let index = &cache.shared().index;
+    index.attempt(|| Err(io::Error::other("a bad sector")));
+    while !shelf.is_storing() {
+        tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+    }
+    store(&file, 1).await;
+    assert_eq!(shelf.names().get(1), None);
+    drop((cache, shelf, file));
+    let (_cache, file) = open(&directory);
+    assert!(has(&file, 1).await && !has(&file, 0).await);
 }
 
 #[tokio::test]

@@ -3,10 +3,10 @@
 //! A page's checksum is written after its data, and after the row of its file.
 
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
 use std::time::Duration;
 
 use super::Shared;
+use super::files::write_at;
 use super::index::SETTLING_TIME;
 use super::layout::{self, PAGE, Slot};
 use super::queue::{Fill, Ticket};
@@ -23,7 +23,13 @@ pub fn run(shared: &Shared) {
             shared.work.wait_for(&mut state, TICK);
         }
         let (front, closing) = (state.queue.front(), state.closing);
+        let restarts = shared.index.is_off() && state.health.begin_restart();
         drop(state);
+        if restarts {
+            let mut pen = shared.index.pen();
+            shared.state.lock().map.clear();
+            pen.start_over(&shared.image);
+        }
         if let Some((ticket, fill)) = &front {
             for extent in shared.layout.extents(&fill.pages()) {
                 let again = last_filled.replace((fill.key, extent)) == Some((fill.key, extent));
@@ -59,10 +65,12 @@ fn store(shared: &Shared, ticket: Ticket, part: &Fill, extent: u64, again: bool)
     }
     match written {
         Ok(sums) => {
+            state.health.stored(part.bytes.len() as u64);
             pen.write_files(state);
             pen.write(shared.layout.sum_at(slot, part.pages().start), &sums);
         }
         Err(cause) => {
+            state.health.failed();
             state.map.remove(row, extent);
             // A slot that has been used has its room on the disk, so the next fill gets one.
             let full = [ErrorKind::StorageFull, ErrorKind::QuotaExceeded].contains(&cause.kind());
@@ -87,7 +95,7 @@ fn place(
     let pen = shared.index.pen();
     let mut state = shared.state.lock();
     let label = state.queue.label_of(ticket);
-    let label = label.filter(|_| !shared.index.is_abandoned())?;
+    let label = label.filter(|_| !shared.index.is_off())?;
     state.map.relabel(key, label, label);
     if let Some((row, file)) = state.map.file(key)
         && let Some(slot) = state.map.slot(row, extent)
@@ -110,10 +118,8 @@ fn write_pages(shared: &Shared, slot: Slot, serial: u64, part: &Fill) -> io::Res
     padded.resize(rest.len().next_multiple_of(PAGE as usize), 0);
     let start = shared.layout.data_at(slot, part.pages().start);
     let whole = whole.as_flattened();
-    shared.image.write_all_at(whole, start)?;
-    shared
-        .image
-        .write_all_at(&padded, start + whole.len() as u64)?;
+    write_at(&shared.image, whole, start)?;
+    write_at(&shared.image, &padded, start + whole.len() as u64)?;
     let pages = whole.chunks(PAGE as usize).chain([&padded[..]]);
     let sums = pages.zip(part.pages());
     let sums = sums.flat_map(|(data, page)| layout::page_sum(serial, page, data).to_le_bytes());

@@ -137,7 +137,7 @@ impl Blocks {
         self.runs().is_some_and(|runs| runs.holds(number)) || self.seems_stored(number)
     }
 
-    fn seems_stored(&self, number: u64) -> bool {
+    pub fn seems_stored(&self, number: u64) -> bool {
         self.record.stored.as_ref().is_some_and(|stored| {
             self.record.view().label.is_some_and(|label| {
                 let block = self.extent(number, label.size);

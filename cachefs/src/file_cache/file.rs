@@ -10,7 +10,7 @@ use super::FileCache;
 use super::blocks::Blocks;
 use super::read_ahead::Stream;
 use super::record::Record;
-use crate::source::{Content, FallocateFlags, File, Result};
+use crate::source::{Changed, Content, FallocateFlags, File, Result};
 
 /// How often a read starts over because someone else changed the file, before it skips the cache.
 const ATTEMPTS: usize = 3;
@@ -63,7 +63,8 @@ impl CachedFile {
     pub async fn read(&self, offset: u64, len: usize) -> Result<Bytes> {
         let blocks = &self.blocks;
         let Blocks { cache, record, .. } = blocks;
-        if !cache.keeps_blocks || !blocks.is_trusted(record.view().resets) {
+        let is_cached = cache.keeps_blocks() || blocks.seems_stored(offset / cache.block_size);
+        if !is_cached || !blocks.is_trusted(record.view().resets) {
             return blocks.bypass(offset, len).await;
         }
         if !cache.exclusive && (len > SURELY_WHOLE || record.is_due(cache.ttl)) {
@@ -103,7 +104,10 @@ impl CachedFile {
         let end = offset.saturating_add(data.len() as u64);
         let change = record.change(cache, offset..end, end).await;
         let written = self.source().append(offset, data).await?;
-        if cache.exclusive || written.changed.after.size == offset + written.len as u64 {
+        let Changed { before, after } = written.changed;
+        let was_at_offset = after.size == offset + written.len as u64
+            || before.is_some_and(|before| before.size == after.size);
+        if cache.exclusive || was_at_offset {
             change.done(written.changed);
         }
         Ok(written.len)
@@ -122,7 +126,7 @@ impl CachedFile {
     fn read_ahead(&self, read: Range<u64>, size: u64) -> bool {
         let cache = &self.blocks.cache;
         let mut stream = self.stream.lock();
-        let ahead = stream.advance(read, cache.background.window());
+        let ahead = stream.advance(read, cache.window());
         let numbers =
             ahead.start.div_ceil(cache.block_size)..ahead.end.min(size).div_ceil(cache.block_size);
         if let Some(stopped_at) = self.blocks.load_ahead(numbers) {

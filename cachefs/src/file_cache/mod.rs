@@ -13,6 +13,7 @@ mod runs;
 mod tests;
 mod warm_up;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -25,7 +26,7 @@ use record::Record;
 use rustc_hash::FxHashMap;
 use tokio::sync::Semaphore;
 
-use crate::disk_cache::{Names, Shelf};
+use crate::disk_cache::{Label, Names, Shelf};
 use crate::source::{Attributes, Behaviour, Changed, Content, File, FileId, Result};
 use crate::stats::{Meter, OperationStats, TierStats};
 
@@ -46,14 +47,16 @@ pub(crate) struct FileCache {
     pool: Pool,
     buffers: Buffers,
     shelf: Option<Shelf>,
-    /// Without any cache, a read fetches just its own bytes.
-    keeps_blocks: bool,
+    /// The bytes of the memory cache, unless nothing is to be read ahead.
+    memory: Option<u64>,
     block_size: u64,
     blocks_per_fetch: u64,
     exclusive: bool,
     /// How long an open file is read from the cache before the source is asked about it.
     ttl: Duration,
     records: Mutex<Records>,
+    /// The records by their labels, unless the source is exclusive. It is locked last.
+    labels: Mutex<BTreeSet<(Label, FileId)>>,
     clock: AtomicU64,
     fetching: Semaphore,
     background: Background,
@@ -75,17 +78,16 @@ impl FileCache {
     /// versions must mean the same in every mount.
     pub fn with_disk(pool: &Pool, behaviour: Behaviour, shelf: Option<Shelf>) -> Arc<Self> {
         let block_size = behaviour.block_size as u64;
-        let on_disk = shelf.as_ref().map_or(0, Shelf::capacity);
-        let (blocks_per_fetch, size) = match pool.budget() {
+        let (blocks_per_fetch, memory) = match pool.budget() {
             Budget::Bytes(bytes) if !behaviour.literal => {
-                ((LARGEST_FETCH / block_size).max(1), bytes.max(on_disk))
+                ((LARGEST_FETCH / block_size).max(1), Some(bytes))
             }
-            _ => (1, 0),
+            _ => (1, None),
         };
         Arc::new(Self {
             pool: pool.clone(),
             buffers: pool.attach(Class::Content),
-            keeps_blocks: shelf.is_some() || pool.budget() != Budget::Bytes(0),
+            memory,
             shelf,
             block_size,
             blocks_per_fetch,
@@ -95,9 +97,10 @@ impl FileCache {
                 by_file: FxHashMap::default(),
                 sweep_at: FEWEST_RECORDS_TO_SWEEP,
             }),
+            labels: Mutex::default(),
             clock: AtomicU64::new(0),
             fetching: Semaphore::new(FOREGROUND_BYTES),
-            background: Background::new(size, block_size),
+            background: Background::new(),
             fetches: Meter::default(),
         })
     }
@@ -187,6 +190,7 @@ impl FileCache {
         let mut records = self.records.lock();
         if let Some(record) = records.by_file.get(&file).filter(|record| !in_use(record)) {
             self.buffers.remove_blocks(record.object, ..);
+            record.unlist(self);
             records.by_file.remove(&file);
         }
     }
@@ -195,6 +199,23 @@ impl FileCache {
     pub fn drop_blocks(&self, file: FileId) {
         if let Some(record) = self.existing(file) {
             record.drop_blocks(self);
+        }
+    }
+
+    /// Drops the blocks of every other file that has this version and size, also for a later
+    /// mount. This blocks.
+    pub fn drop_others_like(&self, content: Content) {
+        if content.size == 0 {
+            return;
+        }
+        let label = Label::from(content);
+        let labels = self.labels.lock();
+        let alike = labels.range((label, FileId(0))..=(label, FileId(u128::MAX)));
+        let others = Vec::from_iter(alike.map(|it| it.1).filter(|&it| it != content.file));
+        drop(labels);
+        others.into_iter().for_each(|file| self.drop_blocks(file));
+        if let Some(shelf) = &self.shelf {
+            shelf.file(content.file).remove_others_with(label);
         }
     }
 
@@ -212,6 +233,19 @@ impl FileCache {
     /// Ends all work in the background.
     pub async fn close(&self) {
         self.background.stop().await;
+    }
+
+    /// Whether a block that is fetched has a place. If not, a read fetches just its own bytes.
+    fn keeps_blocks(&self) -> bool {
+        let in_memory = !matches!(self.pool.budget(), Budget::Bytes(all) if all < self.block_size);
+        in_memory || self.shelf.as_ref().is_some_and(Shelf::is_storing)
+    }
+
+    /// How far ahead of a reader to be, at most.
+    fn window(&self) -> u64 {
+        let on_disk = || self.shelf.as_ref().map_or(0, Shelf::reliable_capacity);
+        let size = self.memory.map_or(0, |memory| memory.max(on_disk()));
+        read_ahead::window(size, self.block_size)
     }
 
     /// Whether `bytes` more fit in memory with nothing evicted.
@@ -233,9 +267,9 @@ impl FileCache {
     fn record(&self, content: Content, asked: Moment) -> Arc<Record> {
         let mut records = self.records.lock();
         if records.by_file.len() >= records.sweep_at {
-            records
-                .by_file
-                .retain(|_, record| in_use(record) || self.buffers.holds(record.object));
+            let is_idle = |it: &Arc<Record>| !in_use(it) && !self.buffers.holds(it.object);
+            let swept = records.by_file.extract_if(|_, record| is_idle(record));
+            swept.for_each(|(_, record)| record.unlist(self));
             records.sweep_at = FEWEST_RECORDS_TO_SWEEP.max(records.by_file.len() * 3 / 2);
         }
         let entry = records.by_file.entry(content.file);

@@ -18,6 +18,14 @@ const WAKE: u64 = 3 << 20;
 /// Less than this is a header, or chance.
 const SHORTEST_STREAM: u64 = 192 << 10;
 
+/// How far ahead of a reader to be at most, if the largest cache keeps `size` bytes.
+///
+/// It is a small part of that, so that its blocks stay until they are read. That must be well under
+/// a tenth, which is all that S3-FIFO gives to new blocks.
+pub(super) fn window(size: u64, block_size: u64) -> u64 {
+    LARGEST_WINDOW.min(size / 16) / block_size * block_size
+}
+
 /// The way that one open file is being read.
 #[derive(Debug, Default)]
 pub(super) struct Stream {
@@ -77,27 +85,18 @@ impl Stream {
 
 /// The fetches that nobody waits for yet.
 pub(super) struct Background {
-    window: u64,
     room: Arc<Semaphore>,
     tasks: TaskTracker,
     stopped: CancellationToken,
 }
 
 impl Background {
-    /// A window is a small part of the largest cache's `size`, so that its blocks stay until they
-    /// are read. That must be well under a tenth, which is all that S3-FIFO gives to new blocks.
-    pub fn new(size: u64, block_size: u64) -> Self {
+    pub fn new() -> Self {
         Self {
-            window: LARGEST_WINDOW.min(size / 16) / block_size * block_size,
             room: Arc::new(Semaphore::new(IN_FLIGHT)),
             tasks: TaskTracker::new(),
             stopped: CancellationToken::new(),
         }
-    }
-
-    /// How far ahead of a reader to be, at most.
-    pub fn window(&self) -> u64 {
-        self.window
     }
 
     /// The right to have `bytes` more on their way, if there is room now.

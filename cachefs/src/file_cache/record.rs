@@ -12,7 +12,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::{FOREGROUND_BYTES, FileCache, Moment};
 use crate::disk_cache::{Label, StoredFile};
-use crate::source::{Changed, Content, Version};
+use crate::source::{Changed, Content, FileId, Version};
 
 pub(super) struct Record {
     /// The file's number in the pool.
@@ -26,6 +26,7 @@ pub(super) struct Record {
 }
 
 struct State {
+    file: FileId,
     /// `None` after a change that failed, and so may or may not have happened.
     version: Option<Version>,
     /// Never less than the file's size in that version.
@@ -61,6 +62,17 @@ impl State {
         self.label() == Some(content.into())
     }
 
+    /// Sets the version and the size, and keeps the cache's list of labels in step.
+    fn set(&mut self, cache: &FileCache, version: Option<Version>, size: u64) {
+        let (file, before) = (self.file, self.label());
+        (self.version, self.size) = (version, size);
+        if !cache.exclusive {
+            let mut labels = cache.labels.lock();
+            before.inspect(|&label| _ = labels.remove(&(label, file)));
+            labels.extend(self.label().map(|label| (label, file)));
+        }
+    }
+
     fn doubt(&mut self, cache: &FileCache) {
         self.doubted_since = (!cache.exclusive).then(|| cache.now());
     }
@@ -69,9 +81,10 @@ impl State {
 impl Record {
     pub fn new(cache: &FileCache, content: Content) -> Self {
         let now = cache.now();
-        let state = State {
-            version: Some(content.version),
-            size: content.size,
+        let mut state = State {
+            file: content.file,
+            version: None,
+            size: 0,
             known_since: now,
             confirmed_at: Instant::now(),
             doubted_since: None,
@@ -80,6 +93,7 @@ impl Record {
             resets: 0,
             resets_when_opened: None,
         };
+        state.set(cache, Some(content.version), content.size);
         Self {
             object: now.0,
             stored: cache.shelf.as_ref().map(|shelf| shelf.file(content.file)),
@@ -124,7 +138,7 @@ impl Record {
                 return false;
             }
             self.reset(cache, &mut state);
-            (state.version, state.size) = (Some(content.version), content.size);
+            state.set(cache, Some(content.version), content.size);
             state.known_since = cache.now();
         }
         state.doubted_since.take_if(|since| *since < asked);
@@ -147,7 +161,8 @@ impl Record {
     pub fn relabel(&self, cache: &FileCache, before: Content, after: Content) {
         let mut state = self.state.lock();
         if state.is(before) && state.changes_running == 0 {
-            (state.version, state.known_since) = (Some(after.version), cache.now());
+            state.set(cache, Some(after.version), before.size);
+            state.known_since = cache.now();
             if let Some(stored) = &self.stored {
                 stored.relabel(before.into(), after.into());
             }
@@ -178,6 +193,11 @@ impl Record {
             stored.withdraw(change.bytes.clone()).await;
         }
         change
+    }
+
+    /// Call it as the record leaves the cache.
+    pub fn unlist(&self, cache: &FileCache) {
+        self.state.lock().set(cache, None, 0);
     }
 
     pub fn drop_blocks(&self, cache: &FileCache) {
@@ -216,7 +236,8 @@ impl Drop for Change<'_> {
         state.known_since = cache.now();
         let Some(Changed { before, after }) = self.outcome else {
             record.reset(cache, &mut state);
-            (state.version, state.size) = (None, state.size.max(self.end));
+            let size = state.size.max(self.end);
+            state.set(cache, None, size);
             return state.doubt(cache);
         };
         // The kernel lets a truncation run only alone.
@@ -234,12 +255,12 @@ impl Drop for Change<'_> {
                 (None, _) => {}
             }
         }
-        state.version = Some(after.version);
         // Writes that do not take turns may finish in any order.
-        state.size = if truncation || self.turn.is_some() {
+        let size = if truncation || self.turn.is_some() {
             after.size
         } else {
             state.size.max(after.size)
         };
+        state.set(cache, Some(after.version), size);
     }
 }

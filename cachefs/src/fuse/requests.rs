@@ -268,7 +268,12 @@ impl fuser::Filesystem for Adapter {
         let appending = open_flags(flags.0).contains(OFlags::APPEND) && !origin.contains(WriteFlags::FUSE_WRITE_CACHE);
         let data = spare::copy(data);
         self.serve(Call::Other, request, reply, |tree, _| async move {
-            tree.write(handle, offset, data, appending).await
+            let written = tree.write(handle, offset, data, appending).await?;
+            // The kernel follows a synchronous write with an fsync only where it has a page cache.
+            if flags.0 & libc::O_DSYNC != 0 && tree.direct.load(Ordering::Relaxed) {
+                tree.sync(handle, flags.0 & libc::O_SYNC != libc::O_SYNC).await?;
+            }
+            Ok(written)
         });
     }
 

@@ -70,7 +70,8 @@ impl Mounter {
         let point =
             blocking(move || placement::prepare(&source, &point, cache_dir.as_deref())).await?;
         let disk = self.disk().await?;
-        let OpenSource { source, id, report } = opening::open(name, pool, options).await?;
+        let OpenSource { source, id, report } =
+            opening::open(name, point.path(), pool, options).await?;
         let shelf = disk.map(|disk| disk.shelf(&id));
         let cache = FileCache::with_disk(pool, source.behaviour(), shelf);
         let tree = Arc::new(Tree::new(source, cache));

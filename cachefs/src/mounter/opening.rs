@@ -1,5 +1,6 @@
 //! Opens a source of any kind by its name.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use buffer_cache::Pool;
@@ -20,6 +21,7 @@ pub(super) struct OpenSource {
 
 pub(super) async fn open(
     name: &SourceName,
+    point: &Path,
     pool: &Pool,
     options: &MountOptions,
 ) -> Result<OpenSource> {
@@ -39,8 +41,9 @@ pub(super) async fn open(
             })
         }
         SourceName::Directory(path) => {
-            let path = path.clone();
+            let (path, way, point) = (path.clone(), path.clone(), point.to_owned());
             let options = DirectoryOptions {
+                follows_path: blocking(move || !directory::leads_through(&way, &point)).await,
                 attribute_ttl: options.attribute_ttl,
                 block_size: options.block_size.unwrap_or(directory::DEFAULT_BLOCK_SIZE),
             };

@@ -221,7 +221,8 @@ pub(crate) trait File: std::any::Any + Send + Sync {
     /// Writes at `offset`, even if opened with `O_APPEND`.
     async fn write(&self, offset: u64, data: Bytes) -> Result<Written>;
 
-    /// Writes at the end of the file. That is `offset`, unless another writer has moved it.
+    /// Writes at the end of the file. That is `offset`, unless another writer has moved it. An
+    /// `offset` that the kernel cannot take for the end is meant as it is: see `RWF_NOAPPEND`.
     async fn append(&self, offset: u64, data: Bytes) -> Result<Written> {
         self.write(offset, data).await
     }

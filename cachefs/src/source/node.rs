@@ -14,11 +14,11 @@ impl NodeId {
 }
 
 /// A regular file under any of its names, and across renames.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct FileId(pub u128);
 
 /// Differs between any two contents of one file that the source can tell apart.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Version(pub u128);
 
 /// What a file holds at one moment.

@@ -1,9 +1,15 @@
 //! `cachefs mount DIRECTORY`, with and without a disk cache, on real mounts.
 
 mod changes;
+mod depth;
 mod disk;
+mod disk_faults;
+mod following;
 mod limits;
+mod links;
+mod remote;
 mod users;
+mod write_flags;
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, PermissionsExt};

@@ -59,6 +59,7 @@ pub async fn mount(settings: &Settings) -> Result<Mount, SystemError> {
     let options = DirectoryOptions {
         attribute_ttl: Duration::ZERO,
         block_size: (found.st_blksize as usize).max(1),
+        follows_path: false,
     };
     let directory = refuse_inside(&settings.root, &settings.point)
         .and_then(|()| DirectorySource::open_unbuffered(&settings.root, options))

@@ -9,10 +9,8 @@ use std::os::unix::ffi::OsStrExt;
 
 use rustc_hash::FxHashMap;
 
-use super::Shared;
-use super::nodes::Name;
 use crate::disk_cache::Names;
-use crate::source::{FileId, NodeId, fingerprint};
+use crate::source::{FileId, fingerprint};
 
 /// Without a disk cache, between this many and twice as many are kept.
 const GENERATION: usize = 1 << 15;
@@ -43,14 +41,17 @@ impl Aliases {
         fingerprint(&[&storage, &directory, name.as_bytes()])
     }
 
-    fn get(&self, key: u128) -> Option<u128> {
-        match &self.on_disk {
+    pub fn get(&self, directory: FileId, name: &OsStr) -> Option<FileId> {
+        let key = self.key(directory, name);
+        let id = match &self.on_disk {
             Some(names) => names.get(key),
             None => self.recent.get(&key).or(self.older.get(&key)).copied(),
-        }
+        };
+        id.map(FileId)
     }
 
-    fn insert(&mut self, key: u128, id: u128) {
+    pub fn insert(&mut self, directory: FileId, name: &OsStr, FileId(id): FileId) {
+        let key = self.key(directory, name);
         if let Some(names) = &self.on_disk {
             return names.insert(key, id);
         }
@@ -60,41 +61,13 @@ impl Aliases {
         self.recent.insert(key, id);
     }
 
-    fn remove(&mut self, key: u128) {
+    /// Tells whether there was one.
+    pub fn remove(&mut self, directory: FileId, name: &OsStr) -> bool {
+        let was_there = self.get(directory, name).is_some();
+        let key = self.key(directory, name);
         self.on_disk.iter().for_each(|names| names.remove(key));
         self.recent.remove(&key);
         self.older.remove(&key);
-    }
-}
-
-impl Shared {
-    pub(super) fn alias(&self, at: &Name) -> Option<FileId> {
-        let directory = self.nodes.known(at.parent).ok()?.id;
-        let aliases = self.aliases.lock();
-        aliases.get(aliases.key(directory, &at.name)).map(FileId)
-    }
-
-    /// Tells whether there was one.
-    pub(super) fn remove_alias(&self, at: &Name) -> bool {
-        let directory = self.nodes.known(at.parent).ok();
-        directory.filter(|it| !it.numbered).is_some_and(|it| {
-            let mut aliases = self.aliases.lock();
-            let key = aliases.key(it.id, &at.name);
-            let was_there = aliases.get(key).is_some();
-            aliases.remove(key);
-            was_there
-        })
-    }
-
-    /// Keeps the ids of a node and of the directories above it, unless one of them is moving.
-    pub(super) fn keep_aliases(&self, node: NodeId) {
-        let mut aliases = self.aliases.lock();
-        let route = self.nodes.table().route(node, 0).ok().flatten();
-        for step in route.into_iter().flat_map(|route| route.steps) {
-            if let Some(FileId(id)) = step.alias {
-                let key = aliases.key(step.directory, &step.name);
-                aliases.insert(key, id);
-            }
-        }
+        was_there
     }
 }

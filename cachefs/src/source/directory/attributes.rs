@@ -8,9 +8,9 @@ use std::sync::Arc;
 use rustix::buffer::spare_capacity;
 use rustix::fs::{AtFlags, CWD, Gid, Mode, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT, Uid};
 
-use super::Shared;
+use super::location::{path_to, reopen};
 use super::status::{Freshness, Status, signed_nanoseconds};
-use super::walk::{Found, path_to, reopen};
+use super::walk::{Found, Walk};
 use crate::source::{
     AttributeChanges, Attributes, Caller, Errno, Kind, NodeId, OFlags, Result, Space, TimeOrNow,
 };
@@ -19,10 +19,12 @@ use crate::source::{
 const LARGEST_XATTR: usize = 64 << 10;
 const SET_IDS: u16 = 0o6000;
 
-impl Shared {
+impl Walk {
     pub(super) fn current_attributes(&self, node: NodeId) -> Result<Attributes> {
-        match (self.status(node), self.nodes.known(node)?.status) {
+        match (self.status(node), self.nodes().known(node)?.status) {
             (Ok(status), _) => self.tell(node, status),
+            // An error would make the mount itself look dead.
+            (Err(_), last) if node == NodeId::ROOT && self.top().is_err() => self.tell(node, last),
             // We removed it, and someone still has it as a working directory, or the like.
             (Err(Errno::STALE), last) if last.links == 0 => self.tell(node, last),
             (Err(Errno::NOENT), _) => Err(Errno::STALE),
@@ -49,8 +51,8 @@ impl Shared {
         sets_modified: bool,
         call: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
-        let watched = node.zip(self.cache.get()).and_then(|(node, cache)| {
-            let known = self.nodes.known(node).ok()?;
+        let watched = node.zip(self.cache()).and_then(|(node, cache)| {
+            let known = self.nodes().known(node).ok()?;
             let is_cached = known.status.kind == Kind::RegularFile && cache.knows(known.id);
             let before = is_cached.then(|| self.status(node))?.ok()?;
             Some((cache, node, known.id, before))
@@ -80,16 +82,33 @@ impl Shared {
             (None, Some(_)) => Arc::new(match self.find(node, OFlags::WRONLY, Freshness::Any)? {
                 Found::Same(file, _) => file,
                 // The name that the kernel went by is another file's now, or nobody's.
-                _ if self.nodes.route(node, 0).is_some() => return Err(Errno::STALE),
+                _ if self.nodes().route(node, 0).is_some() => return Err(Errno::STALE),
                 _ => reopen(self.reach(node)?, OFlags::WRONLY)?,
             }),
         };
+        let known = self.nodes().known(node)?;
+        // A time that is set now can be set back later, with the content changed in between.
+        let concerns_links = !known.numbered
+            && known.status.kind == Kind::RegularFile
+            && (changes.size.is_some() || changes.modified.is_some());
+        let before = concerns_links.then(|| Status::of(&file, Freshness::Now));
+        let before = before.transpose()?;
+        let drop_links = |status: &Status| self.drop_possible_links(known.id, status);
+        before.iter().for_each(drop_links);
         // The file cache sees to a change of size itself.
         let watched = changes.size.is_none().then_some(node);
-        self.relabelling(watched, changes.modified.is_some(), || {
+        let outcome = self.relabelling(watched, changes.modified.is_some(), || {
             change(&file, caller, changes)
-        })?;
-        self.tell(node, Status::of(&file, Freshness::Usual)?)
+        });
+        before.iter().for_each(drop_links);
+        outcome?;
+        let after = Status::of(&file, Freshness::Usual)?;
+        if changes.size.is_some() {
+            before.iter().for_each(|_| drop_links(&after));
+            self.nodes()
+                .with(node, |it| it.size.truncated(after.size))?;
+        }
+        self.tell(node, after)
     }
 
     pub(super) fn read_link(&self, node: NodeId) -> Result<OsString> {
@@ -126,7 +145,7 @@ impl Shared {
     }
 
     pub(super) fn space(&self) -> Result<Space> {
-        let found = rustix::fs::fstatvfs(&self.root)?;
+        let found = rustix::fs::fstatvfs(&self.top()?.directory)?;
         Ok(Space {
             block_size: found.f_frsize as u32,
             blocks: found.f_blocks,

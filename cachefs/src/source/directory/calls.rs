@@ -2,35 +2,75 @@
 
 use std::any::Any;
 use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use rustix::fs::{Access, Mode};
 
+use super::error::DirectoryError;
 use super::file::OpenFile;
 use super::listing::OpenDirectory;
-use super::names::Blueprint;
+use super::location::path_to;
+use super::names::OwnedNewNode;
 use super::nodes::Name;
-use super::walk::path_to;
+use super::shared::{DirectoryOptions, Shared};
+use super::walk::Walk;
 use super::workers::Rights;
-use super::{DirectorySource, Shared};
 use crate::file_cache::FileCache;
 use crate::source::{
-    AttributeChanges, Attributes, Behaviour, Caller, Directory, File, FileId, NewNode, NodeId,
-    OFlags, Opened, Place, RenameFlags, Result, Source, Space, XattrFlags,
+    AttributeChanges, Attributes, Behaviour, Caller, Directory, Errno, File, FileId, NewNode,
+    NodeId, OFlags, Opened, Place, RenameFlags, Result, Source, Space, XattrFlags,
 };
 
+type Opening = std::result::Result<DirectorySource, DirectoryError>;
+
+pub(crate) struct DirectorySource(Arc<Shared>);
+
 impl DirectorySource {
+    /// This blocks.
+    pub fn open(path: &Path, options: DirectoryOptions) -> Opening {
+        Self::open_as(path, options, false)
+    }
+
+    /// As [`open`](Self::open), but files are opened with `O_DIRECT` and `O_SYNC`, and calls block.
+    pub fn open_unbuffered(path: &Path, options: DirectoryOptions) -> Opening {
+        Self::open_as(path, options, true)
+    }
+
+    fn open_as(path: &Path, options: DirectoryOptions, unbuffered: bool) -> Opening {
+        let shared = Shared::new(path, options, unbuffered);
+        let shared = shared.map_err(|cause| DirectoryError::Unusable {
+            path: path.to_owned(),
+            cause,
+        })?;
+        Ok(Self(Arc::new(shared)))
+    }
+
+    /// Names this directory in a disk cache, from one mount to the next.
+    pub fn storage_id(&self) -> &[u8] {
+        &self.0.storage_id
+    }
+
+    /// The latest name of a node, relative to the directory.
+    pub fn path_of(&self, node: NodeId) -> Option<PathBuf> {
+        Some(self.0.nodes().route(node, 0)?.path)
+    }
+
     async fn run<T: Send + 'static>(
         &self,
         caller: Caller,
-        work: impl FnOnce(&Arc<Shared>, Rights) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&Walk, Rights) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let shared = self.0.clone();
+        if self.0.workers.made(caller) {
+            return Err(Errno::LOOP);
+        }
+        let source = self.0.clone();
         let running = self.0.workers.run(move || {
-            let rights = shared.workers.rights(caller);
-            let _acting = shared.workers.act(&rights)?;
-            work(&shared, rights)
+            let walk = Walk::begin(source);
+            let rights = walk.workers.rights(caller);
+            let _acting = walk.workers.act(&rights)?;
+            work(&walk, rights)
         });
         running.await
     }
@@ -38,10 +78,10 @@ impl DirectorySource {
     async fn change<T: Send + 'static>(
         &self,
         caller: Caller,
-        work: impl FnOnce(&Shared) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&Walk) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.run(caller, |shared, rights| {
-            rights.may_change().and_then(|()| work(shared))
+        self.run(caller, |walk, rights| {
+            rights.may_change().and_then(|()| work(walk))
         })
         .await
     }
@@ -74,79 +114,76 @@ impl Source for DirectorySource {
     }
 
     fn connect(&self, cache: &Arc<FileCache>) {
-        if let Some(names) = cache.names() {
-            self.0.aliases.lock().keep_in(names);
-        }
-        let _ = self.0.cache.set(cache.clone());
+        self.0.connect(cache);
     }
 
     async fn lookup(&self, caller: Caller, at: Place<'_>) -> Result<Attributes> {
         let at = Name::from(at);
-        let found = self.run(caller, move |shared, _| shared.lookup(&at)).await;
+        let found = self.run(caller, move |walk, _| walk.lookup(&at)).await;
         self.0.retries.looked_up(caller, found.as_ref().ok().map(|it| it.node));
         found
     }
 
     fn forget(&self, node: NodeId, references: u64) {
-        self.0.nodes.table().forget(node, references);
+        self.0.nodes().table().forget(node, references);
     }
 
     async fn attributes(&self, caller: Caller, node: NodeId) -> Result<Attributes> {
-        self.run(caller, move |shared, _| shared.current_attributes(node)).await
+        self.run(caller, move |walk, _| walk.current_attributes(node)).await
     }
 
     async fn set_attributes(&self, caller: Caller, node: NodeId, file: Option<&dyn File>, changes: AttributeChanges) -> Result<Attributes> {
         let file = file.and_then(|file| (file as &dyn Any).downcast_ref::<OpenFile>());
         let file = file.and_then(OpenFile::writable_descriptor);
-        self.change(caller, move |shared| shared.set_attributes(caller, node, file, changes)).await
+        self.change(caller, move |walk| walk.set_attributes(caller, node, file, changes)).await
     }
 
     async fn access(&self, caller: Caller, node: NodeId, mask: Access) -> Result<()> {
-        self.run(caller, move |shared, _| {
-            let file = shared.reach(node)?;
+        self.run(caller, move |walk, _| {
+            let file = walk.reach(node)?;
             rustix::fs::access(path_to(&file), mask)
         }).await
     }
 
     async fn read_link(&self, caller: Caller, node: NodeId) -> Result<OsString> {
-        self.run(caller, move |shared, _| shared.read_link(node)).await
+        self.run(caller, move |walk, _| walk.read_link(node)).await
     }
 
     async fn create(&self, caller: Caller, at: Place<'_>, new: NewNode<'_>, permissions: u16) -> Result<Attributes> {
-        let (at, new) = (Name::from(at), Blueprint::from(new));
-        self.change(caller, move |shared| shared.create(&at, new, mode(permissions))).await
+        let (at, new) = (Name::from(at), OwnedNewNode::from(new));
+        self.change(caller, move |walk| walk.create(&at, new, mode(permissions))).await
     }
 
     async fn create_and_open(&self, caller: Caller, at: Place<'_>, permissions: u16, flags: OFlags) -> Result<Opened> {
         let at = Name::from(at);
-        self.run(caller, move |shared, rights| {
+        self.run(caller, move |walk, rights| {
             rights.may_change()?;
-            shared.create_and_open(rights, &at, mode(permissions), flags)
+            walk.create_and_open(rights, &at, mode(permissions), flags)
         }).await
     }
 
     async fn link(&self, caller: Caller, node: NodeId, at: Place<'_>) -> Result<Attributes> {
         let at = Name::from(at);
-        self.change(caller, move |shared| shared.link(node, &at)).await
+        self.change(caller, move |walk| walk.link(node, &at)).await
     }
 
     async fn unlink(&self, caller: Caller, at: Place<'_>) -> Result<Option<FileId>> {
         let at = Name::from(at);
-        self.change(caller, move |shared| shared.unlink(&at)).await
+        self.change(caller, move |walk| walk.unlink(&at)).await
     }
 
     async fn remove_directory(&self, caller: Caller, at: Place<'_>) -> Result<()> {
         let at = Name::from(at);
-        self.change(caller, move |shared| shared.remove_directory(&at)).await
+        self.change(caller, move |walk| walk.remove_directory(&at)).await
     }
 
     async fn rename(&self, caller: Caller, from: Place<'_>, to: Place<'_>, flags: RenameFlags) -> Result<Option<FileId>> {
         let (from, to) = (Name::from(from), Name::from(to));
-        self.change(caller, move |shared| shared.rename(&from, &to, flags)).await
+        self.change(caller, move |walk| walk.rename(&from, &to, flags)).await
     }
 
     async fn open(&self, caller: Caller, node: NodeId, flags: OFlags) -> Result<Opened> {
-        self.run(caller, move |shared, rights| shared.open(caller, rights, node, flags)).await
+        self.run(caller, move |walk, rights| walk.open(caller, rights, node, flags)).await
     }
 
     async fn open_directory(&self, caller: Caller, node: NodeId) -> Result<Arc<dyn Directory>> {
@@ -154,32 +191,33 @@ impl Source for DirectorySource {
     }
 
     async fn space(&self) -> Result<Space> {
-        let shared = self.0.clone();
-        self.0.workers.run(move || shared.space()).await
+        let source = self.0.clone();
+        self.0.workers.run(move || Walk::begin(source).space()).await
     }
 
     async fn xattr(&self, caller: Caller, node: NodeId, name: &OsStr) -> Result<Vec<u8>> {
         let name = name.to_owned();
-        self.run(caller, move |shared, _| shared.xattr(node, &name)).await
+        self.run(caller, move |walk, _| walk.xattr(node, &name)).await
     }
 
     async fn xattr_names(&self, caller: Caller, node: NodeId) -> Result<Vec<OsString>> {
-        self.run(caller, move |shared, _| shared.xattr_names(node)).await
+        self.run(caller, move |walk, _| walk.xattr_names(node)).await
     }
 
     async fn set_xattr(&self, caller: Caller, node: NodeId, name: &OsStr, value: &[u8], flags: XattrFlags) -> Result<()> {
         let (name, value) = (name.to_owned(), value.to_vec());
         let set = move |path| rustix::fs::setxattr(path, name, &value, flags);
-        self.change(caller, move |shared| shared.change_xattr(node, set)).await
+        self.change(caller, move |walk| walk.change_xattr(node, set)).await
     }
 
     async fn remove_xattr(&self, caller: Caller, node: NodeId, name: &OsStr) -> Result<()> {
         let name = name.to_owned();
         let remove = move |path| rustix::fs::removexattr(path, name);
-        self.change(caller, move |shared| shared.change_xattr(node, remove)).await
+        self.change(caller, move |walk| walk.change_xattr(node, remove)).await
     }
 
-    /// Every change has reached the directory already, and is as durable as that makes it.
+    /// Every change has reached the directory already, and is as durable as that makes it. Calls
+    /// that hang there are not waited for.
     async fn close(&self) -> crate::Result<()> {
         Ok(())
     }

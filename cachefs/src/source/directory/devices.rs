@@ -21,16 +21,34 @@ const NFS: u32 = 0x6969;
 /// NFS, CephFS, Lustre, GPFS and overlayfs.
 const NUMBER_ALONE: [u32; 5] = [NFS, 0x00c3_6400, 0x0bd0_0bd0, 0x4750_4653, 0x794c_7630];
 
+fn gives_numbers(magic: u32) -> bool {
+    NUMBER_AND_BIRTH.contains(&magic) || NUMBER_ALONE.contains(&magic)
+}
+
 /// The types of the file systems in and under the directory.
-pub struct Devices {
+pub struct Devices(Mutex<State>);
+
+struct State {
     root: Device,
-    types: Mutex<FxHashMap<Device, u32>>,
+    /// Keeps the files of a later mount at the path apart from the first's, even in a clone of it.
+    salt: u64,
+    types: FxHashMap<Device, u32>,
 }
 
 impl Devices {
     pub fn new(root: Device) -> Self {
-        let types = Mutex::default();
-        Self { root, types }
+        let (salt, types) = Default::default();
+        Self(Mutex::new(State { root, salt, types }))
+    }
+
+    /// Call it when mounts have changed: a device's number may have gone to another file system.
+    pub fn start_over(&self, root: Device, salt: u64) {
+        let types = FxHashMap::default();
+        *self.0.lock() = State { root, salt, types };
+    }
+
+    pub fn gives_numbers(kind: &StatFs) -> bool {
+        gives_numbers(kind.f_type as u32)
     }
 
     /// The file's identity, if its file system is known to give numbers that last.
@@ -41,12 +59,12 @@ impl Devices {
         status: &Status,
         describe: impl FnOnce() -> Result<StatFs>,
     ) -> Result<Option<FileId>> {
-        let known = self.types.lock().get(&status.device).copied();
+        let known = self.0.lock().types.get(&status.device).copied();
         let magic = match known {
             Some(magic) => magic,
             None => {
                 let magic = describe()?.f_type as u32;
-                self.types.lock().insert(status.device, magic);
+                self.0.lock().types.insert(status.device, magic);
                 magic
             }
         };
@@ -56,28 +74,27 @@ impl Devices {
             _ => return Ok(None),
         };
         let low = self.inode_number(status.device, status.inode);
-        let high = born ^ low ^ status.inode;
+        let high = born ^ low ^ status.inode ^ self.0.lock().salt;
         Ok(Some(FileId(u128::from(high) << 64 | u128::from(low))))
     }
 
     /// Whether files on a device that has been seen have a [`number`](Self::number).
     pub fn is_numbered(&self, device: Device) -> bool {
-        let types = self.types.lock();
-        let magic = types.get(&device);
-        magic.is_some_and(|it| NUMBER_AND_BIRTH.contains(it) || NUMBER_ALONE.contains(it))
+        let magic = self.0.lock().types.get(&device).copied();
+        magic.is_some_and(gives_numbers)
     }
 
     /// Whether no other file can get the number of one that is open. An NFS server gives it away
     /// as soon as another client has removed the file.
     pub fn keeps_open_numbers(&self, device: Device) -> bool {
-        let is_nfs = self.types.lock().get(&device) == Some(&NFS);
+        let is_nfs = self.0.lock().types.get(&device) == Some(&NFS);
         !is_nfs && self.is_numbered(device)
     }
 
     /// The low half of an identity. The directory's own device is left out, since a network file
     /// system gets another with each mount.
     pub fn inode_number(&self, device: Device, inode: u64) -> u64 {
-        if device == self.root {
+        if device == self.0.lock().root {
             return inode;
         }
         inode ^ (u64::from(device.major) << 20 | u64::from(device.minor)) << 32
@@ -93,7 +110,7 @@ mod tests {
         let device = Device { major: 0, minor: 1 };
         for (magic, keeps) in [(0xef53, true), (NFS, false), (0x6573_5546, false)] {
             let devices = Devices::new(device);
-            devices.types.lock().insert(device, magic);
+            devices.0.lock().types.insert(device, magic);
             assert_eq!(devices.keeps_open_numbers(device), keeps, "{magic:x}");
         }
     }

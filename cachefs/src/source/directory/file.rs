@@ -12,7 +12,8 @@ use rustix::buffer::spare_capacity;
 use rustix::fs::SeekFrom;
 use rustix::io::{ReadWriteFlags, retry_on_intr};
 
-use super::Shared;
+use super::nodes::Node;
+use super::shared::Shared;
 use super::status::{Freshness, Status};
 use super::workers::Rights;
 use crate::source::{
@@ -27,7 +28,6 @@ pub struct OpenFile {
     /// `None` only while it is dropped.
     open: Option<Arc<Open>>,
     writable: bool,
-    numbered: bool,
     anchored: bool,
 }
 
@@ -38,6 +38,7 @@ struct Open {
     rights: Rights,
     node: NodeId,
     id: FileId,
+    numbered: bool,
 }
 
 impl OpenFile {
@@ -49,17 +50,18 @@ impl OpenFile {
         flags: OFlags,
     ) -> Self {
         let (node, id) = (attributes.node, attributes.content.file);
-        let known = shared.nodes.known(node);
+        let known = shared.nodes().known(node);
         Self {
             writable: flags.intersects(OFlags::RWMODE),
-            numbered: known.is_ok_and(|it| it.numbered),
-            anchored: known.is_ok_and(|it| shared.devices.keeps_open_numbers(it.status.device)),
+            anchored: known
+                .is_ok_and(|it| shared.root.devices.keeps_open_numbers(it.status.device)),
             open: Some(Arc::new(Open {
                 shared,
                 file,
                 rights,
                 node,
                 id,
+                numbered: known.is_ok_and(|it| it.numbered),
             })),
         }
     }
@@ -92,6 +94,7 @@ impl OpenFile {
                 }
                 Ok(done)
             })?;
+            open.extended(offset + len as u64);
             Ok(Written { len, changed })
         })
         .await
@@ -100,13 +103,8 @@ impl OpenFile {
 
 impl Drop for OpenFile {
     fn drop(&mut self) {
-        // Closing may mean a round trip, or an upload.
         if let Some(open) = self.open.take() {
-            let shared = open.shared.clone();
-            drop(shared.workers.run(move || {
-                drop(open);
-                Ok(())
-            }));
+            open.shared.clone().workers.close(open);
         }
     }
 }
@@ -114,12 +112,19 @@ impl Drop for OpenFile {
 impl Open {
     fn change<T>(&self, change: impl FnOnce(&OwnedFd) -> Result<T>) -> Result<(T, Changed)> {
         let before = Status::of(&self.file, Freshness::Now)?;
+        self.drop_possible_links(&before);
         let acting = self.shared.workers.act(&self.rights)?;
-        let outcome = change(&self.file)?;
+        let outcome = change(&self.file);
         drop(acting);
-        let after = Status::of(&self.file, Freshness::Usual)?;
-        // The kernel knows of its own writes, so the next open need not make it look again.
-        let _ = self.shared.nodes.with(self.node, |node| {
+        // A reader of another link may have come in between.
+        self.drop_possible_links(&before);
+        let (outcome, after) = (outcome?, Status::of(&self.file, Freshness::Usual)?);
+        if after.differs(&before) {
+            self.drop_possible_links(&after);
+        }
+        self.with_node(|node| {
+            node.size.seen(after.size, after.asked);
+            // The kernel knows of its own writes, so the next open need not make it look again.
             if node.known.id == self.id && !node.known.status.differs(&before) {
                 node.known.status = after;
             }
@@ -129,6 +134,20 @@ impl Open {
             after: after.content(self.id),
         };
         Ok((outcome, changed))
+    }
+
+    fn with_node<T>(&self, access: impl FnOnce(&mut Node) -> T) -> Option<T> {
+        self.shared.nodes().with(self.node, access).ok()
+    }
+
+    fn extended(&self, end: u64) {
+        self.with_node(|node| node.size.extended(end));
+    }
+
+    fn drop_possible_links(&self, status: &Status) {
+        if !self.numbered {
+            self.shared.drop_possible_links(self.id, status);
+        }
     }
 
     fn read(&self, offset: u64, mut buffer: Buffer) -> Result<Bytes> {
@@ -159,7 +178,7 @@ impl Open {
 impl File for OpenFile {
     async fn read(&self, offset: u64, len: usize) -> Result<Fetched> {
         // Taken here, it does not swell the heap of each of the many workers.
-        let (buffer, numbered) = (Buffer::with_room(len), self.numbered);
+        let buffer = Buffer::with_room(len);
         self.run(move |open| {
             let bytes = if open.shared.unbuffered && len > 0 {
                 open.read_aligned(offset, len)?
@@ -169,7 +188,7 @@ impl File for OpenFile {
             // A writer sets the times before the bytes, so old times mean old bytes.
             let content = match Status::of(&open.file, Freshness::Now) {
                 // sshfs asks by name. A file that has lost it still reads, but is of no known version.
-                Err(Errno::NOENT | Errno::STALE) if !numbered => Content {
+                Err(Errno::NOENT | Errno::STALE) if !open.numbered => Content {
                     file: open.id,
                     version: Version(random_id()),
                     size: 0,
@@ -179,7 +198,11 @@ impl File for OpenFile {
                     version: Version(random_id()),
                     ..status.content(open.id)
                 },
-                status => status?.content(open.id),
+                status => {
+                    let status = status?;
+                    open.with_node(|node| node.size.seen(status.size, status.asked));
+                    status.content(open.id)
+                }
             };
             let content = Some(content);
             Ok(Fetched { bytes, content })
@@ -192,14 +215,24 @@ impl File for OpenFile {
     }
 
     async fn append(&self, offset: u64, data: Bytes) -> Result<Written> {
-        self.put(offset, data, ReadWriteFlags::APPEND).await
+        let open = self.open.as_ref().ok_or(Errno::BADF)?;
+        let mut flags = ReadWriteFlags::APPEND;
+        if open.with_node(|node| node.size.may_be(offset)) == Some(false) {
+            // It was made with `RWF_NOAPPEND`.
+            flags = ReadWriteFlags::empty();
+        }
+        self.put(offset, data, flags).await
     }
 
     async fn allocate(&self, range: Range<u64>, mode: FallocateFlags) -> Result<Changed> {
         let len = range.end - range.start;
         self.run(move |open| {
             let allocate = |file: &OwnedFd| rustix::fs::fallocate(file, mode, range.start, len);
-            Ok(open.change(allocate)?.1)
+            let ((), changed) = open.change(allocate)?;
+            if !mode.contains(FallocateFlags::KEEP_SIZE) {
+                open.extended(range.end);
+            }
+            Ok(changed)
         })
         .await
     }

@@ -11,10 +11,10 @@ use async_trait::async_trait;
 use parking_lot::Mutex;
 use rustix::fs::{FileType, RawDir, SeekFrom};
 
-use super::Shared;
 use super::nodes::Name;
+use super::shared::Shared;
 use super::status::{self, Freshness, Status};
-use super::walk::Found;
+use super::walk::{Found, Walk};
 use crate::source::{Caller, Directory, Entry, Errno, Kind, Listing, NodeId, OFlags, Result};
 
 const PIECE_BYTES: usize = 32 << 10;
@@ -45,7 +45,7 @@ impl OpenDirectory {
         let (ttl, now) = (shared.options.attribute_ttl, Instant::now());
         // Another user must pass the source's own check of permissions.
         let is_fresh = |(since, user): (Instant, u32)| user == caller.uid && now - since < ttl;
-        let listing = match shared.nodes.with(node, |node| node.listed)? {
+        let listing = match shared.nodes().with(node, |node| node.listed)? {
             Some(listed) if is_fresh(listed) => Listing::Kept,
             _ if ttl.is_zero() => Listing::Uncached,
             _ => Listing::Renewed,
@@ -60,7 +60,7 @@ impl OpenDirectory {
         if listing != Listing::Kept {
             this.run(|_, _| Ok(())).await?;
             let listed = Some((now, caller.uid));
-            let nodes = &this.reader.shared.nodes;
+            let nodes = this.reader.shared.nodes();
             nodes.with(node, |node| node.listed = listed)?;
         }
         Ok(this)
@@ -74,12 +74,13 @@ impl OpenDirectory {
         let reader = self.reader.clone();
         let running = self.reader.shared.workers.run(move || {
             let (shared, mut cursor) = (&reader.shared, reader.cursor.lock());
+            let walk = cursor.file.is_none().then(|| Walk::begin(shared.clone()));
             let _acting = shared.workers.act(&shared.workers.rights(reader.caller))?;
-            if cursor.file.is_none() {
+            if let Some(walk) = walk {
                 let flags = OFlags::RDONLY | OFlags::DIRECTORY;
-                match shared.find(reader.node, flags, Freshness::Any)? {
+                match walk.find(reader.node, flags, Freshness::Any)? {
                     Found::Same(file, _) => cursor.file = Some(file),
-                    _ if shared.nodes.known(reader.node)?.status.links == 0 => {}
+                    _ if shared.nodes().known(reader.node)?.status.links == 0 => {}
                     _ => return Err(Errno::STALE),
                 }
             }
@@ -93,10 +94,7 @@ impl Drop for OpenDirectory {
     fn drop(&mut self) {
         let cursor = self.reader.cursor.try_lock();
         if let Some(file) = cursor.and_then(|mut cursor| cursor.file.take()) {
-            drop(self.reader.shared.workers.run(move || {
-                drop(file);
-                Ok(())
-            }));
+            self.reader.shared.workers.close(file);
         }
     }
 }
@@ -120,7 +118,7 @@ impl Reader {
             rustix::fs::seek(file, SeekFrom::Start(cookie))?;
         }
         (cursor.piece, cursor.start) = (Vec::new(), cookie);
-        let Shared { devices, nodes, .. } = &*self.shared;
+        let (devices, nodes) = (&self.shared.root.devices, self.shared.nodes());
         let device = nodes.known(self.node)?.status.device;
         let numbered = devices.is_numbered(device);
         let mut buffer = Vec::with_capacity(PIECE_BYTES);

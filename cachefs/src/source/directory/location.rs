@@ -1,8 +1,12 @@
 //! Where the directory is, and what lies inside it. These calls block.
 
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
-use super::DirectoryError;
+use rustix::fs::{Mode, OFlags};
+
+use super::error::DirectoryError;
 
 /// Fails if `path`, which need not exist yet, is `directory` or lies under it.
 pub(crate) fn refuse_inside(directory: &Path, path: &Path) -> Result<(), DirectoryError> {
@@ -33,4 +37,31 @@ pub(crate) fn resolve(path: &Path) -> PathBuf {
         }
     }
     resolved
+}
+
+/// `path` from the root, with no `..` in it. Symbolic links after the last `..` stay.
+pub fn absolute(path: &Path) -> io::Result<PathBuf> {
+    let path = std::path::absolute(path)?;
+    let Some(start) = path.ancestors().find(|it| it.ends_with("..")) else {
+        return Ok(path);
+    };
+    let rest = path.components().skip(start.components().count());
+    let mut absolute = start.canonicalize()?;
+    absolute.extend(rest);
+    Ok(absolute)
+}
+
+/// Whether a mount on `point` would cut the way to `directory`.
+pub(crate) fn leads_through(directory: &Path, point: &Path) -> bool {
+    let is_covered = |path: &Path| path.canonicalize().is_ok_and(|it| it.starts_with(point));
+    absolute(directory).is_ok_and(|path| path.ancestors().any(is_covered))
+}
+
+/// A path that leads to an open file itself, even a symbolic link, and no further.
+pub fn path_to(file: impl AsFd) -> String {
+    format!("/proc/self/fd/{}", file.as_fd().as_raw_fd())
+}
+
+pub fn reopen(file: impl AsFd, flags: OFlags) -> rustix::io::Result<OwnedFd> {
+    rustix::fs::open(path_to(file), flags | OFlags::CLOEXEC, Mode::empty())
 }

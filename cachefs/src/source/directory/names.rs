@@ -2,17 +2,18 @@
 
 use std::ffi::OsString;
 use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
 use std::thread;
 use std::time::Duration;
 
 use rustix::fs::{AtFlags, CWD, FileType, Mode};
 
-use super::Shared;
+use super::location::path_to;
 use super::nodes::{Known, Name, Occupant};
 use super::status::{Freshness, Status};
-use super::walk::path_to;
+use super::walk::Walk;
 use crate::source::{
-    Attributes, Errno, FileId, NewNode, NodeId, OFlags, RenameFlags, Result, random_id,
+    Attributes, Errno, FileId, NewNode, NodeId, OFlags, RenameFlags, Result, fingerprint, random_id,
 };
 
 /// NFS and sshfs keep a removed file under a hidden name until it is closed, and the kernel tells
@@ -21,13 +22,13 @@ const CLOSING_TIME: Duration = Duration::from_millis(20);
 const CLOSING_TRIES: usize = 10;
 
 /// A [`NewNode`] that can go to another thread.
-pub enum Blueprint {
+pub enum OwnedNewNode {
     Directory,
     Symlink(OsString),
     Other(FileType, u32),
 }
 
-impl From<NewNode<'_>> for Blueprint {
+impl From<NewNode<'_>> for OwnedNewNode {
     fn from(new: NewNode<'_>) -> Self {
         match new {
             NewNode::Directory => Self::Directory,
@@ -41,17 +42,21 @@ impl From<NewNode<'_>> for Blueprint {
     }
 }
 
-impl Shared {
+impl Walk {
     pub(super) fn lookup(&self, at: &Name) -> Result<Attributes> {
         loop {
-            let occupant = self.nodes.occupant(at);
+            let occupant = self.nodes().occupant(at);
             let found = self.examine(&*self.reach(at.parent)?, at);
-            let found = found.map(|(status, number)| Known {
-                id: number.unwrap_or_else(|| self.id_by_name(at, occupant, &status)),
-                numbered: number.is_some(),
-                status,
+            let found = found.and_then(|(status, number)| {
+                let tree = self.top()?.tree_of(&status);
+                Ok(Known {
+                    id: number.unwrap_or_else(|| self.id_by_name(at, occupant, tree, &status)),
+                    numbered: number.is_some(),
+                    tree,
+                    status,
+                })
             });
-            let mut table = self.nodes.table();
+            let mut table = self.nodes().table();
             if table.occupant(at).ok() != Some(occupant) {
                 // The name changed hands meanwhile.
                 continue;
@@ -65,7 +70,7 @@ impl Shared {
 
     fn examine(&self, directory: &OwnedFd, at: &Name) -> Result<(Status, Option<FileId>)> {
         let status = Status::at(directory, &at.name, Freshness::Usual)?;
-        let number = self.devices.number(&status, || {
+        let number = self.root.devices.number(&status, || {
             let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
             let file = rustix::fs::openat(directory, &at.name, flags, Mode::empty())?;
             rustix::fs::fstatfs(file)
@@ -73,8 +78,16 @@ impl Shared {
         Ok((status, number))
     }
 
-    fn id_by_name(&self, at: &Name, occupant: Option<Occupant>, status: &Status) -> FileId {
-        let id = match occupant.and_then(|Occupant(node, _)| self.nodes.known(node).ok()) {
+    fn id_by_name(
+        &self,
+        at: &Name,
+        occupant: Option<Occupant>,
+        tree: u128,
+        status: &Status,
+    ) -> FileId {
+        let known = occupant.and_then(|Occupant(node, _)| self.nodes().known(node).ok());
+        let id = match known.filter(|known| known.tree == tree) {
+            _ if status.is_mount_root => self.id_of_mount(at, status),
             Some(known) => {
                 (!known.numbered && known.status.kind == status.kind).then_some(known.id)
             }
@@ -83,31 +96,49 @@ impl Shared {
         id.unwrap_or_else(|| FileId(random_id()))
     }
 
-    pub(super) fn create(&self, at: &Name, new: Blueprint, mode: Mode) -> Result<Attributes> {
+    /// Another tree that is mounted on the same name gets another id, and so do all its files.
+    fn id_of_mount(&self, at: &Name, status: &Status) -> Option<FileId> {
+        let directory = self.nodes().known(at.parent).ok()?.id.0.to_le_bytes();
+        let path = self.nodes().route(at.parent, 0)?.path.join(&at.name);
+        let mount = self.root.describe_mount(&path, status);
+        Some(FileId(fingerprint(&[
+            &directory,
+            at.name.as_bytes(),
+            &mount,
+        ])))
+    }
+
+    pub(super) fn create(&self, at: &Name, new: OwnedNewNode, mode: Mode) -> Result<Attributes> {
         let (directory, name) = (self.reach(at.parent)?, &at.name);
         match new {
-            Blueprint::Directory => rustix::fs::mkdirat(&directory, name, mode),
-            Blueprint::Symlink(target) => rustix::fs::symlinkat(target, &directory, name),
-            Blueprint::Other(kind, device) => {
+            OwnedNewNode::Directory => rustix::fs::mkdirat(&directory, name, mode),
+            OwnedNewNode::Symlink(target) => rustix::fs::symlinkat(target, &directory, name),
+            OwnedNewNode::Other(kind, device) => {
                 rustix::fs::mknodat(&directory, name, kind, mode, device.into())
             }
         }?;
         let (status, number) = self.examine(&directory, at)?;
-        Ok(self.created(at, status, number))
+        self.created(at, status, number)
     }
 
     /// Gives a node to a file that we have just made.
-    pub(super) fn created(&self, at: &Name, status: Status, number: Option<FileId>) -> Attributes {
+    pub(super) fn created(
+        &self,
+        at: &Name,
+        status: Status,
+        number: Option<FileId>,
+    ) -> Result<Attributes> {
         self.remove_alias(at);
         let known = Known {
             id: number.unwrap_or_else(|| FileId(random_id())),
             numbered: number.is_some(),
+            tree: self.top()?.tree_of(&status),
             status,
         };
-        let mut table = self.nodes.table();
+        let mut table = self.nodes().table();
         table.vacate(at);
         table.born(known.id);
-        self.attributes(table.enter(at, known), known.id, &status)
+        Ok(self.attributes(table.enter(at, known), known.id, &status))
     }
 
     pub(super) fn link(&self, node: NodeId, at: &Name) -> Result<Attributes> {
@@ -117,14 +148,14 @@ impl Shared {
             rustix::fs::linkat(CWD, path_to(&file), &directory, &at.name, follow)
         })?;
         self.remove_alias(at);
-        self.nodes.table().vacate(at);
+        self.nodes().table().vacate(at);
         self.lookup(at)
     }
 
     pub(super) fn unlink(&self, at: &Name) -> Result<Option<FileId>> {
         let node = self.node_at(at);
         let has_other_names = |&node: &NodeId| {
-            let known = self.nodes.known(node);
+            let known = self.nodes().known(node);
             known.is_ok_and(|known| known.status.links > 1)
         };
         self.keeping_blocks(node.filter(has_other_names), || {
@@ -135,7 +166,7 @@ impl Shared {
     pub(super) fn remove_directory(&self, at: &Name) -> Result<()> {
         let hides = |node| {
             let hides = |it: &mut super::nodes::Node| std::mem::take(&mut it.may_hide_files);
-            self.nodes.with(node, hides) == Ok(true)
+            self.nodes().with(node, hides) == Ok(true)
         };
         let mut tries = usize::from(self.node_at(at).is_some_and(hides)) * CLOSING_TRIES;
         loop {
@@ -149,10 +180,10 @@ impl Shared {
 
     fn remove(&self, at: &Name, flags: AtFlags) -> Result<Option<FileId>> {
         let directory = self.reach(at.parent)?;
-        let _moving = self.nodes.moving([self.node_at(at), None]);
+        let _moving = self.nodes().moving([self.node_at(at), None]);
         self.remove_alias(at);
         rustix::fs::unlinkat(directory, &at.name, flags)?;
-        Ok(self.nodes.table().removed(at))
+        Ok(self.nodes().table().removed(at))
     }
 
     pub(super) fn rename(
@@ -165,11 +196,11 @@ impl Shared {
         let (moved, target) = (self.node_at(from), self.node_at(to));
         let exchange = flags.contains(RenameFlags::EXCHANGE);
         let rename = || {
-            let moving = self.nodes.moving([moved, target]);
+            let moving = self.nodes().moving([moved, target]);
             let had_aliases = [from, to].map(|at| self.remove_alias(at));
             let renamed = rustix::fs::renameat_with(old, &from.name, new, &to.name, flags);
             let replaced = renamed.map(|()| {
-                let mut table = self.nodes.table();
+                let mut table = self.nodes().table();
                 let replaced = (!exchange).then(|| table.removed(to)).flatten();
                 let (moved, exchanged) = (table.vacate(from), table.vacate(to));
                 for (node, at) in [(moved, to), (exchanged, from)] {
@@ -191,6 +222,6 @@ impl Shared {
     }
 
     fn node_at(&self, at: &Name) -> Option<NodeId> {
-        self.nodes.occupant(at).map(|Occupant(node, _)| node)
+        self.nodes().occupant(at).map(|Occupant(node, _)| node)
     }
 }

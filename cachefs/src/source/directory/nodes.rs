@@ -3,20 +3,25 @@
 //! Nothing here does I/O. A node that we are renaming or removing is *moving*: whoever needs a
 //! route through it waits, and a route that was taken meanwhile shows so by its count of moves.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 use rustc_hash::FxHashMap;
 
+use super::kernel_size::KernelSize;
 use super::status::Status;
 use crate::source::{Errno, FileId, Kind, NodeId, Place, Result, fingerprint};
 
 /// Of a file with more links, the latest are kept. The kernel looks the others up again.
 const MOST_NAMES: usize = 32;
+const MOST_CACHED_ROUTES: usize = 64;
+/// The fewest files that are opened before the aliases of the directories above them are renewed.
+const SHORTEST_ALIAS_ROUND: usize = 32;
 
 /// A [`Place`] that can go to another thread.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -45,12 +50,15 @@ pub struct Known {
     pub id: FileId,
     /// The id comes from an inode number. Otherwise the node is whatever has its name and kind.
     pub numbered: bool,
+    /// The tree that it was found in. Its name means another file in any other.
+    pub tree: u128,
     /// What the kernel was last told.
     pub status: Status,
 }
 
 pub struct Node {
     pub known: Known,
+    pub size: KernelSize,
     /// When the kernel began to keep its listing, and for which user.
     pub listed: Option<(Instant, u32)>,
     /// A name in it was removed whose file we may not have closed yet.
@@ -61,9 +69,23 @@ pub struct Node {
     descriptors: Vec<Weak<OwnedFd>>,
     moving: u32,
     moves: u64,
+    /// The round in which its alias was last renewed.
+    alias_round: Option<u64>,
 }
 
 impl Node {
+    /// Takes note of what the kernel is about to be told.
+    pub fn told(&mut self, status: Status) {
+        self.known.status = status;
+        if status.kind == Kind::RegularFile {
+            self.size.told(status.size, status.asked);
+        }
+    }
+
+    fn is_directory(&self) -> bool {
+        self.known.status.kind == Kind::Directory
+    }
+
     /// One of the descriptors that it is open under.
     pub fn descriptor(&self) -> Option<Arc<OwnedFd>> {
         self.descriptors.iter().rev().find_map(Weak::upgrade)
@@ -76,24 +98,10 @@ impl Node {
 }
 
 /// The way from the root to a node.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Route {
-    pub steps: Vec<Step>,
+    pub path: PathBuf,
     moves: u64,
-}
-
-#[derive(Debug, PartialEq, Eq)]
-pub struct Step {
-    pub name: OsString,
-    pub directory: FileId,
-    /// The id of what it leads to, unless that is numbered.
-    pub alias: Option<FileId>,
-}
-
-impl Route {
-    pub fn names(&self) -> impl Iterator<Item = &OsStr> {
-        self.steps.iter().map(|step| &*step.name)
-    }
 }
 
 /// The node that has a name, and how often it had moved by then.
@@ -111,6 +119,23 @@ pub struct Table {
     /// Users choose these keys, so the hash is the standard one.
     by_name: std::collections::HashMap<Name, NodeId>,
     by_number: FxHashMap<FileId, NodeId>,
+    /// Those of the directories last used, so that a deep one is not climbed from for each call.
+    routes: FxHashMap<NodeId, Route>,
+    alias_round: AliasRound,
+}
+
+/// A directory's alias is renewed once in a round, which has no fewer opens than its longest climb.
+#[derive(Default)]
+struct AliasRound {
+    number: u64,
+    opens: usize,
+    longest_climb: usize,
+}
+
+impl AliasRound {
+    fn end(&mut self) {
+        (self.number, self.opens, self.longest_climb) = (self.number + 1, 0, 0);
+    }
 }
 
 /// A route cannot be told while a node on it is moving.
@@ -120,14 +145,9 @@ pub struct Busy;
 pub struct Moving<'a>(&'a Nodes, [Option<NodeId>; 2]);
 
 impl Nodes {
-    pub fn new(status: Status, id: FileId, numbered: bool) -> Self {
+    pub fn new(root: Known) -> Self {
         let mut table = Table::default();
-        let known = Known {
-            id,
-            numbered,
-            status,
-        };
-        table.insert(NodeId::ROOT, known).references = u64::MAX / 2;
+        table.insert(NodeId::ROOT, root).references = u64::MAX / 2;
         Self {
             table: Mutex::new(table),
             moved: Condvar::new(),
@@ -157,10 +177,10 @@ impl Nodes {
         self.when_still(|table| table.occupant(at))
     }
 
-    fn when_still<T>(&self, ask: impl Fn(&Table) -> std::result::Result<T, Busy>) -> T {
+    fn when_still<T>(&self, ask: impl Fn(&mut Table) -> std::result::Result<T, Busy>) -> T {
         let mut table = self.table();
         loop {
-            match ask(&table) {
+            match ask(&mut table) {
                 Ok(answer) => return answer,
                 Err(Busy) => self.moved.wait(&mut table),
             }
@@ -169,8 +189,10 @@ impl Nodes {
 
     /// Its holder must ask for no route and no occupant.
     pub fn moving(&self, nodes: [Option<NodeId>; 2]) -> Moving<'_> {
-        for node in nodes.into_iter().flatten() {
-            let _ = self.with(node, |node| node.moving += 1);
+        let mut table = self.table();
+        for id in nodes.into_iter().flatten() {
+            table.unroute(id);
+            table.nodes.entry(id).and_modify(|node| node.moving += 1);
         }
         Moving(self, nodes)
     }
@@ -189,37 +211,100 @@ impl Drop for Moving<'_> {
 }
 
 impl Table {
-    pub fn route(
-        &self,
-        mut at: NodeId,
-        mut skip: usize,
-    ) -> std::result::Result<Option<Route>, Busy> {
-        let (mut steps, mut moves) = (Vec::new(), 0);
-        // Others can move directories so that the names which we know form a loop.
-        while steps.len() <= self.nodes.len() {
-            if at == NodeId::ROOT && skip == 0 {
-                steps.reverse();
-                return Ok(Some(Route { steps, moves }));
-            }
-            let Some(node) = self.nodes.get(&at) else {
-                break;
-            };
-            if node.moving > 0 {
-                return Err(Busy);
-            }
-            let name = node.names.iter().rev().nth(std::mem::take(&mut skip));
-            let Some((name, parent)) = name.and_then(|it| Some((it, self.nodes.get(&it.parent)?)))
-            else {
-                break;
-            };
-            steps.push(Step {
-                name: name.name.clone(),
-                directory: parent.known.id,
-                alias: (!node.known.numbered).then_some(node.known.id),
-            });
-            (at, moves) = (name.parent, moves + node.moves);
+    fn route(&mut self, id: NodeId, skip: usize) -> std::result::Result<Option<Route>, Busy> {
+        if id == NodeId::ROOT {
+            return Ok((skip == 0).then(Route::default));
         }
-        Ok(None)
+        let Some((name, node)) = self.step(id, skip)? else {
+            return Ok(None);
+        };
+        let (Name { parent, name }, moves) = (name.clone(), node.moves);
+        let route = self.directory_route(parent)?.map(|above| Route {
+            path: above.path.join(name),
+            moves: above.moves + moves,
+        });
+        Ok(route)
+    }
+
+    fn directory_route(&mut self, id: NodeId) -> std::result::Result<Option<&Route>, Busy> {
+        if !self.routes.contains_key(&id) {
+            let (mut at, mut climbed) = (id, Vec::new());
+            while at != NodeId::ROOT && !self.routes.contains_key(&at) {
+                // Others can move directories so that the names which we know form a loop.
+                let step = self.step(at, 0)?;
+                let Some((name, node)) = step.filter(|_| climbed.len() < self.nodes.len()) else {
+                    return Ok(None);
+                };
+                climbed.push((&name.name, node.moves));
+                at = name.parent;
+            }
+            let mut route = self.routes.get(&at).cloned().unwrap_or_default();
+            for (name, moves) in climbed.into_iter().rev() {
+                route.path.push(name);
+                route.moves += moves;
+            }
+            if self.routes.len() == MOST_CACHED_ROUTES {
+                self.routes.clear();
+            }
+            self.routes.insert(id, route);
+        }
+        Ok(self.routes.get(&id))
+    }
+
+    /// A node, and its latest name but `skip`.
+    fn step(&self, id: NodeId, skip: usize) -> std::result::Result<Option<(&Name, &Node)>, Busy> {
+        match self.nodes.get(&id) {
+            Some(node) if node.moving > 0 => Err(Busy),
+            node => Ok(node.and_then(|it| Some((it.names.iter().rev().nth(skip)?, it)))),
+        }
+    }
+
+    /// Call it before a node's names change: what is remembered of the way through it ends here.
+    fn unroute(&mut self, id: NodeId) {
+        if self.nodes.get(&id).is_some_and(Node::is_directory) {
+            self.routes.clear();
+            self.alias_round.end();
+        }
+    }
+
+    /// The directory, name and id of a node, and of those above it that this round has not had yet.
+    pub fn take_due_aliases(&mut self, mut id: NodeId) -> Vec<(FileId, OsString, FileId)> {
+        let round = &mut self.alias_round;
+        if round.opens >= round.longest_climb.max(SHORTEST_ALIAS_ROUND) {
+            round.end();
+        }
+        let (round, mut due, mut climbed) = (Some(round.number), Vec::new(), 0);
+        while let Ok(Some((name, node))) = self.step(id, 0)
+            && (climbed == 0 || node.alias_round != round)
+            && let Some(parent) = self.nodes.get(&name.parent)
+        {
+            if !node.known.numbered && node.known.tree == parent.known.tree {
+                due.push((parent.known.id, name.name.clone(), node.known.id));
+            }
+            let done = std::mem::replace(&mut id, name.parent);
+            self.nodes
+                .entry(done)
+                .and_modify(|it| it.alias_round = round);
+            climbed += 1;
+        }
+        let round = &mut self.alias_round;
+        (round.opens, round.longest_climb) = (round.opens + 1, round.longest_climb.max(climbed));
+        due
+    }
+
+    /// Takes note of what is at the directory's path now.
+    pub fn set_root(&mut self, known: Known) {
+        let Some(root) = self.nodes.get_mut(&NodeId::ROOT) else {
+            return;
+        };
+        let last = std::mem::replace(&mut root.known, known);
+        if last.id != known.id {
+            self.by_number.remove(&last.id);
+            self.by_number
+                .extend(known.numbered.then_some((known.id, NodeId::ROOT)));
+            self.nodes.values_mut().for_each(|node| node.listed = None);
+            self.alias_round.end();
+        }
     }
 
     pub fn occupant(&self, at: &Name) -> std::result::Result<Option<Occupant>, Busy> {
@@ -264,7 +349,8 @@ impl Table {
         });
         if let Some(node) = self.nodes.get_mut(&id) {
             node.references += 1;
-            node.known.status = found.status;
+            node.known.tree = found.tree;
+            node.told(found.status);
         }
         self.name(id, at);
         id
@@ -276,6 +362,7 @@ impl Table {
         }
         self.nodes.entry(id).or_insert(Node {
             known,
+            size: KernelSize::default(),
             listed: None,
             may_hide_files: false,
             references: 0,
@@ -283,17 +370,22 @@ impl Table {
             descriptors: Vec::new(),
             moving: 0,
             moves: 0,
+            alias_round: None,
         })
     }
 
     /// Makes `at` the node's latest name, and takes it from any other.
     pub fn name(&mut self, id: NodeId, at: &Name) {
+        match self.nodes.get(&id).and_then(|node| node.names.last()) {
+            Some(latest) if latest == at => return,
+            Some(_) => self.unroute(id),
+            None => {}
+        }
         self.vacate(at);
         let Some(node) = self.nodes.get_mut(&id) else {
             return;
         };
-        let is_directory = node.known.status.kind == Kind::Directory;
-        if node.names.len() >= if is_directory { 1 } else { MOST_NAMES } {
+        if node.names.len() >= if node.is_directory() { 1 } else { MOST_NAMES } {
             self.by_name.remove(&node.names.remove(0));
         }
         node.names.reserve_exact(1);
@@ -304,6 +396,7 @@ impl Table {
     /// Takes a name from the node that has it, and returns that.
     pub fn vacate(&mut self, at: &Name) -> Option<NodeId> {
         let id = self.by_name.remove(at)?;
+        self.unroute(id);
         self.nodes.get_mut(&id)?.names.retain(|name| name != at);
         Some(id)
     }
@@ -334,9 +427,11 @@ impl Table {
             return;
         };
         node.references = node.references.saturating_sub(references);
-        if node.references == 0
-            && let Some(node) = self.nodes.remove(&id)
-        {
+        if node.references > 0 {
+            return;
+        }
+        self.unroute(id);
+        if let Some(node) = self.nodes.remove(&id) {
             for name in &node.names {
                 self.by_name.remove(name);
             }

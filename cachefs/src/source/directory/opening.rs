@@ -6,61 +6,25 @@
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-use rustc_hash::FxHashMap;
 use rustix::fs::Mode;
 
-use super::Shared;
 use super::file::OpenFile;
+use super::location::reopen;
 use super::nodes::Name;
 use super::status::{Freshness, Status};
-use super::walk::{Found, reopen};
+use super::walk::{Found, Walk};
 use super::workers::Rights;
 use crate::source::{Attributes, Caller, Errno, Kind, NodeId, OFlags, Opened, Result};
 
-/// A second try that has not come by then has ended before it reached us.
-const RETRY_PATIENCE: Duration = Duration::from_secs(30);
-
-/// For each thread that is to try again, the node that its path has led to so far.
-#[derive(Default)]
-pub struct Retries(Mutex<FxHashMap<u32, (NodeId, Instant)>>);
-
-impl Retries {
-    fn ask(&self, caller: Caller, node: NodeId) -> Errno {
-        let mut asked = self.0.lock();
-        asked.retain(|_, (_, since)| since.elapsed() < RETRY_PATIENCE);
-        asked.insert(caller.pid, (node, Instant::now()));
-        Errno::STALE
-    }
-
-    /// A look-up that has `found` nothing ends the path, so no second try will follow.
-    pub fn looked_up(&self, caller: Caller, found: Option<NodeId>) {
-        let mut asked = self.0.lock();
-        let Some(node) = found else {
-            asked.remove(&caller.pid);
-            return;
-        };
-        if let Some(retry) = asked.get_mut(&caller.pid) {
-            retry.0 = node;
-        }
-    }
-
-    fn is_second_try(&self, caller: Caller, node: NodeId) -> bool {
-        let asked = self.0.lock().remove(&caller.pid);
-        asked.is_some_and(|(expected, since)| expected == node && since.elapsed() < RETRY_PATIENCE)
-    }
-}
-
-/// `O_APPEND` is left to each write, since mapped pages are written through the same descriptor.
+/// `O_APPEND` and `O_SYNC` are left to each write, which may differ from its descriptor in both.
 fn passed_on(flags: OFlags) -> OFlags {
-    flags & (OFlags::RWMODE | OFlags::SYNC | OFlags::NOATIME)
+    flags & (OFlags::RWMODE | OFlags::NOATIME)
 }
 
-impl Shared {
+impl Walk {
     pub(super) fn open(
-        self: &Arc<Self>,
+        &self,
         caller: Caller,
         rights: Rights,
         node: NodeId,
@@ -72,7 +36,7 @@ impl Shared {
         }
         let first_try = !self.retries.is_second_try(caller, node);
         let (told, held) = self
-            .nodes
+            .nodes()
             .with(node, |node| (node.known.status, node.descriptor()))?;
         let kernel_remembers = !self.options.attribute_ttl.is_zero();
         // The kernel does not say by which of a file's names it came.
@@ -99,7 +63,11 @@ impl Shared {
             }
             _ => return Err(Errno::NOENT),
         };
-        let attributes = self.attributes(node, self.nodes.known(node)?.id, &status);
+        let id = self.nodes().with(node, |node| {
+            node.size.seen(status.size, status.asked);
+            node.known.id
+        })?;
+        let attributes = self.attributes(node, id, &status);
         self.attach(file, rights, attributes, flags)
     }
 
@@ -115,7 +83,7 @@ impl Shared {
     }
 
     pub(super) fn create_and_open(
-        self: &Arc<Self>,
+        &self,
         rights: Rights,
         at: &Name,
         mode: Mode,
@@ -128,20 +96,20 @@ impl Shared {
             opened => opened,
         }?;
         let status = Status::of(&file, Freshness::Usual)?;
-        let attributes = self.created(at, status, self.number(&file, &status)?);
+        let attributes = self.created(at, status, self.number(&file, &status)?)?;
         self.attach(file, rights, attributes, flags)
     }
 
     /// Keeps the node within reach for as long as the file is open.
     fn attach(
-        self: &Arc<Self>,
+        &self,
         file: OwnedFd,
         rights: Rights,
         attributes: Attributes,
         flags: OFlags,
     ) -> Result<Opened> {
         let file = Arc::new(file);
-        let numbered = self.nodes.with(attributes.node, |node| {
+        let numbered = self.nodes().with(attributes.node, |node| {
             node.opened(&file);
             node.known.numbered
         })?;
@@ -152,13 +120,13 @@ impl Shared {
     }
 
     fn opened(
-        self: &Arc<Self>,
+        &self,
         file: Arc<OwnedFd>,
         rights: Rights,
         attributes: Attributes,
         flags: OFlags,
     ) -> Opened {
-        let file = OpenFile::new(self.clone(), file, rights, &attributes, flags);
+        let file = OpenFile::new(self.shared.clone(), file, rights, &attributes, flags);
         let file = Arc::new(file);
         Opened { file, attributes }
     }

@@ -2,11 +2,14 @@
 
 use std::ffi::OsStr;
 use std::os::fd::AsFd;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
-use rustix::fs::{AtFlags, FileType, StatxFlags, StatxTimestamp};
+use rustix::fs::{AtFlags, FileType, StatxAttributes, StatxFlags, StatxTimestamp};
 
 use crate::source::{Attributes, Content, FileId, Kind, NodeId, Result, Version};
+
+/// Since Linux 6.8, an id that no later mount gets. Before, the plain one is given.
+const UNIQUE_MOUNT_ID: StatxFlags = StatxFlags::from_bits_retain(0x4000);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Device {
@@ -26,6 +29,10 @@ pub enum Freshness {
 
 #[derive(Debug, Clone, Copy)]
 pub struct Status {
+    pub asked: Instant,
+    /// The id of the mount that it was reached through; 0 before Linux 5.8.
+    pub mount: u64,
+    pub is_mount_root: bool,
     pub device: Device,
     pub inode: u64,
     pub born: u64,
@@ -55,12 +62,16 @@ impl Status {
             Freshness::Now => AtFlags::STATX_FORCE_SYNC,
         };
         let flags = flags | AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW;
-        let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME;
-        let found = rustix::fs::statx(directory, name, flags, wanted)?;
+        let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME | StatxFlags::MNT_ID;
+        let asked = Instant::now();
+        let found = rustix::fs::statx(directory, name, flags, wanted | UNIQUE_MOUNT_ID)?;
         let device = |major, minor| Device { major, minor };
         let has_birth = found.stx_mask & StatxFlags::BTIME.bits() != 0;
         let born = has_birth.then(|| nanoseconds(time(found.stx_btime)));
         Ok(Self {
+            asked,
+            mount: found.stx_mnt_id,
+            is_mount_root: found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT),
             device: device(found.stx_dev_major, found.stx_dev_minor),
             inode: found.stx_ino,
             born: born.unwrap_or(0),
@@ -87,6 +98,17 @@ impl Status {
             version: Version(u128::from(modified) << 64 | u128::from(changed)),
             size: self.size,
         }
+    }
+
+    /// Whether both are of one inode in one mount.
+    pub fn is_same_inode(&self, other: &Self) -> bool {
+        let inode = |it: &Self| (it.mount, it.device, it.inode, it.born);
+        inode(self) == inode(other)
+    }
+
+    /// Never so where files have no birth time.
+    pub fn was_born_after(&self, time: SystemTime) -> bool {
+        self.born > nanoseconds(time)
     }
 
     /// Whether a program could tell the two apart, other than by reading having taken place.

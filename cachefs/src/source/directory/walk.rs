@@ -1,17 +1,27 @@
-//! Finds a node in the source again. No step follows a symbolic link.
+//! Finds a node in the source again. No step follows a symbolic link. All calls here block.
 
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::ops::Deref;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use rustix::fs::{Mode, openat};
-
-use super::Shared;
+use super::beneath::open_beneath;
+use super::location::reopen;
 use super::nodes::{Known, Route};
+use super::root::Top;
+use super::shared::Shared;
 use super::status::{Freshness, Status};
-use crate::source::{Attributes, Errno, FileId, Kind, NodeId, OFlags, Result};
+use crate::source::{Errno, FileId, Kind, NodeId, OFlags, Result};
 
 /// What someone has put under the name since must not make us wait, or become our terminal.
-const WARY: OFlags = OFlags::NONBLOCK.union(OFlags::NOCTTY);
+const HARMLESS_OPEN: OFlags = OFlags::NONBLOCK.union(OFlags::NOCTTY);
+
+/// The source as one call sees it.
+pub struct Walk {
+    pub shared: Arc<Shared>,
+    /// A call on a file that is open needs none.
+    top: Result<Top>,
+}
 
 /// What a node's names lead to.
 pub enum Found {
@@ -21,28 +31,37 @@ pub enum Found {
     Nothing,
 }
 
-/// A path that leads to an open file itself, even a symbolic link, and no further.
-pub fn path_to(file: impl AsFd) -> String {
-    format!("/proc/self/fd/{}", file.as_fd().as_raw_fd())
+impl Deref for Walk {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.shared
+    }
 }
 
-pub fn reopen(file: impl AsFd, flags: OFlags) -> Result<OwnedFd> {
-    rustix::fs::open(path_to(file), flags | OFlags::CLOEXEC, Mode::empty())
-}
+impl Walk {
+    /// Call it before taking on the caller's rights.
+    pub fn begin(shared: Arc<Shared>) -> Self {
+        let top = shared.root.top();
+        Self { shared, top }
+    }
 
-impl Shared {
+    pub fn top(&self) -> Result<&Top> {
+        self.top.as_ref().map_err(|&cause| cause)
+    }
+
     /// Opens a node by any of its names.
-    pub(super) fn find(&self, node: NodeId, flags: OFlags, freshness: Freshness) -> Result<Found> {
-        let known = self.nodes.known(node)?;
+    pub fn find(&self, node: NodeId, flags: OFlags, freshness: Freshness) -> Result<Found> {
+        let nodes = self.nodes();
+        let known = nodes.known(node)?;
         let (mut skip, mut outcome) = (0, Ok(Found::Nothing));
-        let mut route = self.nodes.route(node, skip);
+        let mut route = nodes.route(node, skip);
         while let Some(taken) = route {
             let reached = self.follow(&taken, flags);
             let reached = reached.and_then(|file| Ok((Status::of(&file, freshness)?, file)));
-            route = self.nodes.route(node, skip);
-            if route.as_ref() != Some(&taken) {
+            if nodes.route(node, skip) != Some(taken) {
                 // We renamed something on the way meanwhile.
-                (skip, route) = (0, self.nodes.route(node, 0));
+                (skip, route) = (0, nodes.route(node, 0));
                 continue;
             }
             match reached {
@@ -54,93 +73,85 @@ impl Shared {
                 Err(refusal) => outcome = Err(refusal),
             }
             skip += 1;
-            route = self.nodes.route(node, skip);
+            route = nodes.route(node, skip);
         }
         outcome
     }
 
     /// Whether someone else has taken one of the names of a file that we know under several.
-    pub(super) fn has_lost_a_name(&self, node: NodeId) -> bool {
-        let routes = Vec::from_iter((0..).map_while(|skip| self.nodes.route(node, skip)));
+    pub fn has_lost_a_name(&self, node: NodeId) -> bool {
+        let routes = Vec::from_iter((0..).map_while(|skip| self.nodes().route(node, skip)));
         let leads_to_it = |route: &Route| -> Result<bool> {
             let file = self.follow(route, OFlags::PATH)?;
             let status = Status::of(&file, Freshness::Any)?;
-            self.is(&self.nodes.known(node)?, &file, &status)
+            self.is(&self.nodes().known(node)?, &file, &status)
         };
         let is_lost = |route: &Route| {
             matches!(
                 leads_to_it(route),
-                Ok(false) | Err(Errno::NOENT | Errno::NOTDIR)
+                Ok(false) | Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP)
             )
         };
         routes.len() > 1 && routes.iter().any(is_lost)
     }
 
     fn follow(&self, route: &Route, flags: OFlags) -> Result<OwnedFd> {
-        let Some((last, above)) = route.steps.split_last() else {
-            return reopen(&self.root, flags);
-        };
-        let step = |from: &Option<OwnedFd>, name, flags| {
-            let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-            let from = from.as_ref().unwrap_or(&self.root);
-            openat(from, name, flags, Mode::empty())
-        };
-        let mut directory = None;
-        for next in above {
-            let flags = OFlags::PATH | OFlags::DIRECTORY;
-            directory = Some(step(&directory, &next.name, flags)?);
+        let top = self.top()?;
+        let path = route.path.as_os_str().as_bytes();
+        if path.is_empty() {
+            return reopen(&top.directory, flags);
         }
-        match step(&directory, &last.name, flags | WARY) {
-            // It is a regular file on which someone holds a lease.
-            Err(Errno::WOULDBLOCK) => step(&directory, &last.name, flags),
-            opened => opened,
+        let open = |flags| open_beneath(top.directory.as_fd(), path, flags);
+        let open = || match flags.contains(OFlags::PATH) {
+            true => open(flags),
+            false => match open(flags | HARMLESS_OPEN) {
+                // It is a regular file on which someone holds a lease.
+                Err(Errno::WOULDBLOCK) => open(flags),
+                opened => opened,
+            },
+        };
+        if !top.has_points_below {
+            return open();
+        }
+        loop {
+            let (generation, opened) = (self.root.generation(), open());
+            if self.root.check_below(top, &route.path, generation)? {
+                return opened;
+            }
         }
     }
 
     fn is(&self, known: &Known, file: &OwnedFd, status: &Status) -> Result<bool> {
-        let number = self.number(file, status)?;
-        Ok(status.kind == known.status.kind && number == known.numbered.then_some(known.id))
+        let is_same = match self.number(file, status)? {
+            Some(id) => known.numbered && known.id == id,
+            None => !known.numbered && known.tree == self.top()?.tree_of(status),
+        };
+        Ok(is_same && status.kind == known.status.kind)
     }
 
-    pub(super) fn number(&self, file: &OwnedFd, status: &Status) -> Result<Option<FileId>> {
-        self.devices.number(status, || rustix::fs::fstatfs(file))
+    pub fn number(&self, file: &OwnedFd, status: &Status) -> Result<Option<FileId>> {
+        let devices = &self.root.devices;
+        devices.number(status, || rustix::fs::fstatfs(file))
     }
 
     /// A descriptor that stands for the node, though maybe not one to read or write through.
     ///
     /// `ESTALE` makes the kernel look the name up afresh and call again.
-    pub(super) fn reach(&self, node: NodeId) -> Result<Arc<OwnedFd>> {
+    pub fn reach(&self, node: NodeId) -> Result<Arc<OwnedFd>> {
         if node == NodeId::ROOT {
-            return Ok(self.root.clone());
+            return Ok(self.top()?.directory.clone());
         }
-        let (numbered, open) = self
-            .nodes
-            .with(node, |node| (node.known.numbered, node.descriptor()))?;
+        let (known, open) = self.nodes().with(node, |it| (it.known, it.descriptor()))?;
+        let mut flags = OFlags::PATH;
+        // This brings back an automounted directory that has expired.
+        flags.set(OFlags::DIRECTORY, known.status.kind == Kind::Directory);
         match open {
-            Some(open) if numbered => Ok(open),
-            open => match self.find(node, OFlags::PATH, Freshness::Any) {
+            Some(open) if known.numbered => Ok(open),
+            open => match self.find(node, flags, Freshness::Any) {
                 Ok(Found::Same(file, _)) => Ok(Arc::new(file)),
                 Ok(_) => open.ok_or(Errno::STALE),
                 Err(refusal) => open.ok_or(refusal),
             },
         }
-    }
-
-    /// The attributes to give the kernel, of which the node takes note.
-    pub(super) fn tell(&self, node: NodeId, status: Status) -> Result<Attributes> {
-        let id = self.nodes.with(node, |node| {
-            node.known.status = status;
-            node.known.id
-        })?;
-        Ok(self.attributes(node, id, &status))
-    }
-
-    pub(super) fn attributes(&self, node: NodeId, id: FileId, status: &Status) -> Attributes {
-        let mut attributes = status.attributes(node, id);
-        if !self.unbuffered && status.kind == Kind::RegularFile {
-            // Each read is a request to us, so programs should make large ones.
-            attributes.io_size = self.options.block_size.min(super::DEFAULT_BLOCK_SIZE) as u32;
-        }
-        attributes
     }
 }

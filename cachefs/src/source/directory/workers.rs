@@ -1,21 +1,27 @@
 //! The threads that make the source's blocking calls, each with the rights of its caller.
 
+use std::sync::Arc;
 use std::{fs, io};
 
 use futures_util::future::Either;
+use parking_lot::Mutex;
+use rustc_hash::FxHashSet;
 use rustix::fs::Mode;
 use rustix::process::{Gid, Uid, getegid, geteuid, getgroups};
 use rustix::thread::{UnshareFlags, set_thread_groups, set_thread_res_gid, set_thread_res_uid};
 use tokio::runtime::{Builder, Runtime};
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::source::{Caller, Errno, Result};
 
 const MOST_THREADS: usize = 256;
 
-/// A pool of its own, so that a source that hangs holds up no other.
+/// A pool of its own, so that a source that hangs holds up no other. Nothing waits for its threads
+/// to end.
 pub struct Workers {
     /// Without one, calls run on the thread that makes them.
     runtime: Option<Runtime>,
+    threads: Arc<Mutex<FxHashSet<u32>>>,
     own: User,
 }
 
@@ -41,16 +47,23 @@ pub enum Rights {
 pub struct Acting<'a>(Option<&'a User>);
 
 impl Workers {
-    /// A source that serves one request at a time gains nothing from `threads`.
-    pub fn new(threads: bool) -> io::Result<Self> {
+    /// A source that serves one request at a time gains nothing from being `threaded`.
+    pub fn new(threaded: bool) -> io::Result<Self> {
+        let threads = Arc::new(Mutex::new(FxHashSet::default()));
+        let (starting, stopping) = (threads.clone(), threads.clone());
         let mut builder = Builder::new_current_thread();
         builder
             .max_blocking_threads(MOST_THREADS)
             .thread_name("directory")
-            .on_thread_start(clear_umask);
-        let runtime = threads.then(|| builder.build()).transpose()?;
+            .on_thread_start(move || {
+                starting.lock().insert(thread_id());
+                clear_umask();
+            })
+            .on_thread_stop(move || _ = stopping.lock().remove(&thread_id()));
+        let runtime = threaded.then(|| builder.build()).transpose()?;
         Ok(Self {
             runtime,
+            threads,
             own: User {
                 uid: geteuid(),
                 gid: getegid(),
@@ -59,7 +72,7 @@ impl Workers {
         })
     }
 
-    /// Starts `work` at once. It runs to its end whether or not the result is awaited.
+    /// Work that still waits for a thread when the future is dropped is never done.
     pub fn run<T: Send + 'static, W: FnOnce() -> Result<T> + Send + 'static>(
         &self,
         work: W,
@@ -67,8 +80,20 @@ impl Workers {
         let Some(runtime) = &self.runtime else {
             return Either::Left(std::future::ready(work()));
         };
-        let running = runtime.spawn_blocking(work);
+        let running = AbortOnDropHandle::new(runtime.spawn_blocking(work));
         Either::Right(async { running.await.unwrap_or(Err(Errno::IO)) })
+    }
+
+    /// Closes a file in the background: that may mean a round trip, or an upload.
+    pub fn close(&self, file: impl Send + 'static) {
+        if let Some(runtime) = &self.runtime {
+            runtime.spawn_blocking(move || drop(file));
+        }
+    }
+
+    /// Whether the request comes from one of these threads, whose path has led into our own mount.
+    pub fn made(&self, caller: Caller) -> bool {
+        self.threads.lock().contains(&caller.pid)
     }
 
     /// This blocks.
@@ -139,6 +164,10 @@ impl Drop for Acting<'_> {
             std::process::abort();
         }
     }
+}
+
+fn thread_id() -> u32 {
+    rustix::thread::gettid().as_raw_nonzero().get() as u32
 }
 
 /// A request does not carry them. Its thread waits for our answer, so the id is still its own.
