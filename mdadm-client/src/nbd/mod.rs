@@ -26,6 +26,4 @@ mod wire;
 pub use export::{Certificates, ExportError, Options, run};
 #[doc(hidden)]
 pub use remote::Remote;
-
-/// The port of an NBD server, unless it is told otherwise.
-pub const DEFAULT_PORT: u16 = 10809;
+pub use wire::DEFAULT_PORT;

@@ -6,6 +6,8 @@ use bytes::{Buf, BufMut, Bytes};
 
 use crate::{Address, Extent};
 
+/// The port of an NBD server, unless it is told otherwise.
+pub const DEFAULT_PORT: u16 = 10809;
 /// The longest name or message.
 pub const MAX_STRING: usize = 4096;
 /// The most data in an option or in a reply to one.
@@ -251,6 +253,6 @@ pub fn require(holds: bool, otherwise: &'static str) -> io::Result<()> {
 }
 
 /// A deadline has passed.
-pub fn overdue(what: impl Into<String>) -> io::Error {
+pub fn timed_out(what: impl Into<String>) -> io::Error {
     io::Error::new(io::ErrorKind::TimedOut, what.into())
 }

@@ -7,23 +7,23 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use bytes::{BufMut, Bytes};
 use parking_lot::Mutex;
 
-use super::Export;
-use super::handshake::{ALLOCATION_ID, Terms};
+use super::handshake::{ALLOCATION_ID, Negotiated};
+use super::memory::{self, Permit};
 use super::replies::{Refusal, Replies, Reply};
-use super::room::{self, Room};
+use super::shared::Export;
 use crate::nbd::wire::{
     MAX_PAYLOAD, MOST_ZEROS, Request, chunk, command, errno, flag, state, zeros,
 };
 use crate::{Address, Device, Error, Extent};
 
-/// How many runs of data one block status reports. With their holes, they fit in its room.
-const MOST_RUNS: u32 = room::LEAST / 32;
+/// How many runs of data one block status reports. With their holes, they fit in its permit.
+const MOST_RUNS: u32 = memory::LEAST / 32;
 
 /// One connection's view of the export.
 pub struct Commands {
     device: Device,
     read_only: bool,
-    terms: Terms,
+    negotiated: Negotiated,
     pub replies: Replies,
     /// Held to queue a reply, and all through a simple reply that is sent in parts.
     turn: tokio::sync::Mutex<()>,
@@ -38,30 +38,30 @@ pub struct Write {
 }
 
 impl Commands {
-    pub fn new(export: &Export, terms: Terms) -> Self {
+    pub fn new(export: &Export, negotiated: Negotiated) -> Self {
         Self {
             device: export.device.clone(),
             read_only: export.options.read_only,
-            terms,
+            negotiated,
             replies: Replies::default(),
             turn: tokio::sync::Mutex::default(),
             warned: AtomicBool::new(false),
         }
     }
 
-    pub async fn read(&self, request: Request, room: Room) {
+    pub async fn read(&self, request: Request, permit: Permit) {
         let Request { cookie, .. } = request;
         let (mut at, mut left) = (request.at, request.len);
         if let Err(refusal) = self.check(&request) {
-            return self.finish(&request, Err(refusal), room).await;
+            return self.finish(&request, Err(refusal), permit).await;
         }
-        if left == 0 && self.terms.structured {
+        if left == 0 && self.negotiated.structured {
             let nothing = Reply::last_chunk(cookie, chunk::NONE, Vec::new());
-            return self.replies.push(nothing, room);
+            return self.replies.push(nothing, permit);
         }
         let mut turn = None;
         loop {
-            let len = room.piece(at, left);
+            let len = permit.piece(at, left);
             let data = match self.device.read(at, len as usize).await {
                 Ok(data) => data,
                 // The client has been told of success, and only hanging up can take that back.
@@ -69,18 +69,22 @@ impl Commands {
                     let message = self.explain(error).message;
                     return self.replies.give_up(io::Error::other(message));
                 }
-                Err(error) => return self.finish(&request, Err(self.explain(error)), room).await,
+                Err(error) => {
+                    return self
+                        .finish(&request, Err(self.explain(error)), permit)
+                        .await;
+                }
             };
-            let part = if self.terms.structured {
+            let part = if self.negotiated.structured {
                 Reply::data_chunk(cookie, at, data, len == left)
             } else if turn.is_some() {
-                Reply::sequel(data)
+                Reply::continuation(data)
             } else {
                 turn = Some(self.turn.lock().await);
                 Reply::simple(cookie, data)
             };
             if len == left {
-                return self.replies.push(part, room);
+                return self.replies.push(part, permit);
             }
             if !self.replies.send(part).await {
                 return;
@@ -95,7 +99,7 @@ impl Commands {
     }
 
     /// Writes one piece. The piece that ends last answers for all.
-    pub async fn write(&self, write: Arc<Write>, at: Address, data: Bytes, room: Room) {
+    pub async fn write(&self, write: Arc<Write>, at: Address, data: Bytes, permit: Permit) {
         let len = data.len() as u32;
         let wanted = write.progress.lock().1.is_ok();
         if wanted && let Err(error) = self.device.write(at, data).await {
@@ -110,20 +114,20 @@ impl Commands {
             outcome.clone()
         };
         if outcome.is_ok() {
-            let settled = self.settle(&write.request).await;
-            outcome = settled.map_err(|error| self.explain(error));
+            let flushed = self.flush_if_fua(&write.request).await;
+            outcome = flushed.map_err(|error| self.explain(error));
         }
         let outcome = outcome.map(|()| done(&write.request));
-        self.finish(&write.request, outcome, room).await;
+        self.finish(&write.request, outcome, permit).await;
     }
 
     /// Any request that neither carries data nor asks for it.
-    pub async fn other(&self, request: Request, room: Room) {
+    pub async fn other(&self, request: Request, permit: Permit) {
         let outcome = match self.check(&request) {
             Ok(()) => (self.carry_out(&request).await).map_err(|error| self.explain(error)),
             Err(refusal) => Err(refusal),
         };
-        self.finish(&request, outcome, room).await;
+        self.finish(&request, outcome, permit).await;
     }
 
     async fn carry_out(&self, request: &Request) -> crate::Result<Reply> {
@@ -141,7 +145,7 @@ impl Commands {
             }
             _ => self.device.discard(extent).await?,
         }
-        self.settle(request).await.map(|()| done(request))
+        self.flush_if_fua(request).await.map(|()| done(request))
     }
 
     async fn block_status(&self, request: &Request) -> crate::Result<Reply> {
@@ -175,22 +179,22 @@ impl Commands {
     }
 
     /// Makes a change durable if its request says so.
-    async fn settle(&self, request: &Request) -> crate::Result<()> {
+    async fn flush_if_fua(&self, request: &Request) -> crate::Result<()> {
         match request.is_change() && request.flags & flag::FUA != 0 {
             true => self.device.flush().await,
             false => Ok(()),
         }
     }
 
-    async fn finish(&self, request: &Request, outcome: Result<Reply, Refusal>, room: Room) {
-        let structured = self.terms.structured;
+    async fn finish(&self, request: &Request, outcome: Result<Reply, Refusal>, permit: Permit) {
+        let structured = self.negotiated.structured;
         let refuse = |refusal| Reply::refusal(request.cookie, &refusal, structured);
         let reply = outcome.unwrap_or_else(refuse);
         let _turn = match structured {
             true => None,
             false => Some(self.turn.lock().await),
         };
-        self.replies.push(reply, room);
+        self.replies.push(reply, permit);
     }
 
     fn check(&self, request: &Request) -> Result<(), Refusal> {
@@ -217,7 +221,7 @@ impl Commands {
         }
         match request.command {
             READ if request.len > MAX_PAYLOAD => refuse(errno::EINVAL, "a read may be 32 MiB"),
-            BLOCK_STATUS if !self.terms.allocation || request.len == 0 => {
+            BLOCK_STATUS if !self.negotiated.allocation || request.len == 0 => {
                 refuse(errno::EINVAL, "this needs base:allocation and a length")
             }
             _ => Ok(()),

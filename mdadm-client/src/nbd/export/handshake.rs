@@ -7,7 +7,8 @@ use std::io;
 use bytes::{Buf, BufMut};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::{Certificates, Export};
+use super::shared::Export;
+use super::tls::Certificates;
 use crate::nbd::wire::{
     ALLOCATION, MAX_OPTION, MAX_PAYLOAD, PADDING, answer, counted, feature, greeting, info, magic,
     option, option_reply, require, take_counted, violation,
@@ -22,13 +23,13 @@ const NEEDS_TLS: &str = "this export needs TLS and a client certificate";
 
 /// What a client has asked for.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Terms {
+pub struct Negotiated {
     pub structured: bool,
     pub allocation: bool,
 }
 
 pub enum Outcome<'a> {
-    Transmit(Terms),
+    Transmit(Negotiated),
     StartTls(&'a Certificates),
     Left,
 }
@@ -43,7 +44,7 @@ pub struct Handshake<'a> {
     padded: bool,
     /// Set until the client has started the TLS that the export asks for.
     awaited_tls: Option<&'a Certificates>,
-    terms: Terms,
+    negotiated: Negotiated,
     /// The option being answered, and its replies so far.
     option: u32,
     out: Vec<u8>,
@@ -66,14 +67,14 @@ impl<'a> Handshake<'a> {
             export,
             padded: flags & u32::from(greeting::NO_ZEROES) == 0,
             awaited_tls: export.options.tls.as_ref(),
-            terms: Terms::default(),
+            negotiated: Negotiated::default(),
             option: 0,
             out: Vec::new(),
         })
     }
 
-    /// Answers options until one of them ends the haggling.
-    pub async fn haggle<S>(&mut self, stream: &mut S) -> io::Result<Outcome<'a>>
+    /// Answers options until one of them ends the negotiation.
+    pub async fn negotiate<S>(&mut self, stream: &mut S) -> io::Result<Outcome<'a>>
     where
         S: AsyncRead + AsyncWrite + Unpin,
     {
@@ -130,25 +131,25 @@ impl<'a> Handshake<'a> {
                 return Err(TOO_LONG);
             }
             option::SET_META_CONTEXT if cut_short => {
-                self.terms.allocation = false;
+                self.negotiated.allocation = false;
                 return Err(TOO_LONG);
             }
             option::EXPORT_NAME => {
                 self.find(data)?;
                 self.out = self.size_and_features();
                 self.out.put_bytes(0, if self.padded { PADDING } else { 0 });
-                return Ok(Some(Outcome::Transmit(self.terms)));
+                return Ok(Some(Outcome::Transmit(self.negotiated)));
             }
             option::LIST | option::STRUCTURED_REPLY if !data.is_empty() => return Err(MALFORMED),
             option::LIST => {
                 let name = counted(self.export.options.name.as_bytes());
                 self.reply(answer::SERVER, &name);
             }
-            option::STRUCTURED_REPLY => self.terms.structured = true,
+            option::STRUCTURED_REPLY => self.negotiated.structured = true,
             option::INFO => self.describe(data)?,
             option::GO => {
                 self.describe(data)?;
-                outcome = Some(Outcome::Transmit(self.terms));
+                outcome = Some(Outcome::Transmit(self.negotiated));
             }
             option::LIST_META_CONTEXT | option::SET_META_CONTEXT => self.contexts(data)?,
             _ => return Err((answer::UNSUPPORTED, "this option is not supported")),
@@ -200,8 +201,8 @@ impl<'a> Handshake<'a> {
     fn contexts(&mut self, mut data: &[u8]) -> Result<(), Denial> {
         let listing = self.option == option::LIST_META_CONTEXT;
         // A selection replaces the one before it even if it fails.
-        self.terms.allocation &= listing;
-        if !listing && !self.terms.structured {
+        self.negotiated.allocation &= listing;
+        if !listing && !self.negotiated.structured {
             return Err((answer::INVALID, "ask for structured replies first"));
         }
         let name = take_counted(&mut data).ok_or(MALFORMED)?;
@@ -216,7 +217,7 @@ impl<'a> Handshake<'a> {
         }
         self.find(name)?;
         if matched {
-            self.terms.allocation |= !listing;
+            self.negotiated.allocation |= !listing;
             let id = if listing { 0 } else { ALLOCATION_ID }.to_be_bytes();
             self.reply(answer::META_CONTEXT, &[&id[..], ALLOCATION].concat());
         }

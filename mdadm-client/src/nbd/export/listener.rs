@@ -11,13 +11,16 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::{Export, ExportError, Lookout, Options};
+use super::error::ExportError;
+use super::options::Options;
+use super::poller::BusyPoller;
+use super::shared::Export;
 use crate::Device;
 
 /// How long a stop waits for the requests in flight and for their replies.
-const PARTING_TIME: Duration = Duration::from_secs(5);
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 /// A connection that comes after so many others is unlikely ever to be the only one.
-const MOST_LOOKOUTS: usize = 4;
+const MOST_POLLERS: usize = 4;
 /// Frees the seat of a client whose machine has gone.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new().with_time(Duration::from_secs(60));
 
@@ -44,22 +47,22 @@ pub async fn run(
             accepted = export.roster.accept(&listener) => accepted,
         };
         let Some(seat) = export.admit() else {
-            let most = export.seats;
+            let most = export.max_connections;
             tracing::warn!("NBD client {peer} refused: {most} use the disk already");
             continue;
         };
-        let lookout = match has_spare_core && export.roster.occupied() <= MOST_LOOKOUTS {
-            true => Lookout::on(&stream),
-            false => Lookout::default(),
+        let poller = match has_spare_core && export.roster.occupied() <= MOST_POLLERS {
+            true => BusyPoller::on(&stream),
+            false => BusyPoller::default(),
         };
         let export = export.clone();
-        let served = async move { export.serve(prepare(stream)?, seat, lookout).await };
+        let served = async move { export.serve(prepare(stream)?, seat, poller).await };
         clients.spawn(async move { served.await.map_err(|error| report(peer, &error)) });
     }
     drop(listener);
     export.stop.cancel();
-    let parted = async { while clients.join_next().await.is_some() {} };
-    let _ = timeout(PARTING_TIME, parted).await;
+    let closed = async { while clients.join_next().await.is_some() {} };
+    let _ = timeout(STOP_TIMEOUT, closed).await;
     clients.shutdown().await;
     if export.options.read_only {
         return Ok(());

@@ -1,4 +1,4 @@
-//! A connection's replies, from their encoding until they are sent. Each keeps its room so long,
+//! A connection's replies, from their encoding until they are sent. Each keeps its permit so long,
 //! which is what slows a client that does not read.
 
 use std::collections::VecDeque;
@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::io::AsyncWrite;
 use tokio::sync::oneshot;
 
-use super::room::Room;
+use super::memory::Permit;
 use crate::Address;
 use crate::nbd::wire::{Cookie, chunk, chunk_head, simple_reply};
 
@@ -48,7 +48,7 @@ impl Reply {
     }
 
     /// More data of a simple reply.
-    pub fn sequel(data: Bytes) -> Self {
+    pub fn continuation(data: Bytes) -> Self {
         Self(Head::of(&[]), data)
     }
 
@@ -79,7 +79,7 @@ impl Reply {
 /// What is dropped once a reply has been sent.
 #[expect(dead_code, reason = "they act by being dropped")]
 enum Held {
-    Room(Room),
+    Permit(Permit),
     Signal(oneshot::Sender<()>),
 }
 
@@ -99,8 +99,8 @@ struct Queue {
 
 impl Replies {
     /// Queues the end of a reply.
-    pub fn push(&self, reply: Reply, room: Room) {
-        self.queue(reply, Held::Room(room));
+    pub fn push(&self, reply: Reply, permit: Permit) {
+        self.queue(reply, Held::Permit(permit));
     }
 
     /// Queues a part of a reply and waits until it has gone. `false` if the connection is broken.

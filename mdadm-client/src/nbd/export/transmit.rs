@@ -10,6 +10,7 @@ use std::pin::pin;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use futures_util::future::BoxFuture;
 use futures_util::stream::{self, FuturesUnordered};
 use futures_util::{Stream, StreamExt};
 use jbod_protocol::listen::Seat;
@@ -17,50 +18,54 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 
 use super::commands::Commands;
-use super::handshake::Terms;
-use super::intake::{Intake, Work};
-use super::room::Allowance;
-use super::{Export, Lookout, Session};
-use crate::nbd::wire::overdue;
+use super::handshake::Negotiated;
+use super::memory::Quota;
+use super::poller::BusyPoller;
+use super::requests::{RequestReader, Work};
+use super::shared::Export;
+use crate::nbd::wire::timed_out;
 
 /// Replies leave once there are this many bytes of them, so the client works while we do.
 const BATCH: u64 = 64 << 10;
 /// How many requests are begun before other connections get a turn.
 const TURN: usize = 256;
 
+/// A connection that has finished its handshake. It ends when the connection does.
+pub type Session<'a> = BoxFuture<'a, io::Result<()>>;
+
 pub fn transmit<'a, S>(
     export: &'a Export,
     seat: &'a Seat,
     stream: S,
-    terms: Terms,
-    lookout: Lookout,
+    negotiated: Negotiated,
+    poller: BusyPoller,
 ) -> Session<'a>
 where
     S: AsyncRead + AsyncWrite + Send + 'static,
 {
     Box::pin(async move {
         let (source, mut sink) = tokio::io::split(stream);
-        let commands = Commands::new(export, terms);
-        let allowance = Allowance::new(export.shared_room.clone());
-        let mut intake = Intake::new(&commands, source, allowance);
-        let begun = export.unless_dismissed(seat, intake.begin()).await;
+        let commands = Commands::new(export, negotiated);
+        let quota = Quota::new(export.shared_memory.clone());
+        let mut requests = RequestReader::new(&commands, source, quota);
+        let begun = export.unless_stopped(seat, requests.begin()).await;
         if begun.transpose()? == Some(true) {
             seat.protect(true);
         }
         if seat.evicted().is_cancelled() {
-            return Err(overdue(
+            return Err(timed_out(
                 "it sent no request, and a newer one needs its place",
             ));
         }
-        let work = stream::try_unfold(intake, |mut intake| async move {
-            Ok(intake.next().await?.map(|work| (work, intake)))
+        let work = stream::try_unfold(requests, |mut requests| async move {
+            Ok(requests.next().await?.map(|work| (work, requests)))
         });
         let work = pin!(work.take_until(export.stop.cancelled()));
         let mut pump = Pump {
             export,
-            lookout,
+            poller,
             commands: &commands,
-            intake: Some(work),
+            requests: Some(work),
             waiting: FuturesUnordered::new(),
             fault: None,
         };
@@ -73,10 +78,10 @@ where
 
 struct Pump<'a, I> {
     export: &'a Export,
-    lookout: Lookout,
+    poller: BusyPoller,
     commands: &'a Commands,
     /// `None` once no more requests are taken.
-    intake: Option<I>,
+    requests: Option<I>,
     waiting: FuturesUnordered<Work<'a>>,
     fault: Option<io::Error>,
 }
@@ -87,7 +92,7 @@ impl<'a, I: Stream<Item = io::Result<Work<'a>>> + Unpin> Pump<'a, I> {
         let mut batch_start = replies.queued();
         let mut begun = 0;
         while let Some(mut work) = self.next_work(cx) {
-            self.lookout.request_came(Instant::now);
+            self.poller.request_came(Instant::now);
             if work.as_mut().poll(cx).is_pending() {
                 self.waiting.push(work);
             }
@@ -104,22 +109,22 @@ impl<'a, I: Stream<Item = io::Result<Work<'a>>> + Unpin> Pump<'a, I> {
         while let Poll::Ready(Some(())) = self.waiting.poll_next_unpin(cx) {}
         let sent = replies.poll_send(cx, sink);
         if replies.is_broken() {
-            self.intake = None;
+            self.requests = None;
         }
         if !self.waiting.is_empty() || sent.is_pending() {
             return Poll::Pending;
         }
-        if self.intake.is_none() {
+        if self.requests.is_none() {
             return Poll::Ready(());
         }
         if begun < TURN && self.export.roster.occupied() == 1 {
-            self.lookout.watch();
+            self.poller.spin();
         }
         Poll::Pending
     }
 
     fn next_work(&mut self, cx: &mut Context<'_>) -> Option<Work<'a>> {
-        match self.intake.as_mut()?.poll_next_unpin(cx) {
+        match self.requests.as_mut()?.poll_next_unpin(cx) {
             Poll::Ready(Some(Ok(work))) => return Some(work),
             Poll::Pending => return None,
             Poll::Ready(None) => {}
@@ -129,7 +134,7 @@ impl<'a, I: Stream<Item = io::Result<Work<'a>>> + Unpin> Pump<'a, I> {
                 self.fault = Some(fault);
             }
         }
-        self.intake = None;
+        self.requests = None;
         None
     }
 }

@@ -10,7 +10,7 @@ use async_trait::async_trait;
 use bytes::{Buf, Bytes};
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 
-use super::link::Link;
+use super::connection::Connection;
 use crate::nbd::wire::{MOST_ZEROS, Request, command, feature, flag, state, zeros};
 use crate::range_locks::{RangeGuard, RangeLocks};
 use crate::{Address, BlockDevice, Error, Extent, Result, parts};
@@ -21,12 +21,12 @@ const PIECE: u64 = 1 << 20;
 const WINDOW: u64 = 2 << 30;
 const ZEROING: u64 = 1 << 30;
 /// A discard up to this long is sent without asking what is there.
-const BLIND: u64 = 16 << 20;
+const SMALL_DISCARD: u64 = 16 << 20;
 /// How many parts of one call are in flight.
 const WIDTH: usize = 32;
 
 pub struct Disk {
-    link: Link,
+    connection: Connection,
     size: u64,
     writable: bool,
     /// Keeps other changes out of a block between its read and its rewrite.
@@ -37,9 +37,9 @@ pub struct Disk {
 
 impl Disk {
     /// `size` is at most the export's.
-    pub fn new(link: Link, size: u64, writable: bool) -> Self {
+    pub fn new(connection: Connection, size: u64, writable: bool) -> Self {
         Self {
-            link,
+            connection,
             size,
             writable,
             changing: RangeLocks::default(),
@@ -48,16 +48,16 @@ impl Disk {
     }
 
     fn block(&self) -> u64 {
-        self.link.offer.block.into()
+        self.connection.export.block.into()
     }
 
     fn piece(&self) -> u64 {
-        PIECE.min(self.link.offer.payload.into())
+        PIECE.min(self.connection.export.payload.into())
     }
 
     /// The whole blocks that cover `extent`.
     fn around(&self, extent: Extent) -> Result<Range<u64>> {
-        self.link.check()?;
+        self.connection.check()?;
         extent.check_within(self.size)?;
         let start = extent.start.0 - extent.start.0 % self.block();
         Ok(match extent.len {
@@ -79,16 +79,18 @@ impl Disk {
     }
 
     async fn send(&self, command: u16, range: Range<u64>, payload: Bytes) -> Result<Bytes> {
-        let offer = &self.link.offer;
+        let export = &self.connection.export;
         let request = Request::new(command, range.start, (range.end - range.start) as u32);
         let flags = match command {
             command::BLOCK_STATUS => flag::REQ_ONE,
-            _ if request.is_change() && !offer.has(feature::FLUSH) && offer.has(feature::FUA) => {
+            _ if request.is_change() && !export.has(feature::FLUSH) && export.has(feature::FUA) => {
                 flag::FUA
             }
             _ => 0,
         };
-        self.link.call(request.with_flags(flags), payload).await
+        self.connection
+            .call(request.with_flags(flags), payload)
+            .await
     }
 
     async fn read_blocks(&self, blocks: Range<u64>) -> Result<Bytes> {
@@ -136,9 +138,9 @@ impl Disk {
     async fn zero_blocks(&self, blocks: Range<u64>) -> Result<()> {
         let zero = |piece| self.send(command::WRITE_ZEROES, piece, Bytes::new());
         // Trimming would not do: what is trimmed may read as anything.
-        if self.link.offer.has(feature::WRITE_ZEROES) {
+        if self.connection.export.has(feature::WRITE_ZEROES) {
             // A server may refuse to zero more at once than it would let us write.
-            for step in [ZEROING, self.link.offer.payload.into()] {
+            for step in [ZEROING, self.connection.export.payload.into()] {
                 match for_each(blocks.clone(), step, zero).await {
                     Err(Error::Io { cause, .. })
                         if [ErrorKind::InvalidInput, ErrorKind::Unsupported]
@@ -157,7 +159,7 @@ impl Disk {
     /// Zeroes only what may hold data: zeroing a hole is slow on some servers, or allocates it.
     async fn zero_sparsely(&self, mut window: Range<u64>) -> Result<()> {
         while let Some(data) = self.first_data(window.clone()).await? {
-            let end = data.end.max(data.start + BLIND).min(window.end);
+            let end = data.end.max(data.start + SMALL_DISCARD).min(window.end);
             self.zero_blocks(data.start..end).await?;
             window.start = end;
         }
@@ -203,7 +205,7 @@ where
 
 impl fmt::Display for Disk {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.link.name)
+        f.write_str(&self.connection.name)
     }
 }
 
@@ -245,21 +247,26 @@ impl BlockDevice for Disk {
         self.patch(at, zeros(whole.start - at)).await?;
         let tail = zeros(extent.end().0 - whole.end);
         self.patch(whole.end, tail).await?;
-        if extent.len <= BLIND || self.link.offer.allocation.is_none() {
+        if extent.len <= SMALL_DISCARD || self.connection.export.allocation.is_none() {
             return self.zero_blocks(whole).await;
         }
         for_each(whole, WINDOW, |window| self.zero_sparsely(window)).await
     }
 
     async fn flush(&self) -> Result<()> {
-        self.link.check()?;
-        if !self.writable || !self.link.offer.has(feature::FLUSH) {
+        self.connection.check()?;
+        if !self.writable || !self.connection.export.has(feature::FLUSH) {
             return Ok(());
         }
         let _flushing = self.flushing.lock().await;
         self.send(command::FLUSH, 0..0, Bytes::new()).await?;
         // After a failed fsync the next may well succeed, with the data gone.
-        if self.link.fate.flush_failed.load(Ordering::Relaxed) {
+        if self
+            .connection
+            .lifecycle
+            .flush_failed
+            .load(Ordering::Relaxed)
+        {
             let device = self.to_string();
             return Err(Error::WritesLost { device });
         }
@@ -268,7 +275,7 @@ impl BlockDevice for Disk {
 
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {
         let blocks = self.around(within)?;
-        if self.link.offer.allocation.is_none() {
+        if self.connection.export.allocation.is_none() {
             return Ok((within.len > 0).then_some(within));
         }
         let near = blocks.end.min(blocks.start + WINDOW);
@@ -291,8 +298,8 @@ impl BlockDevice for Disk {
 
     async fn close(&self) -> Result<()> {
         let flushed = self.flush().await;
-        self.link.fate.end(self.link.closed());
-        let parted = self.link.fate.gone.cancelled();
+        self.connection.lifecycle.end(self.connection.closed());
+        let parted = self.connection.lifecycle.gone.cancelled();
         let _ = tokio::time::timeout(Duration::from_secs(1), parted).await;
         flushed
     }

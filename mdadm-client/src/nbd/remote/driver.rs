@@ -1,4 +1,4 @@
-//! The task behind a [`Link`](super::link::Link): it sends, receives, and notices silence.
+//! The task behind a connection: it sends, receives, and notices silence.
 //!
 //! A server may carry out requests in any order, so a change is held back while one that overlaps
 //! it is in flight, even one whose caller has gone. Flushes go one by one, so that none can
@@ -7,26 +7,27 @@
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use futures_util::future::Fuse;
+use futures_util::future::{BoxFuture, Fuse};
 use jbod_protocol::extended::Outbox;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{MissedTickBehavior, interval, timeout};
+use tokio_util::sync::CancellationToken;
 
-use super::handshake::Offer;
-use super::link::{Fate, Job, Knock, disconnected};
+use super::handshake::ExportInfo;
 use super::replies::{Outcome, ReplyReader};
+use crate::Error;
 use crate::member::Options;
-use crate::nbd::wire::{Cookie, Request, command, errno, flag, overdue};
+use crate::nbd::wire::{Cookie, Request, command, errno, flag, timed_out};
 
 pub const IN_FLIGHT: usize = 128;
 /// No more requests are taken while this much is unsent.
@@ -35,20 +36,62 @@ const UNSENT: usize = 4 << 20;
 /// Time is counted in ticks, so a pause of this process does not count against the server.
 const TICK: Duration = Duration::from_millis(250);
 const PROBE_AFTER: u64 = 4;
-const KNOCK_AFTER: u64 = 8;
+const PING_AFTER: u64 = 8;
 const SILENT_AFTER: u64 = 16;
 
+/// Finds out, on another connection, whether the server still greets.
+pub type Ping = Box<dyn Fn() -> BoxFuture<'static, bool> + Send + Sync>;
+
+pub struct Job {
+    pub request: Request,
+    pub payload: Bytes,
+    pub done: oneshot::Sender<Outcome>,
+}
+
+/// A connection's way from working to gone, which outlives its handle.
+#[derive(Default)]
+pub struct Lifecycle {
+    pub why: OnceLock<Error>,
+    /// No more requests are sent.
+    pub cut: CancellationToken,
+    /// The socket is closed. If changes were left unanswered, that waits for the server to close it.
+    pub gone: CancellationToken,
+    /// Whether bytes have moved since the driver last looked.
+    pub active: AtomicBool,
+    /// Whether the server has failed a flush, even one whose caller had gone.
+    pub flush_failed: AtomicBool,
+}
+
+impl Lifecycle {
+    /// Ends the connection. Calls fail with the first reason given.
+    pub fn end(&self, why: Error) {
+        let _ = self.why.set(why);
+        self.cut.cancel();
+    }
+
+    pub fn mark_active(&self) {
+        self.active.store(true, Ordering::Relaxed);
+    }
+}
+
+pub fn disconnected(name: &str, cause: io::Error) -> Error {
+    Error::Disconnected {
+        device: name.to_owned(),
+        cause: Arc::new(cause),
+    }
+}
+
 pub struct Driver {
-    name: String,
-    offer: Offer,
-    fate: Arc<Fate>,
-    options: Options,
-    knock: Knock,
-    flight: Mutex<Flight>,
+    pub name: String,
+    pub export: ExportInfo,
+    pub lifecycle: Arc<Lifecycle>,
+    pub options: Options,
+    pub ping: Ping,
+    pub in_flight: Mutex<InFlight>,
 }
 
 #[derive(Default)]
-struct Flight {
+pub struct InFlight {
     sent: FxHashMap<Cookie, Sent>,
     outbox: Outbox,
     /// Whether the socket was full when it was last written to.
@@ -63,7 +106,7 @@ struct Sent {
     done: Option<oneshot::Sender<Outcome>>,
 }
 
-impl Flight {
+impl InFlight {
     fn push(&mut self, request: Request, payload: Bytes, done: Option<oneshot::Sender<Outcome>>) {
         self.cookies += 1;
         let (cookie, tick) = (Cookie(self.cookies), self.ticks);
@@ -104,34 +147,17 @@ impl Flight {
 }
 
 impl Driver {
-    pub fn new(
-        name: String,
-        offer: Offer,
-        fate: Arc<Fate>,
-        options: Options,
-        knock: Knock,
-    ) -> Self {
-        Self {
-            name,
-            offer,
-            fate,
-            options,
-            knock,
-            flight: Mutex::default(),
-        }
-    }
-
     pub async fn run(
         self,
         mut source: impl AsyncRead + Unpin,
         mut sink: impl AsyncWrite + Unpin,
         mut queue: mpsc::Receiver<Job>,
     ) {
-        let _gone = self.fate.gone.clone().drop_guard();
+        let _gone = self.lifecycle.gone.clone().drop_guard();
         let mut next = None;
         let fault = tokio::select! {
             biased;
-            () = self.fate.cut.cancelled() => None,
+            () = self.lifecycle.cut.cancelled() => None,
             Err(fault) = self.receive(&mut source) => Some(fault),
             fault = self.watch() => Some(fault),
             // Last, so that it sees the room and the probes that the others have just made.
@@ -140,13 +166,13 @@ impl Driver {
             }
         };
         if let Some(fault) = fault {
-            self.fate.end(disconnected(&self.name, fault));
+            self.lifecycle.end(disconnected(&self.name, fault));
         }
-        let flight = self.flight.into_inner();
-        let unanswered = flight.requests().any(Request::is_change);
-        let between_requests = flight.outbox.is_empty();
+        let in_flight = self.in_flight.into_inner();
+        let unanswered = in_flight.requests().any(Request::is_change);
+        let between_requests = in_flight.outbox.is_empty();
         // This fails every call.
-        drop((flight, queue, next));
+        drop((in_flight, queue, next));
         if between_requests {
             let leave = Request::new(command::DISCONNECT, 0, 0).encode();
             let _ = timeout(TICK, sink.write_all(&leave)).await;
@@ -168,7 +194,7 @@ impl Driver {
         queue: &mut mpsc::Receiver<Job>,
         next: &mut Option<Job>,
     ) -> Poll<io::Result<()>> {
-        let flight = &mut *self.flight.lock();
+        let in_flight = &mut *self.in_flight.lock();
         loop {
             while let Some(job) = next.take().or_else(|| match queue.poll_recv(cx) {
                 Poll::Ready(job) => job,
@@ -177,34 +203,34 @@ impl Driver {
                 if job.done.is_closed() {
                     continue;
                 }
-                if !flight.admits(&job.request) {
+                if !in_flight.admits(&job.request) {
                     *next = Some(job);
                     break;
                 }
-                flight.push(job.request, job.payload, Some(job.done));
+                in_flight.push(job.request, job.payload, Some(job.done));
             }
-            let unsent = flight.outbox.len();
-            let progress = flight.outbox.poll_send(cx, sink)?;
+            let unsent = in_flight.outbox.len();
+            let progress = in_flight.outbox.poll_send(cx, sink)?;
             // A socket that was full and takes more has been read from.
-            if flight.backed_up && flight.outbox.len() < unsent {
-                self.fate.stir();
+            if in_flight.backed_up && in_flight.outbox.len() < unsent {
+                self.lifecycle.mark_active();
             }
-            flight.backed_up = progress.is_pending();
-            if flight.backed_up || unsent == 0 || next.is_none() {
+            in_flight.backed_up = progress.is_pending();
+            if in_flight.backed_up || unsent == 0 || next.is_none() {
                 return Poll::Pending;
             }
         }
     }
 
     async fn receive(&self, source: impl AsyncRead + Unpin) -> io::Result<()> {
-        let mut replies = ReplyReader::new(Noticed(source, &self.fate), self.offer);
-        let asked = |cookie| Some(self.flight.lock().sent.get(&cookie)?.request);
+        let mut replies = ReplyReader::new(ActivityReader(source, &self.lifecycle), self.export);
+        let asked = |cookie| Some(self.in_flight.lock().sent.get(&cookie)?.request);
         loop {
             let (cookie, outcome) = replies.next(asked).await?;
             if matches!(&outcome, Err(refusal) if refusal.errno == errno::ESHUTDOWN) {
                 return Err(io::Error::other("the server is shutting down"));
             }
-            let sent = self.flight.lock().finish(cookie);
+            let sent = self.in_flight.lock().finish(cookie);
             if let Some(Sent {
                 request,
                 done: Some(done),
@@ -212,7 +238,7 @@ impl Driver {
             }) = sent
             {
                 if outcome.is_err() && request.command == command::FLUSH {
-                    self.fate.flush_failed.store(true, Ordering::Relaxed);
+                    self.lifecycle.flush_failed.store(true, Ordering::Relaxed);
                 }
                 let _ = done.send(outcome);
             }
@@ -226,39 +252,39 @@ impl Driver {
     async fn watch(&self) -> io::Error {
         let mut ticker = interval(TICK);
         ticker.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (mut quiet, mut knocking) = (0, Fuse::terminated());
+        let (mut quiet, mut pinging) = (0, Fuse::terminated());
         loop {
             tokio::select! {
                 _ = ticker.tick() => {}
-                true = &mut knocking => {
+                true = &mut pinging => {
                     quiet = PROBE_AFTER.min(quiet);
                     continue;
                 }
             }
-            let mut flight = self.flight.lock();
-            flight.ticks += 1;
-            let stirred = self.fate.stirred.swap(false, Ordering::Relaxed);
-            let Some(oldest) = flight.sent.values().map(|sent| sent.tick).min() else {
+            let mut in_flight = self.in_flight.lock();
+            in_flight.ticks += 1;
+            let active = self.lifecycle.active.swap(false, Ordering::Relaxed);
+            let Some(oldest) = in_flight.sent.values().map(|sent| sent.tick).min() else {
                 quiet = 0;
                 continue;
             };
-            quiet = if stirred { 0 } else { quiet + 1 };
-            let patience = self.options.patience(flight.requests().any(may_be_slow));
+            quiet = if active { 0 } else { quiet + 1 };
+            let limit = self.options.patience(in_flight.requests().any(may_be_slow));
             match quiet {
-                _ if u128::from(flight.ticks - oldest) * TICK.as_millis()
-                    > patience.as_millis() =>
+                _ if u128::from(in_flight.ticks - oldest) * TICK.as_millis()
+                    > limit.as_millis() =>
                 {
-                    let timeout = humantime::format_duration(patience);
-                    return overdue(format!("a request went unanswered for {timeout}"));
+                    let timeout = humantime::format_duration(limit);
+                    return timed_out(format!("a request went unanswered for {timeout}"));
                 }
-                PROBE_AFTER if flight.sent.values().all(|sent| sent.done.is_some()) => {
-                    let probe = Request::new(command::READ, 0, self.offer.block);
-                    flight.push(probe, Bytes::new(), None);
+                PROBE_AFTER if in_flight.sent.values().all(|sent| sent.done.is_some()) => {
+                    let probe = Request::new(command::READ, 0, self.export.block);
+                    in_flight.push(probe, Bytes::new(), None);
                 }
-                KNOCK_AFTER if flight.requests().any(may_be_slow) => {
-                    knocking = (self.knock)().fuse();
+                PING_AFTER if in_flight.requests().any(may_be_slow) => {
+                    pinging = (self.ping)().fuse();
                 }
-                SILENT_AFTER => return overdue("the server has been silent for 4 s"),
+                SILENT_AFTER => return timed_out("the server has been silent for 4 s"),
                 _ => {}
             }
         }
@@ -271,16 +297,16 @@ fn may_be_slow(request: &Request) -> bool {
 }
 
 /// Counts every byte received as a sign of life, so that a slow link is not taken for a dead one.
-struct Noticed<'a, R>(R, &'a Fate);
+struct ActivityReader<'a, R>(R, &'a Lifecycle);
 
-impl<R: AsyncRead + Unpin> AsyncRead for Noticed<'_, R> {
+impl<R: AsyncRead + Unpin> AsyncRead for ActivityReader<'_, R> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let outcome = ready!(Pin::new(&mut self.0).poll_read(cx, buffer));
-        self.1.stir();
+        self.1.mark_active();
         Poll::Ready(outcome)
     }
 }

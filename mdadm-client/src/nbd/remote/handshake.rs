@@ -17,7 +17,7 @@ const LARGEST_BLOCK: u32 = 64 << 10;
 
 /// What the server offers.
 #[derive(Debug, Clone, Copy)]
-pub struct Offer {
+pub struct ExportInfo {
     /// A multiple of `block`.
     pub size: u64,
     features: u16,
@@ -30,7 +30,7 @@ pub struct Offer {
     pub allocation: Option<u32>,
 }
 
-impl Offer {
+impl ExportInfo {
     pub fn has(&self, feature: u16) -> bool {
         self.features & feature::HAS_FLAGS != 0 && self.features & feature != 0
     }
@@ -86,7 +86,7 @@ where
 }
 
 /// Succeeds if a server greets us, and takes leave of it.
-pub async fn knock(mut stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
+pub async fn ping(mut stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Result<()> {
     if greet(&mut stream).await?.is_some() {
         let _ = ask(&mut stream, option::ABORT, &[]).await;
     }
@@ -94,7 +94,7 @@ pub async fn knock(mut stream: impl AsyncRead + AsyncWrite + Unpin) -> io::Resul
 }
 
 /// Opens the export `name`. On success the stream is ready for requests.
-pub async fn negotiate<S>(stream: &mut S, name: &str) -> Result<Offer, Failure>
+pub async fn negotiate<S>(stream: &mut S, name: &str) -> Result<ExportInfo, Failure>
 where
     S: AsyncRead + AsyncWrite + Unpin,
 {
@@ -104,25 +104,25 @@ where
         if !name.is_empty() {
             return Err(Failure::Denied(answer::UNKNOWN, "it has no names".into()));
         }
-        return Ok(Offer::new(size, features as u16, None)?);
+        return Ok(ExportInfo::new(size, features as u16, None)?);
     };
-    let (mut structured, mut allocation, mut offer) = (false, None, None);
+    let (mut structured, mut allocation, mut export) = (false, None, None);
     if flags & greeting::FIXED_NEWSTYLE != 0 {
         let name = counted(name.as_bytes());
         structured = ask(stream, option::STRUCTURED_REPLY, &[]).await?.is_ok();
         if structured {
             allocation = select_allocation(stream, &name).await?;
         }
-        offer = go(stream, &name).await?;
+        export = go(stream, &name).await?;
     }
-    let offer = match offer {
-        Some(offer) => offer,
+    let export = match export {
+        Some(export) => export,
         None => export_name(stream, name, flags).await?,
     };
-    Ok(Offer {
+    Ok(ExportInfo {
         structured,
         allocation,
-        ..offer
+        ..export
     })
 }
 
@@ -139,7 +139,7 @@ where
 }
 
 /// `None` if the server is too old to know this option.
-async fn go<S>(stream: &mut S, counted_name: &[u8]) -> Result<Option<Offer>, Failure>
+async fn go<S>(stream: &mut S, counted_name: &[u8]) -> Result<Option<ExportInfo>, Failure>
 where
     S: AsyncRead + AsyncWrite + Unpin,
 {
@@ -167,11 +167,11 @@ where
         }
     }
     require(export.is_some(), "it did not state the export's size")?;
-    let offer = export.map(|(size, features)| Offer::new(size, features, limits));
-    Ok(offer.transpose()?)
+    let export = export.map(|(size, features)| ExportInfo::new(size, features, limits));
+    Ok(export.transpose()?)
 }
 
-async fn export_name<S>(stream: &mut S, name: &str, flags: u16) -> Result<Offer, Failure>
+async fn export_name<S>(stream: &mut S, name: &str, flags: u16) -> Result<ExportInfo, Failure>
 where
     S: AsyncRead + AsyncWrite + Unpin,
 {
@@ -184,7 +184,7 @@ where
     if flags & greeting::NO_ZEROES == 0 {
         stream.read_exact(&mut [0; PADDING]).await?;
     }
-    Ok(Offer::new(size, features, None)?)
+    Ok(ExportInfo::new(size, features, None)?)
 }
 
 /// The kind and data of each reply before the last; or an error reply and its message.

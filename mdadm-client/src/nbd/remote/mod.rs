@@ -1,11 +1,11 @@
 //! Any NBD export as a member: `nbd://HOST[:PORT][/EXPORT]`.
 
-mod claim;
+mod connection;
 mod disk;
 mod driver;
-mod guarded;
 mod handshake;
-mod link;
+mod lease;
+mod leased;
 mod replies;
 mod target;
 
@@ -16,26 +16,24 @@ use std::{fmt, io};
 use async_trait::async_trait;
 use futures_util::future::BoxFuture;
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout;
 
-use self::claim::Claim;
+use self::connection::Connection;
+pub(super) use self::connection::Stream;
 use self::disk::Disk;
-use self::guarded::Guarded;
-use self::handshake::{Failure, Offer, knock, negotiate};
-use self::link::{Fate, Link, disconnected};
+use self::driver::{Lifecycle, disconnected};
+use self::handshake::{ExportInfo, Failure, negotiate, ping};
+use self::lease::Lease;
+use self::leased::LeasedDisk;
 use self::target::Target;
-use super::wire::{answer, feature, overdue};
+use super::wire::{answer, feature, timed_out};
 use crate::member::endpoint::Endpoint;
 use crate::member::{Options, Role};
 use crate::{BlockDevice, Connector, Device, Error, Result};
 
-const CONNECT_TIME: Duration = Duration::from_secs(4);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// How soon a host that has restarted is made to reset a connection that it has forgotten.
 const KEEPALIVE: Duration = Duration::from_secs(5);
-
-pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
-impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
 
 /// Opens a connection to the server.
 pub(super) type Dial =
@@ -53,7 +51,7 @@ pub struct Remote {
     dial: Dial,
     options: Options,
     /// `None` for an observer.
-    claim: Option<Arc<Claim>>,
+    lease: Option<Arc<Lease>>,
     history: tokio::sync::Mutex<History>,
 }
 
@@ -61,7 +59,7 @@ pub struct Remote {
 #[derive(Default)]
 struct History {
     size: Option<u64>,
-    previous: Option<Arc<Fate>>,
+    previous: Option<Arc<Lifecycle>>,
 }
 
 impl Remote {
@@ -80,7 +78,7 @@ impl Remote {
             target,
             dial: Arc::new(move || Box::pin(dial(address.clone(), writes))),
             options: options.clone(),
-            claim: writes.then(|| Arc::new(Claim::new(&options.holder()))),
+            lease: writes.then(|| Arc::new(Lease::new(&options.holder()))),
             history: tokio::sync::Mutex::default(),
         })
     }
@@ -88,15 +86,15 @@ impl Remote {
     /// The program that writes the export now, if its claim shows one. This can take three seconds.
     pub async fn writer(&self) -> Option<String> {
         let disk = self.observe().await.ok()?;
-        let holder = claim::holder(&disk).await;
+        let holder = lease::holder(&disk).await;
         let _ = disk.close().await;
         holder
     }
 
     async fn observe(&self) -> Result<Disk> {
-        let link = self.link().await?;
-        let size = link.offer.size;
-        Ok(Disk::new(link, size, false))
+        let connection = self.connection().await?;
+        let size = connection.export.size;
+        Ok(Disk::new(connection, size, false))
     }
 
     #[cfg(test)]
@@ -104,27 +102,27 @@ impl Remote {
         Self { dial, ..self }
     }
 
-    async fn link(&self) -> Result<Link> {
+    async fn connection(&self) -> Result<Connection> {
         let steps = async {
             let mut stream = (self.dial)().await?;
-            let offer = negotiate(&mut stream, &self.target.export).await?;
-            Ok((stream, offer))
+            let export = negotiate(&mut stream, &self.target.export).await?;
+            Ok((stream, export))
         };
-        let late = |_| Err(overdue("no NBD server answered in 4 s").into());
-        let outcome = timeout(CONNECT_TIME, steps).await.unwrap_or_else(late);
-        let (stream, offer) = outcome.map_err(|failure| self.explain(failure))?;
+        let late = |_| Err(timed_out("no NBD server answered in 4 s").into());
+        let outcome = timeout(CONNECT_TIMEOUT, steps).await.unwrap_or_else(late);
+        let (stream, export) = outcome.map_err(|failure| self.explain(failure))?;
         let dial = self.dial.clone();
-        let knock = Box::new(move || -> BoxFuture<'static, bool> {
+        let ping = Box::new(move || -> BoxFuture<'static, bool> {
             let dialled = dial();
-            Box::pin(async { async { knock(dialled.await?).await }.await.is_ok() })
+            Box::pin(async { async { ping(dialled.await?).await }.await.is_ok() })
         });
         let name = self.to_string();
-        Ok(Link::start(
+        Ok(Connection::start(
             stream,
             name,
-            offer,
+            export,
             self.options.clone(),
-            knock,
+            ping,
         ))
     }
 
@@ -175,16 +173,16 @@ impl Remote {
 
     /// Waits for the server to close the connection before, after which none of its changes can
     /// overtake ours. A server that has lost that connection resets it, which does as well.
-    async fn drain(&self, previous: &Fate) -> Result<()> {
-        let closed = timeout(CONNECT_TIME / 2, previous.gone.cancelled()).await;
+    async fn drain(&self, previous: &Lifecycle) -> Result<()> {
+        let closed = timeout(CONNECT_TIMEOUT / 2, previous.gone.cancelled()).await;
         closed.map_err(|_| {
-            let cause = overdue("it is still busy with writes of an earlier connection");
+            let cause = timed_out("it is still busy with writes of an earlier connection");
             self.unreachable(cause, "check its disk, or restart it")
         })
     }
 
-    fn warn_of(&self, offer: &Offer) {
-        if !offer.has(feature::FLUSH | feature::FUA | feature::READ_ONLY) {
+    fn warn_of(&self, export: &ExportInfo) {
+        if !export.has(feature::FLUSH | feature::FUA | feature::READ_ONLY) {
             tracing::warn!("{self} cannot flush: a power cut loses whatever its server caches");
         }
     }
@@ -212,7 +210,7 @@ impl fmt::Display for Remote {
 #[async_trait]
 impl Connector for Remote {
     async fn connect(&self) -> Result<Device> {
-        let Some(claim) = &self.claim else {
+        let Some(lease) = &self.lease else {
             return Ok(Arc::new(self.observe().await?));
         };
         let mut history = self.history.lock().await;
@@ -220,27 +218,27 @@ impl Connector for Remote {
             let cause = io::Error::other("a newer one has replaced it");
             previous.end(disconnected(&self.to_string(), cause));
         }
-        let link = self.link().await?;
+        let connection = self.connection().await?;
         if let Some(previous) = &history.previous {
             self.drain(previous).await?;
         }
-        history.previous = Some(link.fate.clone());
-        let offer = link.offer;
-        let (resuming, size) = (history.size.is_some(), history.size.unwrap_or(offer.size));
-        let writable = !offer.has(feature::READ_ONLY);
-        let disk = Disk::new(link, size, writable);
+        history.previous = Some(connection.lifecycle.clone());
+        let export = connection.export;
+        let (resuming, size) = (history.size.is_some(), history.size.unwrap_or(export.size));
+        let writable = !export.has(feature::READ_ONLY);
+        let disk = Disk::new(connection, size, writable);
         // Only a claim can tell an export that has grown from another export.
-        let claimed = claim.resume(&disk)?;
-        if offer.size < size || (offer.size > size && !claimed) {
+        let claimed = lease.resume(&disk)?;
+        if export.size < size || (export.size > size && !claimed) {
             let device = self.to_string();
             return Err(Error::Swapped { device });
         }
         let device: Device = match writable || claimed {
-            true => Arc::new(Guarded::open(disk, claim.clone(), resuming).await?),
+            true => Arc::new(LeasedDisk::open(disk, lease.clone(), resuming).await?),
             false => Arc::new(disk),
         };
         if history.size.replace(size).is_none() {
-            self.warn_of(&offer);
+            self.warn_of(&export);
         }
         Ok(device)
     }

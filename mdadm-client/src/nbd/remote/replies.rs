@@ -10,7 +10,7 @@ use jbod_protocol::printable;
 use rustc_hash::FxHashMap;
 use tokio::io::AsyncRead;
 
-use super::handshake::Offer;
+use super::handshake::ExportInfo;
 use crate::nbd::wire::{Cookie, MAX_OPTION, Request, chunk, command, magic, require, violation};
 
 /// How many gaps the chunks of one read may leave open at a time.
@@ -28,7 +28,7 @@ pub type Outcome = Result<Bytes, Refusal>;
 
 pub struct ReplyReader<R> {
     frames: FrameReader<R>,
-    offer: Offer,
+    export: ExportInfo,
     unfinished: FxHashMap<Cookie, Assembly>,
 }
 
@@ -37,16 +37,16 @@ struct Assembly {
     /// A read that came in one chunk, or a descriptor.
     whole: Option<Bytes>,
     /// A read that comes in several, and which parts of it have.
-    patchwork: Vec<u8>,
+    buffer: Vec<u8>,
     covered: Vec<Range<usize>>,
     refusal: Option<Refusal>,
 }
 
 impl<R: AsyncRead + Unpin> ReplyReader<R> {
-    pub fn new(source: R, offer: Offer) -> Self {
+    pub fn new(source: R, export: ExportInfo) -> Self {
         Self {
             frames: FrameReader::new(source, Default::default()),
-            offer,
+            export,
             unfinished: FxHashMap::default(),
         }
     }
@@ -68,7 +68,7 @@ impl<R: AsyncRead + Unpin> ReplyReader<R> {
             if magic == magic::SIMPLE_REPLY {
                 return Ok((cookie, self.simple(&request, word).await?));
             }
-            let expected = magic == magic::CHUNK && self.offer.structured;
+            let expected = magic == magic::CHUNK && self.export.structured;
             require(expected, "a reply is of an unknown form")?;
             let (flags, kind) = ((word >> 16) as u16, word as u16);
             let mut assembly = self.unfinished.remove(&cookie).unwrap_or_default();
@@ -87,7 +87,7 @@ impl<R: AsyncRead + Unpin> ReplyReader<R> {
             let message = String::new();
             return Ok(Err(Refusal { errno, message }));
         }
-        if request.command == command::READ && !self.offer.structured {
+        if request.command == command::READ && !self.export.structured {
             return self.frames.bytes(request.len as usize).await.map(Ok);
         }
         Assembly::default().finish(request)
@@ -104,8 +104,8 @@ impl<R: AsyncRead + Unpin> ReplyReader<R> {
                 if range.len() == request.len as usize {
                     into.whole = Some(data);
                 } else {
-                    into.patchwork.resize(request.len as usize, 0);
-                    into.patchwork[range].copy_from_slice(&data);
+                    into.buffer.resize(request.len as usize, 0);
+                    into.buffer[range].copy_from_slice(&data);
                 }
             }
             (chunk::HOLE, command::READ) if len == 12 => {
@@ -115,7 +115,7 @@ impl<R: AsyncRead + Unpin> ReplyReader<R> {
             // Only ever one extent is asked for, but a few more do no harm.
             (chunk::BLOCK_STATUS, command::BLOCK_STATUS) if (12..=MAX_OPTION).contains(&len) => {
                 let mut payload = self.frames.bytes(len as usize).await?;
-                let ours = Some(payload.get_u32()) == self.offer.allocation;
+                let ours = Some(payload.get_u32()) == self.export.allocation;
                 let sound = ours && into.whole.is_none() && payload[..4] != [0; 4];
                 require(sound, "a block status is malformed")?;
                 into.whole = Some(payload.slice(..8));
@@ -164,8 +164,8 @@ impl Assembly {
         match (self.whole, request.command) {
             (Some(whole), _) => Ok(Ok(whole)),
             (None, command::READ) if self.covered.first() == Some(&(0..len)) => {
-                self.patchwork.resize(len, 0);
-                Ok(Ok(self.patchwork.into()))
+                self.buffer.resize(len, 0);
+                Ok(Ok(self.buffer.into()))
             }
             (None, command::READ | command::BLOCK_STATUS) => Err(violation("a reply is cut short")),
             (None, _) => Ok(Ok(Bytes::new())),

@@ -5,8 +5,7 @@ use std::fmt;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
 use crate::member::endpoint::Endpoint;
-use crate::nbd::DEFAULT_PORT;
-use crate::nbd::wire::MAX_STRING;
+use crate::nbd::wire::{DEFAULT_PORT, MAX_STRING};
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'/')

@@ -8,7 +8,7 @@ use tokio::time::{sleep, timeout};
 use super::raw::{context_data, go_data};
 use super::{MIB, cases, extent, memory, plug, remote};
 use crate::nbd::Options;
-use crate::nbd::export::Export;
+use crate::nbd::export::shared::Export;
 use crate::nbd::wire::{
     ALLOCATION, Cookie, Request, answer, chunk, chunk_head, command, option, option_reply,
     option_request, simple_reply,

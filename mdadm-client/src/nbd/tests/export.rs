@@ -12,7 +12,7 @@ use tokio::time::{sleep, timeout};
 
 use super::raw::{Raw, Seen, context_data, go_data};
 use super::{MIB, memory, noise, plug, remote_of};
-use crate::nbd::export::Export;
+use crate::nbd::export::shared::Export;
 use crate::nbd::wire::command::{BLOCK_STATUS, DISCONNECT, FLUSH, READ, TRIM, WRITE, WRITE_ZEROES};
 use crate::nbd::wire::errno::{EINVAL, EIO, ENOSPC, EPERM};
 use crate::nbd::wire::{Request, answer, chunk, flag, option, option_request};

@@ -9,7 +9,7 @@ use super::raw::Raw;
 use super::{MIB, PIPE, exercise, memory, plug, remote};
 use crate::Connector;
 use crate::nbd::Options;
-use crate::nbd::export::Export;
+use crate::nbd::export::shared::Export;
 use crate::nbd::wire::command::{FLUSH, READ, WRITE};
 use crate::nbd::wire::{Request, answer, magic};
 
@@ -87,7 +87,7 @@ async fn connections_that_never_ask_give_way_and_an_idle_machine_keeps_its_disk(
     let mut machine = Raw::open(plug(&export), false).await;
     assert_eq!(machine.call(flush, &[]).await.errno(), 0);
     let mut crowd = Vec::new();
-    for _ in 1..export.seats {
+    for _ in 1..export.max_connections {
         crowd.push(Raw::open(plug(&export), false).await);
     }
     sleep(Duration::from_secs(100_000)).await;

@@ -1,9 +1,9 @@
 //! The export against our client, and each against hand-made peers. Most run over pipes, on a
 //! paused clock.
 
-mod claims;
 mod decoders;
 mod export;
+mod leases;
 mod limits;
 mod members;
 mod peer;
@@ -14,7 +14,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use tokio::io::{DuplexStream, duplex};
 
-use super::export::Export;
+use super::export::shared::Export;
 use super::remote::Stream;
 use super::{Options, Remote};
 use crate::testing::MemoryDevice;

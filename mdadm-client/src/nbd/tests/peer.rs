@@ -26,13 +26,13 @@ pub enum Age {
 }
 
 /// How long a request takes before it is carried out, and the error that it gets instead.
-pub type Mishap = Box<dyn FnMut(&Request) -> (Duration, u32) + Send>;
+pub type Fault = Box<dyn FnMut(&Request) -> (Duration, u32) + Send>;
 
 pub struct Peer {
     pub device: Mutex<Device>,
     age: Age,
     features: u16,
-    pub mishap: Mutex<Mishap>,
+    pub fault: Mutex<Fault>,
     pub seen: Mutex<Vec<Request>>,
 }
 
@@ -42,7 +42,7 @@ impl Peer {
             device: Mutex::new(device.clone()),
             age,
             features: features | feature::HAS_FLAGS,
-            mishap: Mutex::new(Box::new(|_| (Duration::ZERO, 0))),
+            fault: Mutex::new(Box::new(|_| (Duration::ZERO, 0))),
             seen: Mutex::default(),
         })
     }
@@ -56,7 +56,7 @@ impl Peer {
     /// The next request of `command` takes `seconds`, and then fails with `errno` unless that is 0.
     pub fn once(&self, command: u16, seconds: u64, errno: u32) {
         let mut due = true;
-        *self.mishap.lock() = Box::new(move |request| match due && request.command == command {
+        *self.fault.lock() = Box::new(move |request| match due && request.command == command {
             true => {
                 due = false;
                 (Duration::from_secs(seconds), errno)
@@ -76,7 +76,7 @@ impl Peer {
 
     async fn serve(self: Arc<Self>, mut stream: DuplexStream) -> io::Result<()> {
         let device = self.device.lock().clone();
-        self.shake_hands(&mut stream, device.size()).await?;
+        self.handshake(&mut stream, device.size()).await?;
         loop {
             let mut head = [0; Request::LEN];
             stream.read_exact(&mut head).await?;
@@ -93,7 +93,7 @@ impl Peer {
                 }
             ];
             stream.read_exact(&mut data).await?;
-            let (delay, mut errno) = (self.mishap.lock())(&request);
+            let (delay, mut errno) = (self.fault.lock())(&request);
             if !delay.is_zero() {
                 sleep(delay).await;
             }
@@ -133,7 +133,7 @@ impl Peer {
         });
     }
 
-    async fn shake_hands(&self, stream: &mut DuplexStream, size: u64) -> io::Result<()> {
+    async fn handshake(&self, stream: &mut DuplexStream, size: u64) -> io::Result<()> {
         let export = [&size.to_be_bytes()[..], &self.features.to_be_bytes()].concat();
         stream.write_u64(magic::GREETING).await?;
         if self.age == Age::Oldstyle {

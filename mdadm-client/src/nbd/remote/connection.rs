@@ -2,87 +2,59 @@
 //! fails.
 
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{mpsc, oneshot};
-use tokio_util::sync::CancellationToken;
 
-use super::Stream;
-use super::driver::{Driver, IN_FLIGHT};
-use super::handshake::Offer;
-use super::replies::{Outcome, Refusal};
+use super::driver::{Driver, IN_FLIGHT, Job, Lifecycle, Ping};
+use super::handshake::ExportInfo;
+use super::replies::Refusal;
 use crate::member::Options;
 use crate::nbd::wire::{Request, errno};
 use crate::{Error, Result};
 
-/// Finds out, on another connection, whether the server still greets.
-pub type Knock = Box<dyn Fn() -> BoxFuture<'static, bool> + Send + Sync>;
+pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<S: AsyncRead + AsyncWrite + Unpin + Send> Stream for S {}
 
-pub struct Job {
-    pub request: Request,
-    pub payload: Bytes,
-    pub done: oneshot::Sender<Outcome>,
-}
-
-/// A connection's way from working to gone, which outlives its [`Link`].
-#[derive(Default)]
-pub struct Fate {
-    why: OnceLock<Error>,
-    /// No more requests are sent.
-    pub cut: CancellationToken,
-    /// The socket is closed. If changes were left unanswered, that waits for the server to close it.
-    pub gone: CancellationToken,
-    /// Whether bytes have moved since the driver last looked.
-    pub stirred: AtomicBool,
-    /// Whether the server has failed a flush, even one whose caller had gone.
-    pub flush_failed: AtomicBool,
-}
-
-impl Fate {
-    /// Ends the connection. Calls fail with the first reason given.
-    pub fn end(&self, why: Error) {
-        let _ = self.why.set(why);
-        self.cut.cancel();
-    }
-
-    pub fn stir(&self) {
-        self.stirred.store(true, Ordering::Relaxed);
-    }
-}
-
-pub struct Link {
+pub struct Connection {
     pub name: String,
-    pub offer: Offer,
-    pub fate: Arc<Fate>,
+    pub export: ExportInfo,
+    pub lifecycle: Arc<Lifecycle>,
     jobs: mpsc::Sender<Job>,
 }
 
-impl Link {
+impl Connection {
     pub fn start(
         stream: Box<dyn Stream>,
         name: String,
-        offer: Offer,
+        export: ExportInfo,
         options: Options,
-        knock: Knock,
+        ping: Ping,
     ) -> Self {
         let (jobs, queue) = mpsc::channel(IN_FLIGHT);
-        let fate = Arc::new(Fate::default());
-        let driver = Driver::new(name.clone(), offer, fate.clone(), options, knock);
+        let lifecycle = Arc::new(Lifecycle::default());
+        let driver = Driver {
+            name: name.clone(),
+            export,
+            lifecycle: lifecycle.clone(),
+            options,
+            ping,
+            in_flight: Default::default(),
+        };
         let (source, sink) = tokio::io::split(stream);
         tokio::spawn(driver.run(source, sink, queue));
         Self {
             name,
-            offer,
-            fate,
+            export,
+            lifecycle,
             jobs,
         }
     }
 
     pub fn check(&self) -> Result<()> {
-        self.fate.why.get().cloned().map_or(Ok(()), Err)
+        self.lifecycle.why.get().cloned().map_or(Ok(()), Err)
     }
 
     pub async fn call(&self, request: Request, payload: Bytes) -> Result<Bytes> {
@@ -125,15 +97,8 @@ impl Link {
     }
 }
 
-impl Drop for Link {
+impl Drop for Connection {
     fn drop(&mut self) {
-        self.fate.end(self.closed());
-    }
-}
-
-pub fn disconnected(name: &str, cause: io::Error) -> Error {
-    Error::Disconnected {
-        device: name.to_owned(),
-        cause: Arc::new(cause),
+        self.lifecycle.end(self.closed());
     }
 }

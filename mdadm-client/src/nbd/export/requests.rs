@@ -1,4 +1,4 @@
-//! Turns a client's bytes into work. No byte of a payload is read before there is room for it.
+//! Turns a client's bytes into work. No byte of a payload is read before there is memory for it.
 
 use std::io;
 use std::sync::Arc;
@@ -10,33 +10,33 @@ use tokio::io::AsyncRead;
 use tokio::time::{Instant, timeout};
 
 use super::commands::{Commands, Write};
-use super::room::Allowance;
-use crate::nbd::wire::{MAX_PAYLOAD, Request, command, overdue, violation};
+use super::memory::Quota;
+use crate::nbd::wire::{MAX_PAYLOAD, Request, command, timed_out, violation};
 
 /// How long a client may keep the server waiting inside one request.
-const PACKET_TIME: Duration = Duration::from_secs(30);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Carries out a request, or a piece of a write, and queues the reply.
 pub type Work<'a> = BoxFuture<'a, ()>;
 
-pub struct Intake<'a, R> {
+pub struct RequestReader<'a, R> {
     commands: &'a Commands,
     frames: FrameReader<R>,
-    allowance: Allowance,
+    quota: Quota,
     /// The write whose payload is coming in, and how much of it has.
     receiving: Option<(Arc<Write>, u32)>,
     /// What is left of the present request's time.
-    patience: Duration,
+    time_left: Duration,
 }
 
-impl<'a, R: AsyncRead + Unpin> Intake<'a, R> {
-    pub fn new(commands: &'a Commands, source: R, allowance: Allowance) -> Self {
+impl<'a, R: AsyncRead + Unpin> RequestReader<'a, R> {
+    pub fn new(commands: &'a Commands, source: R, quota: Quota) -> Self {
         Self {
             commands,
             frames: FrameReader::new(source, Default::default()),
-            allowance,
+            quota,
             receiving: None,
-            patience: PACKET_TIME,
+            time_left: REQUEST_TIMEOUT,
         }
     }
 
@@ -53,8 +53,8 @@ impl<'a, R: AsyncRead + Unpin> Intake<'a, R> {
         if !self.begin().await? {
             return Ok(None);
         }
-        self.patience = PACKET_TIME;
-        let request = Request::decode(within(&mut self.patience, self.frames.array()).await?)?;
+        self.time_left = REQUEST_TIMEOUT;
+        let request = Request::decode(within(&mut self.time_left, self.frames.array()).await?)?;
         let commands = self.commands;
         Ok(Some(match request.command {
             command::DISCONNECT => return Ok(None),
@@ -64,10 +64,10 @@ impl<'a, R: AsyncRead + Unpin> Intake<'a, R> {
             }
             command::WRITE => self.piece(commands.begin_write(request), 0).await?,
             command::READ => {
-                let room = self.allowance.room(request.len).await;
-                Box::pin(commands.read(request, room))
+                let permit = self.quota.acquire(request.len).await;
+                Box::pin(commands.read(request, permit))
             }
-            _ => Box::pin(commands.other(request, self.allowance.room(0).await)),
+            _ => Box::pin(commands.other(request, self.quota.acquire(0).await)),
         }))
     }
 
@@ -76,19 +76,19 @@ impl<'a, R: AsyncRead + Unpin> Intake<'a, R> {
             write.request.at + received.into(),
             write.request.len - received,
         );
-        let room = self.allowance.room(left).await;
-        let len = room.piece(at, left);
-        let data = within(&mut self.patience, self.frames.bytes(len as usize)).await?;
+        let permit = self.quota.acquire(left).await;
+        let len = permit.piece(at, left);
+        let data = within(&mut self.time_left, self.frames.bytes(len as usize)).await?;
         if len < left {
             self.receiving = Some((write.clone(), received + len));
         }
-        Ok(Box::pin(self.commands.write(write, at, data, room)))
+        Ok(Box::pin(self.commands.write(write, at, data, permit)))
     }
 }
 
 /// Charges a wait for the client to `patience`. Bytes that are already here cost no timer.
 async fn within<T>(
-    patience: &mut Duration,
+    time_left: &mut Duration,
     step: impl Future<Output = io::Result<T>>,
 ) -> io::Result<T> {
     let mut step = std::pin::pin!(step);
@@ -96,7 +96,7 @@ async fn within<T>(
         return outcome;
     }
     let since = Instant::now();
-    let outcome = timeout(*patience, step).await;
-    *patience = patience.saturating_sub(since.elapsed());
-    outcome.unwrap_or_else(|_| Err(overdue("it did not finish a request in time")))
+    let outcome = timeout(*time_left, step).await;
+    *time_left = time_left.saturating_sub(since.elapsed());
+    outcome.unwrap_or_else(|_| Err(timed_out("it did not finish a request in time")))
 }

@@ -1,4 +1,4 @@
-//! A writer's device: it changes an export only under its [`Claim`], and hides that claim.
+//! A writer's device: it changes an export only under its [`Lease`], and hides that claim.
 //!
 //! The claim follows the volume's first bytes: it is made before a format is written there, and
 //! withdrawn before anything else is. Its page reads as zeros, and whoever writes other bytes
@@ -13,13 +13,13 @@ use tokio::sync::RwLock;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::claim::{BEAT, Claim, HEAD, PAGE, REACH, is_zero, locate};
 use super::disk::Disk;
+use super::lease::{HEAD, Lease, PAGE, REACH, RENEW_EVERY, is_zero, locate};
 use crate::{Address, BlockDevice, Error, Extent, Result};
 
-pub struct Guarded {
+pub struct LeasedDisk {
     disk: Arc<Disk>,
-    claim: Arc<Claim>,
+    lease: Arc<Lease>,
     /// Shared by calls that a claim could get in the way of; exclusive to move the claim.
     moving: RwLock<()>,
     _heartbeat: AbortOnDropHandle<()>,
@@ -55,21 +55,21 @@ impl Change {
     }
 }
 
-impl Guarded {
-    pub async fn open(disk: Disk, claim: Arc<Claim>, resuming: bool) -> Result<Self> {
-        claim.enter(&disk, resuming).await?;
+impl LeasedDisk {
+    pub async fn open(disk: Disk, lease: Arc<Lease>, resuming: bool) -> Result<Self> {
+        lease.enter(&disk, resuming).await?;
         let disk = Arc::new(disk);
-        let heartbeat = tokio::spawn(keep_claiming(disk.clone(), claim.clone()));
+        let heartbeat = tokio::spawn(keep_renewing(disk.clone(), lease.clone()));
         Ok(Self {
             disk,
-            claim,
+            lease,
             moving: RwLock::default(),
             _heartbeat: AbortOnDropHandle::new(heartbeat),
         })
     }
 
     fn page(&self) -> Result<Option<Address>> {
-        self.claim.page(&*self.disk)
+        self.lease.page(&*self.disk)
     }
 
     async fn change(&self, change: Change) -> Result<()> {
@@ -92,10 +92,10 @@ impl Guarded {
         let (held, wanted) = (self.page()?, self.page_after(&change).await?);
         let filled = wanted.is_some_and(|page| change.fills(page));
         if filled || held != wanted {
-            self.claim.release(&*self.disk, filled).await?;
+            self.lease.release(&*self.disk, filled).await?;
         }
         if let Some(page) = wanted {
-            self.claim.take(&*self.disk, page).await?;
+            self.lease.take(&*self.disk, page).await?;
         }
         self.apply_around(change, self.page()?).await
     }
@@ -119,7 +119,7 @@ impl Guarded {
     }
 
     async fn apply_around(&self, change: Change, page: Option<Address>) -> Result<()> {
-        self.claim.assure(&*self.disk).await?;
+        self.lease.ensure_valid(&*self.disk).await?;
         let Some(page) = page else {
             return change.apply(&self.disk).await;
         };
@@ -130,10 +130,10 @@ impl Guarded {
     }
 }
 
-async fn keep_claiming(disk: Arc<Disk>, claim: Arc<Claim>) {
+async fn keep_renewing(disk: Arc<Disk>, lease: Arc<Lease>) {
     loop {
-        sleep(BEAT).await;
-        match claim.renew(&*disk, BEAT / 2).await {
+        sleep(RENEW_EVERY).await;
+        match lease.renew(&*disk, RENEW_EVERY / 2).await {
             Err(Error::Disconnected { .. } | Error::Closed { .. }) => return,
             Err(error @ (Error::Fenced { .. } | Error::Swapped { .. })) => {
                 return tracing::error!("{error}");
@@ -144,14 +144,14 @@ async fn keep_claiming(disk: Arc<Disk>, claim: Arc<Claim>) {
     }
 }
 
-impl fmt::Display for Guarded {
+impl fmt::Display for LeasedDisk {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.disk.fmt(f)
     }
 }
 
 #[async_trait]
-impl BlockDevice for Guarded {
+impl BlockDevice for LeasedDisk {
     fn size(&self) -> u64 {
         self.disk.size()
     }
@@ -163,7 +163,7 @@ impl BlockDevice for Guarded {
         };
         let data = self.disk.read(at, len).await?;
         // After a takeover, these bytes would be mixed with those cached from before it.
-        self.claim.assure(&*self.disk).await?;
+        self.lease.ensure_valid(&*self.disk).await?;
         let place = |address: Address| address.0.saturating_sub(at.0).min(len as u64) as usize;
         let hidden = self
             .page()?
@@ -187,7 +187,7 @@ impl BlockDevice for Guarded {
 
     async fn flush(&self) -> Result<()> {
         self.disk.flush().await?;
-        self.claim.assure(&*self.disk).await
+        self.lease.ensure_valid(&*self.disk).await
     }
 
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {
@@ -199,7 +199,7 @@ impl BlockDevice for Guarded {
         let _exclusive = self.moving.write().await;
         let released = async {
             self.flush().await?;
-            self.claim.release(&*self.disk, false).await
+            self.lease.release(&*self.disk, false).await
         };
         released.await.and(self.disk.close().await)
     }

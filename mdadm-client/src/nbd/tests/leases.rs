@@ -51,7 +51,7 @@ async fn of_writers_that_start_together_exactly_one_gets_in() {
     for seed in 0..cases(20) {
         let mut random = fastrand::Rng::with_seed(seed);
         let peer = Peer::usual(&formatted().await);
-        *peer.mishap.lock() = Box::new(move |_| (Duration::from_millis(random.u64(..60)), 0));
+        *peer.fault.lock() = Box::new(move |_| (Duration::from_millis(random.u64(..60)), 0));
         let remotes = [(); 3].map(|()| peer.remote());
         let outcomes = futures_util::future::join_all(remotes.iter().map(|r| r.connect())).await;
         assert_eq!(outcomes.iter().flatten().count(), 1, "seed {seed}");
@@ -80,7 +80,7 @@ async fn a_writer_that_could_not_renew_its_claim_checks_it_before_writing() {
     let disk = formatted().await;
     let peer = Peer::usual(&disk);
     let first = peer.remote().connect().await.unwrap();
-    *peer.mishap.lock() = Box::new(|_| (Duration::ZERO, errno::EIO));
+    *peer.fault.lock() = Box::new(|_| (Duration::ZERO, errno::EIO));
     let _second = remote_of(&disk).connect().await.unwrap();
     peer.once(command::TRIM, 0, 0);
     let late = first.write(Address(MIB - 1), "x".into()).await;

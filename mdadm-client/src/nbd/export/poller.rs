@@ -2,7 +2,7 @@
 //! thread would take longer than a cached read. A client with a queue is better off if we sleep:
 //! its requests and our replies then travel in batches.
 //!
-//! It holds a thread for at most [`WATCH`] at a time, and after a watch in vain not again until a
+//! It holds a thread for at most [`SPIN_TIME`] at a time, and after spinning in vain not again until a
 //! request comes that soon.
 
 use std::io::ErrorKind;
@@ -12,22 +12,22 @@ use std::time::{Duration, Instant};
 use socket2::{SockRef, Socket};
 use tokio::net::TcpStream;
 
-const WATCH: Duration = Duration::from_micros(100);
+const SPIN_TIME: Duration = Duration::from_micros(100);
 /// After so many requests that each came alone, the client is taken to have no queue.
 const ALONE: u32 = 32;
 
-/// The default one never watches.
+/// The default one never spins.
 #[derive(Default)]
-pub struct Lookout {
+pub struct BusyPoller {
     socket: Option<Socket>,
     idle_since: Option<Instant>,
-    /// Whether the last request came within a watch of the reply before it.
+    /// Whether the last request came within [`SPIN_TIME`] of the reply before it.
     eager: bool,
     /// How many requests in a row have come with nothing else in flight.
     alone: u32,
 }
 
-impl Lookout {
+impl BusyPoller {
     /// This takes a second file descriptor.
     pub fn on(stream: &TcpStream) -> Self {
         Self {
@@ -41,7 +41,7 @@ impl Lookout {
             self.alone = 0;
             return;
         };
-        (self.eager, self.alone) = (now() - since < WATCH, self.alone.saturating_add(1));
+        (self.eager, self.alone) = (now() - since < SPIN_TIME, self.alone.saturating_add(1));
     }
 
     fn is_worthwhile(&self) -> bool {
@@ -49,7 +49,7 @@ impl Lookout {
     }
 
     /// Call it when all is answered. It returns at once, or when there is something to read.
-    pub fn watch(&mut self) {
+    pub fn spin(&mut self) {
         let (Some(socket), None) = (&self.socket, self.idle_since) else {
             return;
         };
@@ -58,7 +58,7 @@ impl Lookout {
             let peeked = socket.peek(&mut [MaybeUninit::uninit()]);
             peeked.is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
         };
-        while self.is_worthwhile() && since.elapsed() < WATCH && is_silent() {
+        while self.is_worthwhile() && since.elapsed() < SPIN_TIME && is_silent() {
             std::hint::spin_loop();
         }
     }
@@ -72,26 +72,26 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_watch_ends_takes_no_byte_and_is_only_for_a_client_without_pause_or_queue() {
+    async fn a_spin_ends_takes_no_byte_and_is_only_for_a_client_without_pause_or_queue() {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let client = TcpStream::connect(listener.local_addr().unwrap()).await;
         let (mut client, mut server) = (client.unwrap(), listener.accept().await.unwrap().0);
-        let mut lookout = Lookout::on(&server);
-        let ask_after = |lookout: &mut Lookout, pause| {
-            lookout.watch();
-            let since = lookout.idle_since.unwrap();
-            lookout.request_came(|| since + pause);
-            lookout.is_worthwhile()
+        let mut poller = BusyPoller::on(&server);
+        let ask_after = |poller: &mut BusyPoller, pause| {
+            poller.spin();
+            let since = poller.idle_since.unwrap();
+            poller.request_came(|| since + pause);
+            poller.is_worthwhile()
         };
-        assert!((1..ALONE).all(|_| !ask_after(&mut lookout, WATCH / 2)));
-        assert!(ask_after(&mut lookout, WATCH / 2));
-        assert!(!ask_after(&mut lookout, WATCH));
-        assert!(ask_after(&mut lookout, WATCH / 2));
+        assert!((1..ALONE).all(|_| !ask_after(&mut poller, SPIN_TIME / 2)));
+        assert!(ask_after(&mut poller, SPIN_TIME / 2));
+        assert!(!ask_after(&mut poller, SPIN_TIME));
+        assert!(ask_after(&mut poller, SPIN_TIME / 2));
 
         client.write_u8(7).await.unwrap();
-        assert!(ask_after(&mut lookout, WATCH / 2));
+        assert!(ask_after(&mut poller, SPIN_TIME / 2));
         assert_eq!(server.read_u8().await.unwrap(), 7);
-        lookout.request_came(Instant::now);
-        assert!(!ask_after(&mut lookout, WATCH / 2), "two came together");
+        poller.request_came(Instant::now);
+        assert!(!ask_after(&mut poller, SPIN_TIME / 2), "two came together");
     }
 }

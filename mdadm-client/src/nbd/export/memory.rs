@@ -1,7 +1,7 @@
 //! Bounds the bytes and requests in flight, in a way that lets no client starve another.
 //!
-//! A connection never waits for the room that all share. When that is taken, it falls back on a
-//! little room of its own, and moves its data in smaller pieces.
+//! A connection never waits for the memory that all share. When that is taken, it falls back on a
+//! little memory of its own, and moves its data in smaller pieces.
 
 use std::sync::Arc;
 
@@ -24,19 +24,19 @@ pub fn shared() -> Arc<Semaphore> {
 }
 
 /// One connection's right to memory.
-pub struct Allowance {
+pub struct Quota {
     shared: Arc<Semaphore>,
     quota: Arc<Semaphore>,
     own: Arc<Semaphore>,
 }
 
 /// Leave to hold some bytes, until it is dropped.
-pub struct Room {
+pub struct Permit {
     len: u32,
     _permits: [OwnedSemaphorePermit; 2],
 }
 
-impl Allowance {
+impl Quota {
     pub fn new(shared: Arc<Semaphore>) -> Self {
         Self {
             shared,
@@ -45,9 +45,9 @@ impl Allowance {
         }
     }
 
-    /// Room for `wanted` bytes, or for whole pages of them. It waits only for this connection's
+    /// A permit for `wanted` bytes, or for whole pages of them. It waits only for this connection's
     /// earlier requests.
-    pub async fn room(&self, wanted: u32) -> Room {
+    pub async fn acquire(&self, wanted: u32) -> Permit {
         let mut len = wanted.clamp(LEAST, PIECE);
         let share = (PER_CONNECTION / REQUESTS_PER_CONNECTION) as u32;
         let quota = take(&self.quota, len.max(share)).await;
@@ -58,7 +58,7 @@ impl Allowance {
                 take(&self.own, len).await
             }
         };
-        Room {
+        Permit {
             len,
             _permits: [quota, memory],
         }
@@ -74,7 +74,7 @@ async fn take(semaphore: &Arc<Semaphore>, count: u32) -> OwnedSemaphorePermit {
     permit.expect("nothing closes these semaphores")
 }
 
-impl Room {
+impl Permit {
     /// How many of the `left` bytes from `at` to move next. A cut falls between pages, so a write
     /// that is broken off tears no sector.
     pub fn piece(&self, at: Address, left: u32) -> u32 {

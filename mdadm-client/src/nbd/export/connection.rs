@@ -1,0 +1,60 @@
+//! Takes one connection through its handshake, to its end.
+
+use std::io;
+use std::time::Duration;
+
+use jbod_protocol::listen::Seat;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::time::timeout;
+
+use super::handshake::{Handshake, Outcome};
+use super::poller::BusyPoller;
+use super::shared::Export;
+use super::transmit::{Session, transmit};
+use crate::nbd::wire::timed_out;
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+impl Export {
+    pub async fn serve<S>(&self, stream: S, seat: Seat, poller: BusyPoller) -> io::Result<()>
+    where
+        S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    {
+        let handshake = timeout(HANDSHAKE_TIMEOUT, self.handshake(stream, &seat, poller));
+        let session = match self.unless_stopped(&seat, handshake).await {
+            Some(Ok(session)) => session?,
+            Some(Err(_)) => return Err(timed_out("it did not finish its handshake in time")),
+            None => None,
+        };
+        let Some(session) = session else {
+            return Ok(());
+        };
+        seat.recognise();
+        session.await
+    }
+
+    /// `None` if the client only wanted to look.
+    async fn handshake<'a, S>(
+        &'a self,
+        mut stream: S,
+        seat: &'a Seat,
+        poller: BusyPoller,
+    ) -> io::Result<Option<Session<'a>>>
+    where
+        S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    {
+        let mut handshake = Handshake::greet(self, &mut stream).await?;
+        let tls = match handshake.negotiate(&mut stream).await? {
+            Outcome::Transmit(negotiated) => {
+                return Ok(Some(transmit(self, seat, stream, negotiated, poller)));
+            }
+            Outcome::StartTls(tls) => tls,
+            Outcome::Left => return Ok(None),
+        };
+        let mut stream = Box::pin(tls.accept(stream)).await?;
+        Ok(match handshake.negotiate(&mut stream).await? {
+            Outcome::Transmit(negotiated) => Some(transmit(self, seat, stream, negotiated, poller)),
+            Outcome::StartTls(_) | Outcome::Left => None,
+        })
+    }
+}
