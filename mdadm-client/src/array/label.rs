@@ -21,6 +21,13 @@ const MAX_NAME_LEN: usize = 255;
 /// What the checksum covers starts here.
 const CHECKED_FROM: usize = 16;
 
+/// The page that no label uses, on a member that starts with `head`: the last of the first area.
+pub(crate) fn free_page(head: &[u8; 24]) -> Option<crate::Address> {
+    let area = u64::from((&head[20..]).get_u32_le());
+    let is_area = area.is_power_of_two() && (MIN_AREA..=MAX_AREA).contains(&area);
+    (head.starts_with(&MAGIC) && is_area).then(|| crate::Address(area - PAGE))
+}
+
 fn random() -> u64 {
     // Zero stands for "none" in a label.
     getrandom::u64()

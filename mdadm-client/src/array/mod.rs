@@ -27,7 +27,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use create::{create, erase, refuse_data};
 pub use error::ArrayError;
 pub(crate) use health::{Tracker, Trackers};
-pub(crate) use label::ArrayId;
+pub(crate) use label::{ArrayId, free_page};
 pub(crate) use mirror::Mirror;
 pub(crate) use plan::{Place, Plan, Tuning};
 #[doc(hidden)]

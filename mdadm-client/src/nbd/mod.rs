@@ -1,22 +1,19 @@
 //! Serves any device over the Network Block Device protocol, as a disk for qemu, nbd-client and
-//! libnbd. For the other direction, give [`volume::open`](crate::volume::open) an `nbd://` name.
+//! libnbd. For the other direction, open a volume by an `nbd://` name.
 //!
 //! ```
-//! use mdadm_client::{Address, nbd, volume};
+//! use mdadm_client::nbd;
 //!
 //! # #[tokio::main] async fn main() -> Result<(), Box<dyn std::error::Error>> {
-//! # let disk = std::sync::Arc::new(mdadm_client::testing::MemoryDevice::new(1 << 30));
+//! # let device = std::sync::Arc::new(mdadm_client::testing::MemoryDevice::new(1 << 30));
+//! # let shutdown = async {};
 //! let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
-//! let name = format!("nbd://{}", listener.local_addr()?).parse()?;
-//! let never = std::future::pending();
-//! tokio::spawn(nbd::run(listener, disk, nbd::Options::default(), never));
-//!
-//! let device = volume::open(&name, &Default::default()).await?.device();
-//! device.write(Address(1000), "hello".into()).await?;
-//! assert_eq!(device.read(Address(1001), 4).await?, "ello");
-//! # Ok(device.close().await?) }
+//! println!("serving at nbd://{}", listener.local_addr()?);
+//! nbd::run(listener, device, nbd::Options::default(), shutdown).await?;
+//! # Ok(()) }
 //! ```
 
+mod claim;
 mod export;
 mod remote;
 #[cfg(test)]

@@ -1,10 +1,11 @@
 //! The numbers and fixed-size messages of NBD, for both sides. Every integer is big-endian.
 
 use std::io;
+use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use crate::{Address, Extent};
+use crate::{Address, Error, Extent};
 
 /// The port of an NBD server, unless it is told otherwise.
 pub const DEFAULT_PORT: u16 = 10809;
@@ -255,4 +256,11 @@ pub fn require(holds: bool, otherwise: &'static str) -> io::Result<()> {
 /// A deadline has passed.
 pub fn timed_out(what: impl Into<String>) -> io::Error {
     io::Error::new(io::ErrorKind::TimedOut, what.into())
+}
+
+pub fn disconnected(name: &str, cause: io::Error) -> Error {
+    Error::Disconnected {
+        device: name.to_owned(),
+        cause: Arc::new(cause),
+    }
 }

@@ -21,6 +21,7 @@
 
 #[doc(hidden)]
 pub mod admin;
+mod claim_page;
 mod control;
 mod create;
 mod directories;

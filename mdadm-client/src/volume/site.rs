@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::Options;
+use super::claim_page::claim_page;
 use super::name::{Location, MemberName};
 use crate::array::{Kind, Place, Plan, Tuning};
 use crate::member::start_up::{StartUp, await_server};
@@ -47,7 +48,7 @@ impl Site {
         Ok(match &self.absolute.0 {
             Location::Jbod(address) => Arc::new(Member::remote(address, &options)?),
             Location::Local(path) => Arc::new(Member::local(path, &options)),
-            Location::Nbd(address) => Arc::new(Remote::new(address, &options)?),
+            Location::Nbd(address) => Arc::new(Remote::new(address, &options, claim_page)?),
         })
     }
 
@@ -86,7 +87,10 @@ impl Site {
             Location::Jbod(address) => Member::remote(address, &options).ok()?,
             Location::Local(path) => Member::local(path, &options),
             Location::Nbd(address) => {
-                let writer = Remote::new(address, &options).ok()?.writer().await;
+                let writer = Remote::new(address, &options, claim_page)
+                    .ok()?
+                    .writer()
+                    .await;
                 let generation = None;
                 return Some(Tenancy { writer, generation });
             }

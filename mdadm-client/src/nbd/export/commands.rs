@@ -7,10 +7,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use bytes::{BufMut, Bytes};
 use parking_lot::Mutex;
 
+use super::fence::Gate;
 use super::handshake::{ALLOCATION_ID, Negotiated};
 use super::memory::{self, Permit};
 use super::replies::{Refusal, Replies, Reply};
 use super::shared::Export;
+use crate::nbd::claim::FENCED;
 use crate::nbd::wire::{
     MAX_PAYLOAD, MOST_ZEROS, Request, chunk, command, errno, flag, state, zeros,
 };
@@ -20,8 +22,9 @@ use crate::{Address, Device, Error, Extent};
 const MOST_RUNS: u32 = memory::LEAST / 32;
 
 /// One connection's view of the export.
-pub struct Commands {
-    device: Device,
+pub struct Commands<'a> {
+    device: &'a Device,
+    pub gate: Gate<'a>,
     read_only: bool,
     negotiated: Negotiated,
     pub replies: Replies,
@@ -37,10 +40,11 @@ pub struct Write {
     progress: Mutex<(u32, Result<(), Refusal>)>,
 }
 
-impl Commands {
-    pub fn new(export: &Export, negotiated: Negotiated) -> Self {
+impl<'a> Commands<'a> {
+    pub fn new(export: &'a Export, negotiated: Negotiated) -> Self {
         Self {
-            device: export.device.clone(),
+            device: &export.device,
+            gate: export.fence.gate(),
             read_only: export.options.read_only,
             negotiated,
             replies: Replies::default(),
@@ -102,8 +106,10 @@ impl Commands {
     pub async fn write(&self, write: Arc<Write>, at: Address, data: Bytes, permit: Permit) {
         let len = data.len() as u32;
         let wanted = write.progress.lock().1.is_ok();
-        if wanted && let Err(error) = self.device.write(at, data).await {
-            write.progress.lock().1 = Err(self.explain(error));
+        let extent = Extent::new(at, len.into());
+        let piece = async { self.device.write(at, data.clone()).await };
+        if wanted && let Err(refusal) = self.change(extent, &data, piece).await {
+            write.progress.lock().1 = Err(refusal);
         }
         let mut outcome = {
             let (left, outcome) = &mut *write.progress.lock();
@@ -114,8 +120,7 @@ impl Commands {
             outcome.clone()
         };
         if outcome.is_ok() {
-            let flushed = self.flush_if_fua(&write.request).await;
-            outcome = flushed.map_err(|error| self.explain(error));
+            outcome = self.flush_if_fua(&write.request).await;
         }
         let outcome = outcome.map(|()| done(&write.request));
         self.finish(&write.request, outcome, permit).await;
@@ -123,29 +128,50 @@ impl Commands {
 
     /// Any request that neither carries data nor asks for it.
     pub async fn other(&self, request: Request, permit: Permit) {
-        let outcome = match self.check(&request) {
-            Ok(()) => (self.carry_out(&request).await).map_err(|error| self.explain(error)),
-            Err(refusal) => Err(refusal),
-        };
+        let outcome = self.carry_out(&request).await;
         self.finish(&request, outcome, permit).await;
     }
 
-    async fn carry_out(&self, request: &Request) -> crate::Result<Reply> {
-        let extent = request.extent();
+    async fn carry_out(&self, request: &Request) -> Result<Reply, Refusal> {
+        self.check(request)?;
+        let explain = |error| self.explain(error);
         match request.command {
-            command::BLOCK_STATUS => return self.block_status(request).await,
+            command::BLOCK_STATUS => return self.block_status(request).await.map_err(explain),
             command::FLUSH if self.read_only => {}
-            command::FLUSH => self.device.flush().await?,
-            _ if request.flags & flag::NO_HOLE != 0 => {
-                for done in (0..extent.len).step_by(MOST_ZEROS as usize) {
-                    let data = zeros(MOST_ZEROS.min(extent.len - done));
-                    self.device.write(extent.start + done, data).await?;
-                    tokio::task::yield_now().await;
-                }
-            }
-            _ => self.device.discard(extent).await?,
+            command::FLUSH => self.device.flush().await.map_err(explain)?,
+            _ => (self.change(request.extent(), &[], self.zero(request))).await?,
         }
         self.flush_if_fua(request).await.map(|()| done(request))
+    }
+
+    /// Every change to the device goes through here.
+    async fn change(
+        &self,
+        extent: Extent,
+        data: &[u8],
+        change: impl Future<Output = crate::Result<()>>,
+    ) -> Result<(), Refusal> {
+        match self.gate.pass(extent, data, change).await {
+            Some(outcome) => outcome.map_err(|error| self.explain(error)),
+            None => {
+                self.log("an nbd:// writer that has been replaced is refused its writes");
+                let (errno, message) = (errno::EPERM, FENCED.into());
+                Err(Refusal { errno, message })
+            }
+        }
+    }
+
+    async fn zero(&self, request: &Request) -> crate::Result<()> {
+        let extent = request.extent();
+        if request.flags & flag::NO_HOLE == 0 {
+            return self.device.discard(extent).await;
+        }
+        for done in (0..extent.len).step_by(MOST_ZEROS as usize) {
+            let data = zeros(MOST_ZEROS.min(extent.len - done));
+            self.device.write(extent.start + done, data).await?;
+            tokio::task::yield_now().await;
+        }
+        Ok(())
     }
 
     async fn block_status(&self, request: &Request) -> crate::Result<Reply> {
@@ -179,9 +205,9 @@ impl Commands {
     }
 
     /// Makes a change durable if its request says so.
-    async fn flush_if_fua(&self, request: &Request) -> crate::Result<()> {
+    async fn flush_if_fua(&self, request: &Request) -> Result<(), Refusal> {
         match request.is_change() && request.flags & flag::FUA != 0 {
-            true => self.device.flush().await,
+            true => (self.device.flush().await).map_err(|error| self.explain(error)),
             false => Ok(()),
         }
     }
@@ -228,13 +254,17 @@ impl Commands {
         }
     }
 
-    /// A failure of the device. Only a connection's first is a warning, so none can fill the log.
-    fn explain(&self, error: Error) -> Refusal {
-        let message = error.to_string();
+    /// Only a connection's first failure is a warning, so none can fill the log.
+    fn log(&self, message: &str) {
         match self.warned.swap(true, Ordering::Relaxed) {
             false => tracing::warn!("{message}"),
             true => tracing::debug!("{message}"),
         }
+    }
+
+    fn explain(&self, error: Error) -> Refusal {
+        let message = error.to_string();
+        self.log(&message);
         let errno = match error {
             Error::NoSpace { .. } => errno::ENOSPC,
             Error::ReadOnly { .. } => errno::EPERM,

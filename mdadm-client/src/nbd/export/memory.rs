@@ -1,7 +1,8 @@
 //! Bounds the bytes and requests in flight, in a way that lets no client starve another.
 //!
-//! A connection never waits for the memory that all share. When that is taken, it falls back on a
-//! little memory of its own, and moves its data in smaller pieces.
+//! A connection never waits for memory that another holds. It draws on three pools in turn, and is
+//! allowed less of each than of the one before, in smaller pieces. Two clients that take no replies
+//! can tie up the first, it takes 64 more to tie up the second, and the third is its own.
 
 use std::sync::Arc;
 
@@ -9,8 +10,10 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::Address;
 
-const SHARED: usize = 64 << 20;
+const SHARED: usize = 32 << 20;
 const PER_CONNECTION: usize = 16 << 20;
+const RESERVE: usize = 32 << 20;
+const RESERVE_PER_CONNECTION: u32 = 512 << 10;
 const OWN: u32 = 32 << 10;
 const REQUESTS_PER_CONNECTION: usize = 128;
 /// The most that is held of one read or write at a time.
@@ -19,14 +22,17 @@ const PIECE: u32 = 1 << 20;
 pub const LEAST: u32 = 2 << 10;
 const PAGE: u64 = 4096;
 
-pub fn shared() -> Arc<Semaphore> {
-    Arc::new(Semaphore::new(SHARED))
+#[derive(Clone)]
+pub struct SharedMemory {
+    first: Arc<Semaphore>,
+    reserve: Arc<Semaphore>,
 }
 
 /// One connection's right to memory.
 pub struct Quota {
-    shared: Arc<Semaphore>,
-    quota: Arc<Semaphore>,
+    shared: SharedMemory,
+    in_flight: Arc<Semaphore>,
+    of_reserve: Arc<Semaphore>,
     own: Arc<Semaphore>,
 }
 
@@ -34,13 +40,24 @@ pub struct Quota {
 pub struct Permit {
     len: u32,
     _permits: [OwnedSemaphorePermit; 2],
+    _of_reserve: Option<OwnedSemaphorePermit>,
+}
+
+impl SharedMemory {
+    pub fn new() -> Self {
+        Self {
+            first: Arc::new(Semaphore::new(SHARED)),
+            reserve: Arc::new(Semaphore::new(RESERVE)),
+        }
+    }
 }
 
 impl Quota {
-    pub fn new(shared: Arc<Semaphore>) -> Self {
+    pub fn new(shared: SharedMemory) -> Self {
         Self {
             shared,
-            quota: Arc::new(Semaphore::new(PER_CONNECTION)),
+            in_flight: Arc::new(Semaphore::new(PER_CONNECTION)),
+            of_reserve: Arc::new(Semaphore::new(RESERVE_PER_CONNECTION as usize)),
             own: Arc::new(Semaphore::new(OWN as usize)),
         }
     }
@@ -48,20 +65,24 @@ impl Quota {
     /// A permit for `wanted` bytes, or for whole pages of them. It waits only for this connection's
     /// earlier requests.
     pub async fn acquire(&self, wanted: u32) -> Permit {
-        let mut len = wanted.clamp(LEAST, PIECE);
+        let len = wanted.clamp(LEAST, PIECE);
         let share = (PER_CONNECTION / REQUESTS_PER_CONNECTION) as u32;
-        let quota = take(&self.quota, len.max(share)).await;
-        let memory = match self.shared.clone().try_acquire_many_owned(len) {
-            Ok(memory) => memory,
-            Err(_) => {
-                len = len.min(OWN);
-                take(&self.own, len).await
-            }
-        };
-        Permit {
+        let in_flight = take(&self.in_flight, len.max(share)).await;
+        let permit = |len, memory, _of_reserve| Permit {
             len,
-            _permits: [quota, memory],
+            _permits: [in_flight, memory],
+            _of_reserve,
+        };
+        if let Ok(memory) = self.shared.first.clone().try_acquire_many_owned(len) {
+            return permit(len, memory, None);
         }
+        let len = len.min(RESERVE_PER_CONNECTION);
+        let of_reserve = take(&self.of_reserve, len).await;
+        if let Ok(memory) = self.shared.reserve.clone().try_acquire_many_owned(len) {
+            return permit(len, memory, Some(of_reserve));
+        }
+        let len = len.min(OWN);
+        permit(len, take(&self.own, len).await, None)
     }
 }
 

@@ -4,6 +4,7 @@
 mod commands;
 mod connection;
 mod error;
+mod fence;
 mod handshake;
 mod listener;
 mod memory;

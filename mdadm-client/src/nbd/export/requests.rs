@@ -20,7 +20,7 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 pub type Work<'a> = BoxFuture<'a, ()>;
 
 pub struct RequestReader<'a, R> {
-    commands: &'a Commands,
+    commands: &'a Commands<'a>,
     frames: FrameReader<R>,
     quota: Quota,
     /// The write whose payload is coming in, and how much of it has.
@@ -30,7 +30,7 @@ pub struct RequestReader<'a, R> {
 }
 
 impl<'a, R: AsyncRead + Unpin> RequestReader<'a, R> {
-    pub fn new(commands: &'a Commands, source: R, quota: Quota) -> Self {
+    pub fn new(commands: &'a Commands<'a>, source: R, quota: Quota) -> Self {
         Self {
             commands,
             frames: FrameReader::new(source, Default::default()),
@@ -56,6 +56,7 @@ impl<'a, R: AsyncRead + Unpin> RequestReader<'a, R> {
         self.time_left = REQUEST_TIMEOUT;
         let request = Request::decode(within(&mut self.time_left, self.frames.array()).await?)?;
         let commands = self.commands;
+        commands.gate.observe(&request);
         Ok(Some(match request.command {
             command::DISCONNECT => return Ok(None),
             command::WRITE if request.len > MAX_PAYLOAD => {

@@ -6,10 +6,10 @@
 use std::sync::Arc;
 
 use jbod_protocol::listen::{Roster, Seat, room_for_connections};
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use super::memory;
+use super::fence::Fence;
+use super::memory::SharedMemory;
 use super::options::Options;
 use crate::Device;
 
@@ -20,7 +20,8 @@ pub struct Export {
     pub options: Options,
     pub max_connections: usize,
     pub roster: Arc<Roster>,
-    pub shared_memory: Arc<Semaphore>,
+    pub shared_memory: SharedMemory,
+    pub fence: Fence,
     pub stop: CancellationToken,
 }
 
@@ -32,7 +33,8 @@ impl Export {
             options,
             max_connections,
             roster: Roster::new(max_connections, usize::MAX),
-            shared_memory: memory::shared(),
+            shared_memory: SharedMemory::new(),
+            fence: Fence::default(),
             stop: CancellationToken::new(),
         })
     }

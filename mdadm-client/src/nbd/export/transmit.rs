@@ -79,7 +79,7 @@ where
 struct Pump<'a, I> {
     export: &'a Export,
     poller: BusyPoller,
-    commands: &'a Commands,
+    commands: &'a Commands<'a>,
     /// `None` once no more requests are taken.
     requests: Option<I>,
     waiting: FuturesUnordered<Work<'a>>,

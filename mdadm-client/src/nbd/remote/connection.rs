@@ -10,8 +10,11 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::driver::{Driver, IN_FLIGHT, Job, Lifecycle, Ping};
 use super::handshake::ExportInfo;
+use super::lease::Lease;
+use super::pause::PauseCheck;
 use super::replies::Refusal;
 use crate::member::Options;
+use crate::nbd::claim::FENCED;
 use crate::nbd::wire::{Request, errno};
 use crate::{Error, Result};
 
@@ -32,6 +35,7 @@ impl Connection {
         export: ExportInfo,
         options: Options,
         ping: Ping,
+        lease: Option<Arc<Lease>>,
     ) -> Self {
         let (jobs, queue) = mpsc::channel(IN_FLIGHT);
         let lifecycle = Arc::new(Lifecycle::default());
@@ -44,7 +48,7 @@ impl Connection {
             in_flight: Default::default(),
         };
         let (source, sink) = tokio::io::split(stream);
-        tokio::spawn(driver.run(source, sink, queue));
+        tokio::spawn(driver.run(source, PauseCheck::new(sink, lease), queue));
         Self {
             name,
             export,
@@ -81,6 +85,7 @@ impl Connection {
         let device = self.name.clone();
         let kind = match errno {
             errno::ENOSPC => return Error::NoSpace { device },
+            errno::EPERM if message == FENCED => return Error::Fenced { device },
             errno::EPERM if request.is_change() => return Error::ReadOnly { device },
             errno::EINVAL | errno::EOVERFLOW => io::ErrorKind::InvalidInput,
             errno::ENOTSUP => io::ErrorKind::Unsupported,

@@ -47,6 +47,11 @@ impl Disk {
         }
     }
 
+    /// Ends the connection, unless it has ended.
+    pub fn end(&self, why: Error) {
+        self.connection.lifecycle.end(why);
+    }
+
     fn block(&self) -> u64 {
         self.connection.export.block.into()
     }
@@ -298,7 +303,7 @@ impl BlockDevice for Disk {
 
     async fn close(&self) -> Result<()> {
         let flushed = self.flush().await;
-        self.connection.lifecycle.end(self.connection.closed());
+        self.end(self.connection.closed());
         let parted = self.connection.lifecycle.gone.cancelled();
         let _ = tokio::time::timeout(Duration::from_secs(1), parted).await;
         flushed

@@ -24,10 +24,11 @@ use tokio::time::{MissedTickBehavior, interval, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::handshake::ExportInfo;
+use super::pause::PauseCheck;
 use super::replies::{Outcome, ReplyReader};
 use crate::Error;
 use crate::member::Options;
-use crate::nbd::wire::{Cookie, Request, command, errno, flag, timed_out};
+use crate::nbd::wire::{Cookie, Request, command, disconnected, errno, flag, timed_out};
 
 pub const IN_FLIGHT: usize = 128;
 /// No more requests are taken while this much is unsent.
@@ -71,13 +72,6 @@ impl Lifecycle {
 
     pub fn mark_active(&self) {
         self.active.store(true, Ordering::Relaxed);
-    }
-}
-
-pub fn disconnected(name: &str, cause: io::Error) -> Error {
-    Error::Disconnected {
-        device: name.to_owned(),
-        cause: Arc::new(cause),
     }
 }
 
@@ -150,7 +144,7 @@ impl Driver {
     pub async fn run(
         self,
         mut source: impl AsyncRead + Unpin,
-        mut sink: impl AsyncWrite + Unpin,
+        mut sink: PauseCheck<impl AsyncWrite + Unpin>,
         mut queue: mpsc::Receiver<Job>,
     ) {
         let _gone = self.lifecycle.gone.clone().drop_guard();
@@ -173,6 +167,11 @@ impl Driver {
         let between_requests = in_flight.outbox.is_empty();
         // This fails every call.
         drop((in_flight, queue, next));
+        if sink.has_slept() {
+            // Closing at once resets the connection, and the kernel drops what it has not sent.
+            return;
+        }
+        let mut sink = sink.sink;
         if between_requests {
             let leave = Request::new(command::DISCONNECT, 0, 0).encode();
             let _ = timeout(TICK, sink.write_all(&leave)).await;
@@ -190,10 +189,11 @@ impl Driver {
     fn poll_send(
         &self,
         cx: &mut Context<'_>,
-        sink: &mut (impl AsyncWrite + Unpin),
+        sink: &mut PauseCheck<impl AsyncWrite + Unpin>,
         queue: &mut mpsc::Receiver<Job>,
         next: &mut Option<Job>,
     ) -> Poll<io::Result<()>> {
+        sink.check()?;
         let in_flight = &mut *self.in_flight.lock();
         loop {
             while let Some(job) = next.take().or_else(|| match queue.poll_recv(cx) {

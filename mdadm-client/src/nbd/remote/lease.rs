@@ -1,27 +1,21 @@
-//! A writer's claim on an export, kept in the export itself, since NBD grants nothing.
+//! A writer's lease on an export, kept as a claim in the export itself, since NBD grants nothing.
 //!
-//! Only the file system and array members are claimed, each in a page that its format leaves free.
-//! The holder rewrites that page every second. A newcomer that sees it change is refused; one that
-//! sees it stand still for [`TAKEOVER_AFTER`] replaces it. A holder writes nothing once its last rewrite
-//! is [`VALID_FOR`] old, until it has found the page still its own. See docs/nbd.md for the bytes.
+//! The holder rewrites its claim every second. A newcomer that sees it change is refused; one that
+//! sees it stand still for [`TAKEOVER_AFTER`] replaces it. A holder writes nothing once its last
+//! rewrite is [`VALID_FOR`] old, until it has found the page still its own.
 
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use bytes::{Buf, BufMut, Bytes};
+use bytes::Bytes;
 use jbod_protocol::printable;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use crate::nbd::wire::zeros;
-use crate::{Address, BlockDevice, Error, Result};
-
-pub const PAGE: u64 = 4096;
-/// The bytes at the start of a volume that say whether and where it is claimed.
-pub const HEAD: u64 = 24;
-/// Every claim lies below this.
-pub const REACH: u64 = 512 << 10;
+use crate::nbd::claim::{self, Claim, HEAD, Locator, PAGE, VERSION};
+use crate::nbd::wire::{disconnected, zeros};
+use crate::{Address, BlockDevice, Error, Extent, Result};
 
 pub const RENEW_EVERY: Duration = Duration::from_secs(1);
 const VALID_FOR: Duration = Duration::from_secs(3);
@@ -29,40 +23,32 @@ const TAKEOVER_AFTER: Duration = Duration::from_secs(5);
 /// Of two who write the page within this of reading it, only the later finds it its own afterwards.
 const RACE_WINDOW: Duration = Duration::from_millis(200);
 
-const MAGIC: [u8; 8] = *b"JBODCLAM";
-const VERSION: u32 = 1;
-
-/// The page that a volume of `size` bytes, starting with `head`, keeps for a claim.
-pub fn locate(head: &[u8], size: u64) -> Option<Address> {
-    let end = match head.get(..HEAD as usize)?.split_at(8) {
-        (b"JBODBKFS", _) => 2 * PAGE,
-        (b"JBODARRY", label) => (&label[12..]).get_u32_le().into(),
-        _ => return None,
-    };
-    let fits = end.is_power_of_two() && (2 * PAGE..=REACH.min(size)).contains(&end);
-    fits.then(|| Address(end - PAGE))
-}
-
 pub fn is_zero(bytes: &[u8]) -> bool {
     bytes.iter().all(|&byte| byte == 0)
 }
 
 /// A time on two clocks: one cannot be set, and the other runs on while the machine sleeps.
 #[derive(Clone, Copy)]
-struct Timestamp(Instant, SystemTime);
+pub struct Timestamp(Instant, SystemTime);
 
 impl Timestamp {
-    fn now() -> Self {
+    pub fn now() -> Self {
         Self(Instant::now(), SystemTime::now())
     }
 
-    fn age(self) -> Duration {
+    pub fn age(self) -> Duration {
         self.0.elapsed().max(self.1.elapsed().unwrap_or_default())
+    }
+
+    pub fn time_asleep(self) -> Duration {
+        self.age().saturating_sub(self.0.elapsed())
     }
 }
 
 #[derive(Clone, Copy)]
 enum State {
+    /// The volume has not been seen in a format that has a page for a claim.
+    Unformatted,
     Unclaimed,
     /// The page, and when its last rewrite was sent.
     Held(Address, Timestamp),
@@ -73,8 +59,9 @@ enum State {
     Swapped(Address, Timestamp),
 }
 
-/// One writer's claim, through all its connections.
+/// One writer's lease, through all its connections.
 pub struct Lease {
+    locator: Locator,
     id: [u8; 16],
     holder: String,
     state: Mutex<State>,
@@ -85,13 +72,14 @@ pub struct Lease {
 type Disk<'a> = &'a dyn BlockDevice;
 
 impl Lease {
-    pub fn new(holder: &str) -> Self {
+    pub fn new(holder: &str, locator: Locator) -> Self {
         let mut id = fastrand::u128(..).to_le_bytes();
         let _ = getrandom::fill(&mut id);
         Self {
+            locator,
             id,
             holder: printable(holder.as_bytes()),
-            state: Mutex::new(State::Unclaimed),
+            state: Mutex::new(State::Unformatted),
             renewals: tokio::sync::Mutex::new(0),
         }
     }
@@ -105,9 +93,29 @@ impl Lease {
         let device = || disk.to_string();
         match self.state() {
             State::Held(page, _) => Ok(Some(page)),
-            State::Unclaimed | State::Yielded => Ok(None),
+            State::Unformatted | State::Unclaimed | State::Yielded => Ok(None),
             State::Fenced => Err(Error::Fenced { device: device() }),
             State::Swapped(..) => Err(Error::Swapped { device: device() }),
+        }
+    }
+
+    /// Where the claim belongs on a volume of `size` bytes that starts with `head`.
+    pub fn locate(&self, head: &[u8], size: u64) -> Option<Address> {
+        let fits =
+            |&page: &Address| claim::is_place(Extent::new(page, PAGE)) && page.0 + PAGE <= size;
+        (self.locator)(head.first_chunk()?).filter(fits)
+    }
+
+    /// Whether the claim is held, and too old to write under.
+    pub fn has_expired(&self) -> bool {
+        matches!(self.state(), State::Held(_, since) if since.age() >= VALID_FOR)
+    }
+
+    /// Passes on the outcome of a change, and remembers if the export has fenced it.
+    pub fn heed(&self, disk: Disk<'_>, outcome: Result<()>) -> Result<()> {
+        match outcome {
+            Err(Error::Fenced { .. }) => self.lose(disk, State::Fenced),
+            outcome => outcome,
         }
     }
 
@@ -124,11 +132,19 @@ impl Lease {
         if self.page(disk)?.is_some() {
             return self.renew(disk, Duration::ZERO).await;
         }
-        let Some(page) = page_of(disk).await? else {
+        let Some(page) = self.page_of(disk).await? else {
             return Ok(());
         };
+        if resuming && matches!(self.state(), State::Unformatted) {
+            // Somebody else has formatted it.
+            return self.lose(disk, State::Fenced);
+        }
         match self.take(disk, page).await {
-            Err(Error::Busy { .. }) if resuming => self.lose(disk, State::Fenced),
+            Err(Error::Busy { .. } | Error::Fenced { .. }) if resuming => {
+                self.lose(disk, State::Fenced)
+            }
+            // The export has let in another who started with us.
+            Err(Error::Fenced { .. }) => Err(busy(disk, &read_page(disk, page).await?.0)?),
             outcome => outcome,
         }
     }
@@ -136,12 +152,13 @@ impl Lease {
     /// Claims `page`, unless it holds something other than zeros or a claim.
     pub async fn take(&self, disk: Disk<'_>, page: Address) -> Result<()> {
         let mut renewals = self.renewals.lock().await;
-        if !matches!(self.state(), State::Unclaimed) {
+        if !matches!(self.state(), State::Unformatted | State::Unclaimed) {
             return Ok(());
         }
+        *self.state.lock() = State::Unclaimed;
         let (first, mut asked) = read_page(disk, page).await?;
         if !is_zero(&first) && !self.owns(&first) {
-            if !first.starts_with(&MAGIC) {
+            if Claim::decode(&first).is_none() {
                 return Ok(());
             }
             asked = wait_for_expiry(disk, page, &first, TAKEOVER_AFTER).await?;
@@ -159,9 +176,9 @@ impl Lease {
 
     /// Succeeds only if no other writer can have taken over, or can for a while.
     pub async fn ensure_valid(&self, disk: Disk<'_>) -> Result<()> {
-        match self.state() {
-            State::Held(_, since) if since.age() >= VALID_FOR => self.renew(disk, VALID_FOR).await,
-            _ => self.page(disk).map(drop),
+        match self.has_expired() {
+            true => self.renew(disk, VALID_FOR).await,
+            false => self.page(disk).map(drop),
         }
     }
 
@@ -174,17 +191,23 @@ impl Lease {
         };
         let (mut found, mut asked) = read_page(disk, page).await?;
         if since.age() >= VALID_FOR && asked.age() >= RACE_WINDOW {
-            // We may have been paused, with an answer from before a takeover.
+            // The answer was held up, and may be from before a takeover.
             (found, asked) = read_page(disk, page).await?;
         }
         if self.owns(&found) {
-            let sent = self.rewrite(disk, page, &mut renewals).await?;
+            let sent = match self.rewrite(disk, page, &mut renewals).await {
+                // By a rival, or by a late claim of our own. The next connection finds out which.
+                Err(Error::Fenced { device }) => {
+                    return Err(disconnected(&device, io::Error::other(claim::FENCED)));
+                }
+                outcome => outcome?,
+            };
             if since.age() < TAKEOVER_AFTER || self.owns(&read_back(disk, page, asked).await?) {
                 *self.state.lock() = State::Held(page, sent);
                 return Ok(());
             }
         }
-        match page_of(disk).await? == Some(page) {
+        match self.page_of(disk).await? == Some(page) {
             true => self.lose(disk, State::Fenced),
             false => self.lose(disk, State::Swapped(page, since)),
         }
@@ -193,7 +216,7 @@ impl Lease {
     /// Empties the page, if it is held. With `for_good`, nothing is claimed again.
     pub async fn release(&self, disk: Disk<'_>, for_good: bool) -> Result<()> {
         self.ensure_valid(disk).await?;
-        let _beats = self.renewals.lock().await;
+        let _renewals = self.renewals.lock().await;
         let held = self.page(disk)?;
         if for_good {
             *self.state.lock() = State::Yielded;
@@ -212,7 +235,7 @@ impl Lease {
     }
 
     fn owns(&self, page: &[u8]) -> bool {
-        page.starts_with(&MAGIC) && page[16..32] == self.id
+        Claim::decode(page).is_some_and(|claim| claim.id == self.id)
     }
 
     async fn rewrite(
@@ -222,27 +245,31 @@ impl Lease {
         renewals: &mut u64,
     ) -> Result<Timestamp> {
         *renewals += 1;
-        let mut record = Vec::with_capacity(PAGE as usize);
-        record.put_slice(&MAGIC);
-        record.put_u32_le(VERSION);
-        record.put_u32_le(self.holder.len() as u32);
-        record.put_slice(&self.id);
-        record.put_u64_le(*renewals);
-        record.put_slice(self.holder.as_bytes());
-        record.resize(PAGE as usize, 0);
+        let claim = Claim {
+            version: VERSION,
+            id: self.id,
+            count: *renewals,
+            holder: self.holder.clone(),
+        };
         let sent = Timestamp::now();
-        disk.write(page, record.into()).await.map(|()| sent)
+        disk.write(page, claim.encode()).await.map(|()| sent)
     }
-}
 
-/// Who is at work on the volume, if a claim shows anybody to be.
-pub async fn holder(disk: Disk<'_>) -> Option<String> {
-    let page = page_of(disk).await.ok()??;
-    let first =
-        Some(read_page(disk, page).await.ok()?.0).filter(|first| first.starts_with(&MAGIC))?;
-    match wait_for_expiry(disk, page, &first, VALID_FOR).await {
-        Err(Error::Busy { holder, .. }) => Some(holder),
-        _ => None,
+    /// Who is at work on the volume, if a claim shows anybody to be.
+    pub async fn holder(&self, disk: Disk<'_>) -> Option<String> {
+        let page = self.page_of(disk).await.ok()??;
+        let (first, _) = read_page(disk, page).await.ok()?;
+        Claim::decode(&first)?;
+        match wait_for_expiry(disk, page, &first, VALID_FOR).await {
+            Err(Error::Busy { holder, .. }) => Some(holder),
+            _ => None,
+        }
+    }
+
+    /// Our export knows a new writer by this read, which must be its first request.
+    async fn page_of(&self, disk: Disk<'_>) -> Result<Option<Address>> {
+        let head = disk.read(Address(0), HEAD.min(disk.size()) as usize);
+        Ok(self.locate(&head.await?, disk.size()))
     }
 }
 
@@ -268,13 +295,6 @@ async fn wait_for_expiry(
     }
 }
 
-async fn page_of(disk: Disk<'_>) -> Result<Option<Address>> {
-    let head = disk
-        .read(Address(0), HEAD.min(disk.size()) as usize)
-        .await?;
-    Ok(locate(&head, disk.size()))
-}
-
 /// The page, and when it was asked for.
 async fn read_page(disk: Disk<'_>, page: Address) -> Result<(Bytes, Timestamp)> {
     let asked = Timestamp::now();
@@ -283,7 +303,7 @@ async fn read_page(disk: Disk<'_>, page: Address) -> Result<(Bytes, Timestamp)> 
 
 /// The page, once a rival who also found it free at `asked` has written it too.
 async fn read_back(disk: Disk<'_>, page: Address, asked: Timestamp) -> Result<Bytes> {
-    // After a slow write the rival may be at work already, and needs a beat to find us.
+    // After a slow write the rival may be at work already, and needs a renewal to find us.
     sleep(if asked.age() < RACE_WINDOW {
         RACE_WINDOW
     } else {
@@ -295,15 +315,18 @@ async fn read_back(disk: Disk<'_>, page: Address, asked: Timestamp) -> Result<By
 
 /// The refusal that names the holder of `page`. Fails if we cannot know that holder's rules.
 fn busy(disk: Disk<'_>, page: &[u8]) -> Result<Error> {
-    let (device, mut fields) = (disk.to_string(), &page[MAGIC.len()..]);
-    let (version, len) = (fields.get_u32_le(), fields.get_u32_le() as usize);
-    if page.starts_with(&MAGIC) && version > VERSION {
+    let (device, claim) = (disk.to_string(), Claim::decode(page));
+    if let Some(Claim { version, .. }) = claim
+        && version > VERSION
+    {
         let cause = Arc::new(io::Error::other(format!(
             "its writer's claim has version {version}, newer than {VERSION}; upgrade this program"
         )));
         return Err(Error::Io { device, cause });
     }
-    let name = page[40..].get(..len).filter(|name| !name.is_empty());
-    let holder = name.map_or("another process".into(), printable);
+    let name = claim
+        .map(|claim| claim.holder)
+        .filter(|name| !name.is_empty());
+    let holder = name.unwrap_or("another process".into());
     Ok(Error::Busy { device, holder })
 }

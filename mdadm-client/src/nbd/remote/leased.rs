@@ -14,7 +14,8 @@ use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::disk::Disk;
-use super::lease::{HEAD, Lease, PAGE, REACH, RENEW_EVERY, is_zero, locate};
+use super::lease::{Lease, RENEW_EVERY, is_zero};
+use crate::nbd::claim::{HEAD, PAGE, REACH};
 use crate::{Address, BlockDevice, Error, Extent, Result};
 
 pub struct LeasedDisk {
@@ -115,7 +116,7 @@ impl LeasedDisk {
             Some(data) => changed.copy_from_slice(&data),
             None => changed.fill(0),
         }
-        Ok(locate(&head, self.size()))
+        Ok(self.lease.locate(&head, self.size()))
     }
 
     async fn apply_around(&self, change: Change, page: Option<Address>) -> Result<()> {
@@ -134,7 +135,9 @@ async fn keep_renewing(disk: Arc<Disk>, lease: Arc<Lease>) {
     loop {
         sleep(RENEW_EVERY).await;
         match lease.renew(&*disk, RENEW_EVERY / 2).await {
-            Err(Error::Disconnected { .. } | Error::Closed { .. }) => return,
+            Err(error @ (Error::Disconnected { .. } | Error::Closed { .. })) => {
+                return disk.end(error);
+            }
             Err(error @ (Error::Fenced { .. } | Error::Swapped { .. })) => {
                 return tracing::error!("{error}");
             }
@@ -178,11 +181,13 @@ impl BlockDevice for LeasedDisk {
 
     async fn write(&self, at: Address, data: Bytes) -> Result<()> {
         let (extent, data) = (Extent::new(at, data.len() as u64), Some(data));
-        self.change(Change { extent, data }).await
+        let outcome = self.change(Change { extent, data }).await;
+        self.lease.heed(&*self.disk, outcome)
     }
 
     async fn discard(&self, extent: Extent) -> Result<()> {
-        self.change(Change { extent, data: None }).await
+        let outcome = self.change(Change { extent, data: None }).await;
+        self.lease.heed(&*self.disk, outcome)
     }
 
     async fn flush(&self) -> Result<()> {

@@ -6,6 +6,7 @@ mod driver;
 mod handshake;
 mod lease;
 mod leased;
+mod pause;
 mod replies;
 mod target;
 
@@ -21,12 +22,13 @@ use tokio::time::timeout;
 use self::connection::Connection;
 pub(super) use self::connection::Stream;
 use self::disk::Disk;
-use self::driver::{Lifecycle, disconnected};
+use self::driver::Lifecycle;
 use self::handshake::{ExportInfo, Failure, negotiate, ping};
 use self::lease::Lease;
 use self::leased::LeasedDisk;
 use self::target::Target;
-use super::wire::{answer, feature, timed_out};
+use super::claim::Locator;
+use super::wire::{answer, disconnected, feature, timed_out};
 use crate::member::endpoint::Endpoint;
 use crate::member::{Options, Role};
 use crate::{BlockDevice, Connector, Device, Error, Result};
@@ -41,17 +43,17 @@ pub(super) type Dial =
 
 /// The way to an NBD export.
 ///
-/// NBD has no lease. A writer of a file system or of an array's member therefore keeps a claim in
-/// the export, which refuses a second writer, and which a later one takes over in five seconds
-/// after a crash. Other content is left exactly as it is, and is not guarded.
+/// NBD has no lease. A writer therefore keeps a claim in the export, in a page that its caller names.
+/// It refuses a second writer, and a later one takes it over in five seconds after a crash. Content
+/// for which the caller names no page is left exactly as it is, and is not guarded.
 ///
 /// An export that is read-only can be opened, and fails writes with [`Error::ReadOnly`].
 pub struct Remote {
     target: Target,
     dial: Dial,
     options: Options,
-    /// `None` for an observer.
-    lease: Option<Arc<Lease>>,
+    /// An observer never takes it.
+    lease: Arc<Lease>,
     history: tokio::sync::Mutex<History>,
 }
 
@@ -65,7 +67,7 @@ struct History {
 impl Remote {
     /// Takes `HOST[:PORT][/EXPORT]`, the text after `nbd://`, and does not connect yet. Of
     /// `options`, the role and the timeout count.
-    pub fn new(name: &str, options: &Options) -> Result<Self> {
+    pub fn new(name: &str, options: &Options, claim_page: Locator) -> Result<Self> {
         let target = Target::parse(name).map_err(|flaw| Error::Io {
             device: format!("nbd://{}", jbod_protocol::printable(name.as_bytes())),
             cause: Arc::new(io::Error::new(
@@ -78,7 +80,7 @@ impl Remote {
             target,
             dial: Arc::new(move || Box::pin(dial(address.clone(), writes))),
             options: options.clone(),
-            lease: writes.then(|| Arc::new(Lease::new(&options.holder()))),
+            lease: Arc::new(Lease::new(&options.holder(), claim_page)),
             history: tokio::sync::Mutex::default(),
         })
     }
@@ -86,7 +88,7 @@ impl Remote {
     /// The program that writes the export now, if its claim shows one. This can take three seconds.
     pub async fn writer(&self) -> Option<String> {
         let disk = self.observe().await.ok()?;
-        let holder = lease::holder(&disk).await;
+        let holder = self.lease.holder(&disk).await;
         let _ = disk.close().await;
         holder
     }
@@ -123,6 +125,7 @@ impl Remote {
             export,
             self.options.clone(),
             ping,
+            (self.options.role == Role::Writer).then(|| self.lease.clone()),
         ))
     }
 
@@ -210,9 +213,10 @@ impl fmt::Display for Remote {
 #[async_trait]
 impl Connector for Remote {
     async fn connect(&self) -> Result<Device> {
-        let Some(lease) = &self.lease else {
+        if self.options.role == Role::Observer {
             return Ok(Arc::new(self.observe().await?));
-        };
+        }
+        let lease = &self.lease;
         let mut history = self.history.lock().await;
         if let Some(previous) = &history.previous {
             let cause = io::Error::other("a newer one has replaced it");

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
 
 use super::raw::{Raw, Seen, context_data, go_data};
 use super::{MIB, memory, noise, plug, remote_of};
@@ -20,14 +21,22 @@ use crate::nbd::{ExportError, Options, run};
 use crate::testing::MemoryDevice;
 use crate::{Address, BlockDevice, Connector, Device, Error, Extent, Result};
 
-const SLOW: u64 = 4096;
+const SLOW: u64 = 8192;
 const BAD: u64 = 3 * MIB;
 
 /// The first write at `SLOW` takes two seconds, as does every read there. A read of `BAD` fails.
-struct Uneven(Device, std::sync::Once);
+/// A write at the address in the last field waits for the token there.
+struct Uneven(Device, std::sync::Once, (u64, CancellationToken));
 
 fn uneven() -> Device {
-    Arc::new(Uneven(memory(4 * MIB), std::sync::Once::new()))
+    held_at(&memory(4 * MIB), u64::MAX).0
+}
+
+/// An uneven `disk`, on which writes at `at` wait until the token is cancelled.
+pub fn held_at(disk: &Device, at: u64) -> (Device, CancellationToken) {
+    let gate = CancellationToken::new();
+    let device = Uneven(disk.clone(), std::sync::Once::new(), (at, gate.clone()));
+    (Arc::new(device), gate)
 }
 
 impl fmt::Display for Uneven {
@@ -57,6 +66,9 @@ impl BlockDevice for Uneven {
         if at.0 == SLOW && !self.1.is_completed() {
             self.1.call_once(|| {});
             sleep(Duration::from_secs(2)).await;
+        }
+        if at.0 == self.2.0 {
+            self.2.1.cancelled().await;
         }
         self.0.write(at, data).await
     }

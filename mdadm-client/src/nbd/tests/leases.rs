@@ -5,19 +5,9 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::peer::Peer;
-use super::{MIB, cases, extent, memory, noise, remote_of};
+use super::{MIB, cases, extent, formatted, memory, noise, remote_of, superblock};
 use crate::nbd::wire::{command, errno};
 use crate::{Address, Connector, Device, Error};
-
-fn superblock() -> Vec<u8> {
-    [&b"JBODBKFS"[..], &[7; 4088]].concat()
-}
-
-async fn formatted() -> Device {
-    let disk = memory(MIB);
-    disk.write(Address(0), superblock().into()).await.unwrap();
-    disk
-}
 
 async fn is_busy(disk: &Device) -> bool {
     match remote_of(disk).connect().await {
@@ -29,8 +19,7 @@ async fn is_busy(disk: &Device) -> bool {
 
 #[tokio::test(start_paused = true)]
 async fn a_second_writer_is_refused_until_the_first_has_closed() {
-    let label = [&b"JBODARRY"[..], &[0; 12], &(512u32 << 10).to_le_bytes()].concat();
-    for head in [superblock(), label] {
+    for head in [superblock(1), superblock(127)] {
         let disk = memory(MIB);
         let first = remote_of(&disk).connect().await.unwrap();
         assert!(!is_busy(&disk).await);
@@ -125,7 +114,7 @@ async fn whatever_is_written_over_a_claim_reads_back_and_is_all_that_stays() {
             let at = [0, random.usize(..30), random.usize(..SPAN)][random.usize(..3)];
             let len = random.usize(..=SPAN - at) >> (8 * random.u8(..2));
             let (at, data) = match random.u8(..4) {
-                0 => (0, superblock()),
+                0 => (0, superblock(1)),
                 1 => (at, noise(seed, len)),
                 _ => (at, vec![0; len]),
             };

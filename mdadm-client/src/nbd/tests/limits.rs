@@ -81,6 +81,22 @@ async fn a_client_is_served_at_once_while_others_hold_all_the_shared_room() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn forty_clients_that_take_no_replies_leave_a_reader_large_pieces() {
+    let export = Export::new(memory(MIB), Options::default());
+    let read = Request::new(READ, 0, 1 << 20);
+    let mut stalled = Vec::new();
+    for _ in 0..40 {
+        let mut client = Raw::open(plug(&export), true).await;
+        client.put(&read.encode().repeat(20)).await;
+        stalled.push(client);
+    }
+    sleep(Duration::from_secs(1)).await;
+    let mut reader = Raw::open(plug(&export), true).await;
+    let first = reader.call(read, &[]).await;
+    assert!(matches!(first, super::raw::Seen::Chunk { data, .. } if data.len() > 512 << 10));
+}
+
+#[tokio::test(start_paused = true)]
 async fn connections_that_never_ask_give_way_and_an_idle_machine_keeps_its_disk() {
     let export = Export::new(memory(MIB), Options::default());
     let flush = Request::new(FLUSH, 0, 0);

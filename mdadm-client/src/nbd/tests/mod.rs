@@ -3,6 +3,7 @@
 
 mod decoders;
 mod export;
+mod fencing;
 mod leases;
 mod limits;
 mod members;
@@ -54,9 +55,25 @@ fn plug(export: &Arc<Export>) -> DuplexStream {
     near
 }
 
+/// The first page of a volume that keeps its claim in the page of this number.
+fn superblock(page: u8) -> Vec<u8> {
+    [&b"A FORMAT"[..], &[page; 4088]].concat()
+}
+
+fn claim_page(head: &[u8; 24]) -> Option<Address> {
+    let page = head.strip_prefix(b"A FORMAT")?[0];
+    Some(Address(4096 * u64::from(page)))
+}
+
+async fn formatted() -> Device {
+    let disk = memory(MIB);
+    disk.write(Address(0), superblock(1).into()).await.unwrap();
+    disk
+}
+
 /// A writer whose connections come from `plug`.
 fn remote(plug: impl Fn() -> DuplexStream + Send + Sync + 'static) -> Remote {
-    let remote = Remote::new("test", &member::Options::default()).unwrap();
+    let remote = Remote::new("test", &member::Options::default(), claim_page).unwrap();
     remote.through(Arc::new(move || -> BoxFuture<_> {
         let stream: Box<dyn Stream> = Box::new(plug());
         Box::pin(async { Ok(stream) })
