@@ -77,6 +77,26 @@ cmp kept "$MNT/kept"
 unmount "$MNT"
 crash "$server"
 
+step "a busy writer that is frozen and replaced sends nothing when it wakes"
+truncate -s 128M frozen.img
+start_peer nbdkit frozen.img
+for _ in 1 2 3; do
+    mount_source "$URI" "$MNT" 2>frozen.log
+    background bash -c "while dd if=/dev/urandom of='$MNT/busy' bs=4M count=8 conv=notrunc; do :; done" 2>/dev/null
+    wait_until test -s "$MNT/busy"
+    kill -STOP "${MOUNTER[$MNT]}"
+    mount_source "$URI" "$WORK/second"
+    rm -f "$WORK/second/busy"
+    unmount "$WORK/second"
+    cp frozen.img before.img
+    kill -CONT "${MOUNTER[$MNT]}"
+    wait_until grep -q 'taken over' frozen.log
+    umount -l "$MNT"
+    wait "${MOUNTER[$MNT]}" || true
+    cmp before.img frozen.img
+done
+crash "$server"
+
 step "a mirror of jbod:// and nbd:// fails over either way"
 declare -i jbod_port jbod
 truncate -s 256M member.img

@@ -21,7 +21,7 @@
 
 #[doc(hidden)]
 pub mod admin;
-mod claim_page;
+mod contents;
 mod control;
 mod create;
 mod directories;

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::Options;
-use super::claim_page::claim_page;
+use super::contents::claim_page;
 use super::name::{Location, MemberName};
 use crate::array::{Kind, Place, Plan, Tuning};
 use crate::member::start_up::{StartUp, await_server};

@@ -1,6 +1,8 @@
 //! `jbodadm nbd` and `nbd://` volumes, as whole programs.
 
+mod overwriting;
 mod takeover;
+mod timeouts;
 
 use std::path::Path;
 

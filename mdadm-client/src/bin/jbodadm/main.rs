@@ -7,6 +7,7 @@ mod import;
 mod keygen;
 mod members;
 mod nbd;
+mod overwrite;
 mod progress;
 mod scrub;
 mod simulate;

@@ -6,14 +6,19 @@ use std::path::PathBuf;
 use buffer_cache::{Budget, Policy, Pool};
 use jbod_enclosure::{format_size, parse_size};
 use jbod_protocol::listen;
+use mdadm_client::Device;
 use mdadm_client::cached::{CacheOptions, CachedDevice};
 use mdadm_client::nbd::{self, Certificates};
-use mdadm_client::volume::{self, Flags, VolumeName};
+use mdadm_client::volume::{self, Flags, VolumeName, admin};
+
+use crate::overwrite;
 
 const EXAMPLES: &str = "\
+If the volume holds a cachefs file system, it asks first on a terminal, and elsewhere warns and goes on.
+
 Examples:
-  jbodadm nbd local:./volume &
-  qemu-img convert -n -O raw disk.qcow2 nbd://127.0.0.1
+  jbodadm create local:./disk --size 64G && jbodadm nbd local:./disk
+  qemu-img convert -n -O raw disk.qcow2 nbd://127.0.0.1    # in another terminal
 
   jbodadm nbd mirror:jbod://one,jbod://two --listen 0.0.0.0 --tls-certificates /etc/pki/qemu";
 
@@ -41,6 +46,9 @@ pub struct Args {
     /// Let anyone who can reach the address read and write the volume
     #[arg(long, conflicts_with = "tls_certificates")]
     insecure: bool,
+    /// Let clients write over a cachefs file system, with no question and no warning
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     flags: Flags,
 }
@@ -64,6 +72,19 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         () = &mut stop => return Ok(()),
         volume = volume::open(&args.volume, &options) => volume?.device(),
     };
+    if !args.read_only && !args.force {
+        let agreed = tokio::select! {
+            () = &mut stop => return Ok(device.close().await?),
+            agreed = may_serve(&args.volume, &device) => agreed,
+        };
+        if !agreed {
+            device.close().await?;
+            anyhow::bail!(
+                "{} was not served; add --read-only, or serve a new volume",
+                args.volume
+            );
+        }
+    }
     if args.cache_size > 0 {
         let pool = Pool::new(Budget::Bytes(args.cache_size), Policy::default());
         device = CachedDevice::new(device, &pool, CacheOptions::default()).metadata();
@@ -78,4 +99,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let closed = device.close().await;
     served?;
     Ok(closed?)
+}
+
+/// Other content is a client's own disk, which it is served again and again.
+async fn may_serve(volume: &VolumeName, device: &Device) -> bool {
+    let risk = format!("{volume} holds a cachefs file system, which any NBD client can overwrite");
+    !admin::holds_file_system(device).await || overwrite::confirm(risk, "Serve it?", false).await
 }

@@ -36,9 +36,9 @@ const UNSENT: usize = 4 << 20;
 
 /// Time is counted in ticks, so a pause of this process does not count against the server.
 const TICK: Duration = Duration::from_millis(250);
-const PROBE_AFTER: u64 = 4;
-const PING_AFTER: u64 = 8;
-const SILENT_AFTER: u64 = 16;
+const SECOND: u64 = 4;
+/// A server that says nothing is given up after the timeout, but no later than this many ticks.
+const LONGEST_SILENCE: u64 = 4 * SECOND;
 
 /// Finds out, on another connection, whether the server still greets.
 pub type Ping = Box<dyn Fn() -> BoxFuture<'static, bool> + Send + Sync>;
@@ -116,7 +116,7 @@ impl InFlight {
 
     fn finish(&mut self, cookie: Cookie) -> Option<Sent> {
         let sent = self.sent.remove(&cookie)?;
-        if may_be_slow(&sent.request) && self.ticks - sent.tick > PROBE_AFTER {
+        if may_be_slow(&sent.request) && self.ticks - sent.tick > SECOND {
             // The others may have been waiting behind it.
             (self.sent.values_mut()).for_each(|other| other.tick = self.ticks);
         }
@@ -252,12 +252,14 @@ impl Driver {
     async fn watch(&self) -> io::Error {
         let mut ticker = interval(TICK);
         ticker.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let timeout = self.options.timeout.as_millis() / TICK.as_millis();
+        let silence = timeout.clamp(SECOND.into(), LONGEST_SILENCE.into()) as u64;
         let (mut quiet, mut pinging) = (0, Fuse::terminated());
         loop {
             tokio::select! {
                 _ = ticker.tick() => {}
                 true = &mut pinging => {
-                    quiet = PROBE_AFTER.min(quiet);
+                    quiet = (silence / 4).min(quiet);
                     continue;
                 }
             }
@@ -269,7 +271,8 @@ impl Driver {
                 continue;
             };
             quiet = if active { 0 } else { quiet + 1 };
-            let limit = self.options.patience(in_flight.requests().any(may_be_slow));
+            let slow = in_flight.requests().any(may_be_slow);
+            let limit = self.options.patience(slow);
             match quiet {
                 _ if u128::from(in_flight.ticks - oldest) * TICK.as_millis()
                     > limit.as_millis() =>
@@ -277,14 +280,17 @@ impl Driver {
                     let timeout = humantime::format_duration(limit);
                     return timed_out(format!("a request went unanswered for {timeout}"));
                 }
-                PROBE_AFTER if in_flight.sent.values().all(|sent| sent.done.is_some()) => {
+                _ if quiet == silence / 4
+                    && in_flight.sent.values().all(|sent| sent.done.is_some()) =>
+                {
                     let probe = Request::new(command::READ, 0, self.export.block);
                     in_flight.push(probe, Bytes::new(), None);
                 }
-                PING_AFTER if in_flight.requests().any(may_be_slow) => {
+                // A short timeout must not fail a server that is only busy.
+                _ if quiet == silence / 2 && (slow || silence < LONGEST_SILENCE) => {
                     pinging = (self.ping)().fuse();
                 }
-                SILENT_AFTER => return timed_out("the server has been silent for 4 s"),
+                _ if quiet == silence => return timed_out("the server has gone silent"),
                 _ => {}
             }
         }

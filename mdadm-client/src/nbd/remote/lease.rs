@@ -31,13 +31,27 @@ pub fn is_zero(bytes: &[u8]) -> bool {
 #[derive(Clone, Copy)]
 pub struct Timestamp(Instant, SystemTime);
 
+fn wall_clock() -> SystemTime {
+    let now = SystemTime::now();
+    #[cfg(test)]
+    let now = now + SLEPT.get();
+    now
+}
+
+#[cfg(test)]
+thread_local! {
+    /// How long a test's machine has been suspended.
+    pub static SLEPT: std::cell::Cell<Duration> = Default::default();
+}
+
 impl Timestamp {
     pub fn now() -> Self {
-        Self(Instant::now(), SystemTime::now())
+        Self(Instant::now(), wall_clock())
     }
 
     pub fn age(self) -> Duration {
-        self.0.elapsed().max(self.1.elapsed().unwrap_or_default())
+        let by_the_wall = wall_clock().duration_since(self.1).unwrap_or_default();
+        self.0.elapsed().max(by_the_wall)
     }
 
     pub fn time_asleep(self) -> Duration {

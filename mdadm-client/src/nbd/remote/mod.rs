@@ -4,7 +4,7 @@ mod connection;
 mod disk;
 mod driver;
 mod handshake;
-mod lease;
+pub(super) mod lease;
 mod leased;
 mod pause;
 mod replies;
@@ -110,8 +110,10 @@ impl Remote {
             let export = negotiate(&mut stream, &self.target.export).await?;
             Ok((stream, export))
         };
-        let late = |_| Err(timed_out("no NBD server answered in 4 s").into());
-        let outcome = timeout(CONNECT_TIMEOUT, steps).await.unwrap_or_else(late);
+        let limit = (self.options.timeout).clamp(CONNECT_TIMEOUT / 2, CONNECT_TIMEOUT);
+        let late =
+            |_| Err(timed_out(format!("no NBD server answered in {} s", limit.as_secs())).into());
+        let outcome = timeout(limit, steps).await.unwrap_or_else(late);
         let (stream, export) = outcome.map_err(|failure| self.explain(failure))?;
         let dial = self.dial.clone();
         let ping = Box::new(move || -> BoxFuture<'static, bool> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::io::DuplexStream;
-use tokio::time::{advance, sleep};
+use tokio::time::{Instant, advance, sleep};
 
 use super::peer::Peer;
 use super::raw::Raw;
@@ -13,6 +13,7 @@ use super::{MIB, formatted, memory, plug, remote, superblock};
 use crate::member::Reconnecting;
 use crate::nbd::claim::Claim;
 use crate::nbd::export::shared::Export;
+use crate::nbd::remote::lease::SLEPT;
 use crate::nbd::wire::command::{READ, TRIM, WRITE, WRITE_ZEROES};
 use crate::nbd::wire::errno::EPERM;
 use crate::nbd::wire::{Request, flag};
@@ -185,10 +186,11 @@ async fn other_clients_are_never_fenced_and_fence_nobody_though_they_copy_claims
     assert_eq!(holder.write(DATA, b"own").await, 0);
 }
 
-/// Leaves writes in the client's queue, and half of one in the pipe, and then pauses it.
+/// Leaves writes in the client's queue, and half of one in the pipe, and then stops the process or
+/// suspends its machine.
 #[tokio::test(start_paused = true)]
 async fn a_writer_that_was_paused_sends_its_queue_only_if_the_claim_is_still_its_own() {
-    for replaced in [true, false] {
+    for (replaced, suspended) in [(true, false), (false, false), (true, true), (false, true)] {
         let disk = formatted().await;
         let peer = Peer::usual(&disk);
         let old = Reconnecting::open(Arc::new(peer.remote()), 30 * SECOND);
@@ -206,7 +208,11 @@ async fn a_writer_that_was_paused_sends_its_queue_only_if_the_claim_is_still_its
                 .await
                 .unwrap();
         }
-        advance(6 * SECOND).await;
+        match suspended {
+            true => SLEPT.set(SLEPT.get() + 6 * SECOND),
+            false => advance(6 * SECOND).await,
+        }
+        let woken = Instant::now();
         for outcome in calls.await.unwrap() {
             let fenced = matches!(outcome, Err(Error::Fenced { .. }));
             assert!(
@@ -214,6 +220,11 @@ async fn a_writer_that_was_paused_sends_its_queue_only_if_the_claim_is_still_its
                 "{outcome:?}"
             );
         }
+        let was_reset = woken.elapsed() < SECOND;
+        assert!(
+            was_reset || !(suspended && replaced),
+            "it waited for the old connection"
+        );
         let data = disk.read(Address(DATA), 200 << 10).await.unwrap();
         assert!(data.iter().all(|&byte| byte == u8::from(!replaced)));
     }

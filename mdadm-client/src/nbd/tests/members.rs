@@ -1,14 +1,18 @@
 //! `nbd://` as a device, whatever its server lacks or suffers.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
+use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::peer::{Age, Peer};
-use super::{MIB, cases, exercise, extent, memory, noise, remote_of};
+use super::{MIB, cases, exercise, extent, memory, noise, remote_of, remote_with};
+use crate::member::{self, Reconnecting};
 use crate::nbd::wire::{command, errno, feature, flag};
-use crate::{Address, Connector, Error};
+use crate::{Address, BlockDevice, Connector, Error};
 
 const COARSE: Age = Age::Go {
     block: 4096,
@@ -105,6 +109,36 @@ async fn silence_is_noticed_in_four_seconds_but_a_slow_flush_is_waited_for() {
         let lost = device.read(Address(0), 1).await;
         assert!(matches!(lost, Err(Error::Disconnected { .. })));
         assert!((3750..=4500).contains(&start.elapsed().as_millis()));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stopped_server_fails_a_call_at_the_timeout_and_a_busy_one_does_not() {
+    for seconds in [1, 2, 3, 10] {
+        let timeout = Duration::from_secs(seconds);
+        let options = member::Options {
+            timeout,
+            ..Default::default()
+        };
+        let (peer, stopped) = (Peer::usual(&memory(MIB)), Arc::new(AtomicBool::new(false)));
+        let (server, is_stopped, backlog) = (peer.clone(), stopped.clone(), Mutex::new(Vec::new()));
+        let remote = remote_with(&options, move || {
+            if !is_stopped.load(Ordering::Relaxed) {
+                return server.plug();
+            }
+            let (near, far) = tokio::io::duplex(64);
+            backlog.lock().push(far);
+            near
+        });
+        let device = Reconnecting::open(Arc::new(remote), timeout).await.unwrap();
+        peer.once(command::READ, 3, 0);
+        device.read(Address(0), 1).await.unwrap();
+
+        peer.once(command::READ, 1000, 0);
+        stopped.store(true, Ordering::Relaxed);
+        let start = Instant::now();
+        device.read(Address(0), 1).await.unwrap_err();
+        assert!(start.elapsed().abs_diff(timeout) <= Duration::from_millis(500));
     }
 }
 

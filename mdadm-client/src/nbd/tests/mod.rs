@@ -73,7 +73,14 @@ async fn formatted() -> Device {
 
 /// A writer whose connections come from `plug`.
 fn remote(plug: impl Fn() -> DuplexStream + Send + Sync + 'static) -> Remote {
-    let remote = Remote::new("test", &member::Options::default(), claim_page).unwrap();
+    remote_with(&member::Options::default(), plug)
+}
+
+fn remote_with(
+    options: &member::Options,
+    plug: impl Fn() -> DuplexStream + Send + Sync + 'static,
+) -> Remote {
+    let remote = Remote::new("test", options, claim_page).unwrap();
     remote.through(Arc::new(move || -> BoxFuture<_> {
         let stream: Box<dyn Stream> = Box::new(plug());
         Box::pin(async { Ok(stream) })

@@ -67,11 +67,13 @@ impl Peer {
 
     pub fn remote(self: &Arc<Self>) -> Remote {
         let peer = self.clone();
-        remote(move || {
-            let (near, far) = duplex(PIPE);
-            tokio::spawn(peer.clone().serve(far));
-            near
-        })
+        remote(move || peer.plug())
+    }
+
+    pub fn plug(self: &Arc<Self>) -> DuplexStream {
+        let (near, far) = duplex(PIPE);
+        tokio::spawn(self.clone().serve(far));
+        near
     }
 
     async fn serve(self: Arc<Self>, mut stream: DuplexStream) -> io::Result<()> {

@@ -15,4 +15,5 @@ pub use self::image::TransferError;
 pub use self::import::import;
 pub use self::members::{add, remove, replace};
 pub use self::scrub::scrub;
+pub use super::contents::holds_file_system;
 pub use super::name::MemberName;

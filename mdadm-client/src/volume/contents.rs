@@ -1,12 +1,18 @@
-//! Which volumes an `nbd://` writer claims, and where. Content that is not listed here is left
-//! exactly as it is.
+//! What a volume holds, as far as its first bytes tell.
 
-use crate::Address;
 use crate::array::{self, PAGE};
+use crate::{Address, Device};
 
 /// How a cachefs file system starts. It leaves its second page free.
 const FILE_SYSTEM: &[u8] = b"JBODBKFS";
 
+/// Whether the device can be seen to hold a cachefs file system.
+pub async fn holds_file_system(device: &Device) -> bool {
+    let head = device.read(Address(0), FILE_SYSTEM.len()).await;
+    head.is_ok_and(|head| head == FILE_SYSTEM)
+}
+
+/// Where an `nbd://` writer keeps its claim. Content that has no such page is left exactly as it is.
 pub(super) fn claim_page(head: &[u8; 24]) -> Option<Address> {
     match head.starts_with(FILE_SYSTEM) {
         true => Some(Address(PAGE)),
