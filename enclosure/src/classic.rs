@@ -1,15 +1,19 @@
-//! The vendor's device as one client sees it: a mount and a position, exactly as it defines them.
+//! The vendor's device as one client sees it: a mount, a position and, in some editions, a
+//! permission to write, exactly as it defines them.
 
 use std::time::Duration;
 
 use bytes::Bytes;
-use jbod_protocol::classic::{BLOCK_SIZE, Block, BlockId, Command, DiskId, Packet, signature};
+use jbod_protocol::classic::{
+    BLOCK_SIZE, Block, BlockId, Command, DiskId, Edition, Fields, Operation, Packet, signature,
+};
 
 use crate::lease::LeaseRequest;
 use crate::{Enclosure, Error, Geometry, Writer};
 
-/// Short, because the vendor's clients expect a refusal at once.
-const PATIENCE: Duration = Duration::from_millis(300);
+/// How long a MOUNT waits for another writer to leave. Short, because the vendor's clients expect
+/// a refusal at once.
+const MOUNT_TIMEOUT: Duration = Duration::from_millis(300);
 
 /// One client's view of an enclosure through the classic commands. Its mount ends when it is dropped.
 ///
@@ -27,7 +31,10 @@ const PATIENCE: Duration = Duration::from_millis(300);
 pub struct ClassicSession {
     enclosure: Enclosure,
     holder: String,
+    edition: Edition,
     mount: Option<Mount>,
+    /// Always set in an edition that has no grant.
+    may_write: bool,
 }
 
 struct Mount {
@@ -61,12 +68,25 @@ impl From<Error> for Refusal {
 }
 
 impl ClassicSession {
-    /// An unmounted session. While it is mounted, others are told that `holder` has the disks.
+    /// An unmounted session in edition A. While it is mounted, others are told that `holder` has
+    /// the disks.
     pub fn new(enclosure: Enclosure, holder: impl Into<String>) -> Self {
         Self {
             enclosure,
             holder: holder.into(),
+            edition: Edition::A,
             mount: None,
+            may_write: true,
+        }
+    }
+
+    /// The same in another edition. If that has a permission to write, it starts revoked.
+    #[must_use]
+    pub fn with_edition(self, edition: Edition) -> Self {
+        Self {
+            edition,
+            may_write: !edition.operations().contains(&Operation::Grant),
+            ..self
         }
     }
 
@@ -77,25 +97,48 @@ impl ClassicSession {
 
     /// Carries out a request, and returns its reply.
     pub async fn execute(&mut self, request: &Packet) -> Packet {
-        let Some(command) = request.opcode.command() else {
-            return Packet::failure(request.opcode);
+        let fields = self.edition.fields(request.opcode);
+        let outcome = match fields.operation {
+            Some(Operation::Device(command)) => {
+                let outcome = self.run(command, fields, request.block.as_ref()).await;
+                outcome.inspect_err(|refusal| self.log(command, refusal))
+            }
+            Some(Operation::Grant) => self.set_permission(true),
+            Some(Operation::Revoke) => self.set_permission(false),
+            _ => Err(Refusal::Misuse),
         };
-        match self.run(command, request).await {
-            Ok(block) => return Packet::success(request.opcode, block),
-            Err(Refusal::Misuse) => {}
-            Err(Refusal::NotClassic) => tracing::warn!(
+        let has_block = fields.command().is_some_and(Command::replies_with_block);
+        Packet {
+            opcode: request.opcode,
+            failed: outcome.is_err(),
+            block: outcome.unwrap_or_else(|_| has_block.then_some([0; BLOCK_SIZE])),
+        }
+    }
+
+    fn log(&self, command: Command, refusal: &Refusal) {
+        match refusal {
+            Refusal::Misuse => {}
+            Refusal::NotClassic => tracing::warn!(
                 "{command} refused: the classic protocol needs {}, and these are {}; \
                  start the server without --disks and --disk-size",
                 Geometry::CLASSIC,
                 self.enclosure.geometry()
             ),
-            Err(Refusal::Enclosure(error)) => tracing::warn!("{command} failed: {error}"),
+            Refusal::Enclosure(error) => tracing::warn!("{command} failed: {error}"),
         }
-        Packet::failure(request.opcode)
     }
 
-    async fn run(&mut self, command: Command, request: &Packet) -> Result<Option<Block>, Refusal> {
-        let (disk, block) = (request.opcode.disk(), request.opcode.block());
+    fn set_permission(&mut self, granted: bool) -> Result<Option<Block>, Refusal> {
+        let changes = std::mem::replace(&mut self.may_write, granted) != granted;
+        changes.then_some(None).ok_or(Refusal::Misuse)
+    }
+
+    async fn run(
+        &mut self,
+        command: Command,
+        Fields { disk, block, .. }: Fields,
+        content: Option<&Block>,
+    ) -> Result<Option<Block>, Refusal> {
         let is_classic = self.enclosure.geometry() == Geometry::CLASSIC;
         match (command, &mut self.mount) {
             (Command::Mount | Command::SignBlock, _) if !is_classic => {
@@ -124,7 +167,7 @@ impl ClassicSession {
                 return Ok(Some(to_block(&mount.writer.read(at, BLOCK_SIZE).await?)));
             }
             (Command::WriteBlock, Some(mount)) => {
-                let content = request.block.as_ref().ok_or(Refusal::Misuse)?;
+                let content = content.filter(|_| self.may_write).ok_or(Refusal::Misuse)?;
                 let at = mount.advance()?;
                 mount
                     .writer
@@ -141,7 +184,7 @@ impl ClassicSession {
             holder: &self.holder,
             resume: None,
             lease: None,
-            handover_timeout: PATIENCE,
+            handover_timeout: MOUNT_TIMEOUT,
         };
         let writer = self.enclosure.grant(request).await?;
         if !self.enclosure.is_persistent() {

@@ -3,14 +3,17 @@
 use std::fmt;
 
 use jbod_enclosure::ClassicSession;
-use jbod_protocol::classic::{BLOCK_SIZE, Block, Codec, Command, Packet};
+use jbod_protocol::WireError;
+use jbod_protocol::classic::probe::Probe;
+use jbod_protocol::classic::{BLOCK_SIZE, Block, Command, Edition, Packet};
 use jbod_protocol::extended::Greeting;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::codec::Decoder;
 
-use crate::connection::{Client, Fault, Link};
+use crate::connection::{Client, Fault, Transport};
 use crate::counters::UNKNOWN;
+use crate::mismatch::MismatchDetector;
 
 /// How much is read, and how much is answered, at a time.
 const BATCH: usize = 16 << 10;
@@ -21,36 +24,42 @@ pub(crate) enum Outcome {
     Extended,
 }
 
-pub(crate) async fn serve(client: &Client, link: &mut Link) -> Result<Outcome, Fault> {
+pub(crate) async fn serve(client: &Client, transport: &mut Transport) -> Result<Outcome, Fault> {
     let holder = format!("a classic client at {}", client.peer);
-    let mut session = ClassicSession::new(client.server.enclosure.clone(), holder);
-    let (mut replies, mut due, mut is_stranger) = (Vec::new(), None, true);
+    let mut edition = client.server.edition;
+    let mut session =
+        ClassicSession::new(client.server.enclosure.clone(), holder).with_edition(edition);
+    let mut detector = MismatchDetector::new(edition, client.peer);
+    let (mut replies, mut due, mut is_first_request) = (Vec::new(), None, true);
     loop {
-        let decoded = Codec.decode(&mut link.unread);
+        let decoded = edition.decode(&mut transport.unread);
+        if let Err(WireError::PacketLength(length)) = decoded {
+            detector.observe_bad_length(length);
+        }
         if !matches!(decoded, Ok(Some(_))) || replies.len() >= BATCH {
-            send(client, link, &mut replies).await?;
+            send(client, transport, &mut replies).await?;
         }
         let Some(request) = decoded? else {
-            if link.unread.is_empty() {
+            if transport.unread.is_empty() {
                 due = None;
             } else {
                 due.get_or_insert_with(|| Instant::now() + client.server.deadline);
             }
-            if receive(link, due).await? {
+            if receive(transport, due).await? {
                 continue;
             }
             return Ok(Outcome::Closed);
         };
         due = None;
-        if std::mem::take(&mut is_stranger) {
+        if std::mem::take(&mut is_first_request) {
             client.seat.recognise();
         }
-        let version = Greeting::version_for(request.opcode).filter(|_| !session.is_mounted());
+        let version = extension_version(edition, &request).filter(|_| !session.is_mounted());
         if let Some(version) = version {
             let reply = greeting(client, version).reply_to(request.opcode);
             record(client, &request, &reply);
             reply.put(&mut replies);
-            send(client, link, &mut replies).await?;
+            send(client, transport, &mut replies).await?;
             return Ok(Outcome::Extended);
         }
         let was_mounted = session.is_mounted();
@@ -59,14 +68,20 @@ pub(crate) async fn serve(client: &Client, link: &mut Link) -> Result<Outcome, F
             client.seat.protect(!was_mounted);
         }
         record(client, &request, &reply);
-        reply.put(&mut replies);
+        detector.observe(&request, &reply);
+        edition.put(&reply, &mut replies);
     }
 }
 
+/// The version to speak, if `request` opens the extension.
+fn extension_version(edition: Edition, request: &Packet) -> Option<u8> {
+    Greeting::version_for(request.opcode).filter(|_| edition == Edition::A)
+}
+
 /// Reads more, by `due` if a packet has been begun. `false` means that the client has closed.
-async fn receive(link: &mut Link, due: Option<Instant>) -> Result<bool, Fault> {
-    link.unread.reserve(BATCH / 2);
-    let read = link.source.read_buf(&mut link.unread);
+async fn receive(transport: &mut Transport, due: Option<Instant>) -> Result<bool, Fault> {
+    transport.unread.reserve(BATCH / 2);
+    let read = transport.source.read_buf(&mut transport.unread);
     let read = match due {
         Some(due) => timeout_at(due, read).await.map_err(|_| Fault::SlowSender)?,
         None => read.await,
@@ -74,10 +89,14 @@ async fn receive(link: &mut Link, due: Option<Instant>) -> Result<bool, Fault> {
     Ok(read? > 0)
 }
 
-async fn send(client: &Client, link: &mut Link, replies: &mut Vec<u8>) -> Result<(), Fault> {
+async fn send(
+    client: &Client,
+    transport: &mut Transport,
+    replies: &mut Vec<u8>,
+) -> Result<(), Fault> {
     let sent = async {
-        link.sink.write_all(replies).await?;
-        link.sink.flush().await
+        transport.sink.write_all(replies).await?;
+        transport.sink.flush().await
     };
     timeout(client.server.deadline, sent)
         .await
@@ -99,30 +118,35 @@ fn greeting(client: &Client, version: u8) -> Greeting {
 }
 
 fn record(client: &Client, request: &Packet, reply: &Packet) {
-    let (opcode, counters) = (request.opcode, &client.server.counters);
-    let name = match opcode.command() {
-        Some(command) => command.name(),
-        None if Greeting::version_for(opcode).is_some() => "JBOD_EXT_OPEN",
+    let (edition, counters) = (client.server.edition, &client.server.counters);
+    let fields = edition.fields(request.opcode);
+    let name = match fields.operation {
+        Some(operation) => operation.name(),
+        None if extension_version(edition, request).is_some() => "JBOD_EXT_OPEN",
         None => UNKNOWN,
     };
-    counters.request(name, reply.failed);
-    match opcode.command().filter(|_| !reply.failed) {
+    // Every connection of ours begins with probes, and their failure is the answer that it wants.
+    if fields.operation.is_none() && Probe::parse(request.opcode).is_some() {
+        counters.request("probe", false);
+    } else {
+        counters.request(name, reply.failed);
+    }
+    match fields.command().filter(|_| !reply.failed) {
         Some(Command::ReadBlock) => counters.read_bytes.add(BLOCK_SIZE),
         Some(Command::WriteBlock) => counters.written_bytes.add(BLOCK_SIZE),
         _ => {}
     }
+    // The vendor's log has this name for the first id past its table.
+    let is_first_unknown = usize::from(fields.id) == edition.operations().len();
+    let is_write = fields.command() == Some(Command::WriteBlock);
     tracing::debug!(
-        "received cmd id = {} ({name}) [disk id = {} block id = {}], result = {}{}",
-        opcode.command_id(),
-        opcode.disk().get(),
-        opcode.block().0,
+        "received cmd id = {} ({}) [disk id = {} block id = {}], result = {}{}",
+        fields.id,
+        if is_first_unknown { "(null)" } else { name },
+        fields.disk.get(),
+        fields.block.0,
         -i8::from(reply.failed),
-        Contents(
-            request
-                .block
-                .as_ref()
-                .filter(|_| opcode.command() == Some(Command::WriteBlock))
-        ),
+        Contents(is_write.then(|| request.block.as_ref().unwrap_or(&[0; BLOCK_SIZE]))),
     );
 }
 

@@ -46,14 +46,14 @@ impl From<io::Error> for Fault {
 }
 
 /// The two directions of a connection.
-pub(crate) struct Link {
+pub(crate) struct Transport {
     pub(crate) source: Box<dyn AsyncRead + Send + Unpin>,
     pub(crate) sink: Box<dyn AsyncWrite + Send + Unpin>,
     /// What has been read from `source` and not yet decoded.
     pub(crate) unread: BytesMut,
 }
 
-impl Link {
+impl Transport {
     fn new<R, W>((source, sink): (R, W)) -> Self
     where
         R: AsyncRead + Send + Unpin + 'static,
@@ -94,7 +94,7 @@ pub(crate) async fn serve(server: Arc<Server>, stream: TcpStream, peer: SocketAd
     let outcome = client
         .seat
         .evicted()
-        .run_until_cancelled(converse(&client, stream))
+        .run_until_cancelled(run_protocols(&client, stream))
         .await;
     match outcome.unwrap_or(Err(Fault::Evicted)) {
         Err(fault) if !is_hang_up(&fault) => {
@@ -105,25 +105,29 @@ pub(crate) async fn serve(server: Arc<Server>, stream: TcpStream, peer: SocketAd
                 peer.port()
             );
         }
-        _ => tracing::info!("client closed connection"),
+        _ => tracing::info!(
+            "client closed connection\nclosing connection to {} port {}",
+            peer.ip(),
+            peer.port()
+        ),
     }
 }
 
-async fn converse(client: &Client, stream: TcpStream) -> Result<(), Fault> {
+async fn run_protocols(client: &Client, stream: TcpStream) -> Result<(), Fault> {
     stream.set_nodelay(true)?;
     SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE)?;
-    let mut link = match &client.server.key {
-        None => Link::new(stream.into_split()),
+    let mut transport = match &client.server.key {
+        None => Transport::new(stream.into_split()),
         Some(key) => {
             let secured = timeout(client.server.deadline, key.accept(stream)).await;
-            Link::new(tokio::io::split(
+            Transport::new(tokio::io::split(
                 secured.map_err(|_| Fault::SlowHandshake)??,
             ))
         }
     };
-    match classic::serve(client, &mut link).await? {
+    match classic::serve(client, &mut transport).await? {
         classic::Outcome::Closed => Ok(()),
-        classic::Outcome::Extended => extended::serve(client, link).await,
+        classic::Outcome::Extended => extended::serve(client, transport).await,
     }
 }
 

@@ -1,8 +1,8 @@
 //! Serves disks over TCP in the JBOD protocol, classic and extended.
 //!
-//! [`run`] accepts connections. Each starts classic, and may switch to the extension. A fault on one
-//! connection ends that connection alone, and no client can make the server's memory grow past a
-//! fixed bound.
+//! [`run`] accepts connections. Each starts classic, and in edition A may switch to the extension.
+//! A fault on one connection ends that connection alone, and no client can make the server's memory
+//! grow past a fixed bound.
 //!
 //! ```
 //! use jbod_enclosure::{Enclosure, Geometry};
@@ -20,5 +20,6 @@ mod connection;
 mod counters;
 mod extended;
 mod listener;
+mod mismatch;
 
 pub use listener::{Options, run};

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jbod_enclosure::Enclosure;
+use jbod_protocol::classic::Edition;
 use jbod_protocol::listen::Roster;
 use jbod_protocol::metrics;
 use jbod_protocol::tls::Key;
@@ -34,6 +35,8 @@ pub struct Options {
     pub key: Option<Key>,
     /// Where Prometheus can scrape the server's counters.
     pub metrics: Option<TcpListener>,
+    /// The edition of the classic protocol. Only A, the default, has the extension.
+    pub edition: Edition,
 }
 
 impl Default for Options {
@@ -43,6 +46,7 @@ impl Default for Options {
             deadline: Duration::from_secs(30),
             key: None,
             metrics: None,
+            edition: Edition::A,
         }
     }
 }
@@ -50,6 +54,7 @@ impl Default for Options {
 /// What all connections share.
 pub(crate) struct Server {
     pub(crate) enclosure: Enclosure,
+    pub(crate) edition: Edition,
     pub(crate) deadline: Duration,
     pub(crate) key: Option<Key>,
     pub(crate) counters: Counters,
@@ -68,6 +73,7 @@ pub async fn run(
 ) {
     let server = Arc::new(Server {
         enclosure,
+        edition: options.edition,
         deadline: options.deadline,
         key: options.key,
         counters: Counters::default(),

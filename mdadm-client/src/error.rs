@@ -81,6 +81,13 @@ pub enum Error {
     #[non_exhaustive]
     ClassicOnly { device: String },
 
+    /// The server speaks an edition of the classic protocol other than A. Nothing on it was changed.
+    #[error(
+        "{device} speaks edition {edition} of the classic protocol, which serves no volumes; use our jbod_server without --edition"
+    )]
+    #[non_exhaustive]
+    OtherEdition { device: String, edition: String },
+
     /// The server needs a key, and none was given.
     #[error("{device} requires a key; add --key FILE, with the file that the server was given")]
     #[non_exhaustive]

@@ -24,6 +24,9 @@ pub enum WireError {
     /// The answer to the opener is not a greeting that this version understands.
     #[error("the server's greeting is not that of a JBOD server")]
     Greeting,
+    /// The answers to the probes fit no edition.
+    #[error("what answers there is not a JBOD server")]
+    NotJbod,
     /// The peer speaks TLS, and this side was given no key.
     #[error("it uses a key, and there is no --key on this side")]
     PeerWantsKey,

@@ -26,7 +26,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{Sleep, sleep, timeout};
 
 use self::execute::{Done, Effect, execute};
-use crate::connection::{Client, Fault, Link};
+use crate::connection::{Client, Fault, Transport};
 use crate::counters::UNKNOWN;
 
 /// Replies are sent once this many bytes are ready, or when there is nothing else to do.
@@ -52,9 +52,9 @@ struct Session<'a> {
     stalled: Option<Pin<Box<Sleep>>>,
 }
 
-pub(crate) async fn serve(client: &Client, link: Link) -> Result<(), Fault> {
+pub(crate) async fn serve(client: &Client, transport: Transport) -> Result<(), Fault> {
     let is_writer = &AtomicBool::new(false);
-    let reader = FrameReader::new(link.source, link.unread);
+    let reader = FrameReader::new(transport.source, transport.unread);
     let mut frames = pin!(stream::unfold(reader, |mut reader| async move {
         let frame = next_frame(client, &mut reader, is_writer).await;
         Some((frame.transpose()?, reader))
@@ -68,7 +68,7 @@ pub(crate) async fn serve(client: &Client, link: Link) -> Result<(), Fault> {
         receiving: true,
         outbox: Outbox::default(),
         streaming: None,
-        sink: link.sink,
+        sink: transport.sink,
         stalled: None,
     };
     poll_fn(|context| session.poll(context, &mut frames)).await

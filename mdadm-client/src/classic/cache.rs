@@ -12,7 +12,7 @@ use jbod_protocol::classic::Block;
 use rustc_hash::FxHashMap;
 
 use super::block::BlockNumber;
-use super::link::{Link, ReplyIndex};
+use super::connection::{Connection, ReplyIndex};
 
 #[derive(Clone, Copy)]
 #[expect(clippy::large_enum_variant, reason = "nearly every one holds a block")]
@@ -22,7 +22,7 @@ pub enum Content {
 }
 
 impl Content {
-    /// The bytes, given the blocks of the settle that followed.
+    /// The bytes, given the blocks of the drain that followed.
     pub fn resolve(self, replies: &[Block]) -> Block {
         match self {
             Self::Here(data) => data,
@@ -64,8 +64,8 @@ impl Cache {
         self.order.touch(&block).then(|| self.contents[&block])
     }
 
-    /// Sets a block that has just been looked up. A dirty victim's write is queued on `link`.
-    pub fn store(&mut self, block: BlockNumber, content: Content, link: &mut Link) {
+    /// Sets a block that has just been looked up. A dirty victim's write is queued on `connection`.
+    pub fn store(&mut self, block: BlockNumber, content: Content, connection: &mut Connection) {
         if let Content::Coming(_) = content {
             self.coming.push(block);
         }
@@ -74,7 +74,7 @@ impl Cache {
         {
             if self.dirty.contains(&victim) {
                 // A seek to its disk costs more than two writes, so all that is dirty there goes.
-                self.write_dirty(victim.whole_disk(), link);
+                self.write_dirty(victim.whole_disk(), connection);
             }
             self.contents.remove(&victim);
         }
@@ -84,7 +84,7 @@ impl Cache {
         self.dirty.insert(block);
     }
 
-    /// Takes in the blocks of a settle.
+    /// Takes in the blocks of a drain.
     pub fn receive(&mut self, replies: &[Block]) {
         for block in self.coming.drain(..) {
             if let Some(content) = self.contents.get_mut(&block) {
@@ -94,12 +94,16 @@ impl Cache {
     }
 
     /// Queues the writes of the dirty blocks in a range, in the order of their addresses.
-    pub fn write_dirty(&mut self, range: impl RangeBounds<BlockNumber>, link: &mut Link) {
+    pub fn write_dirty(
+        &mut self,
+        range: impl RangeBounds<BlockNumber>,
+        connection: &mut Connection,
+    ) {
         for block in self.dirty.extract_if(range, |_| true) {
             let Content::Here(data) = self.contents[&block] else {
                 unreachable!("a dirty block is never read from the server");
             };
-            link.write(block, data);
+            connection.write(block, data);
         }
     }
 }

@@ -10,29 +10,31 @@ use tokio::time::Instant;
 
 use super::block::{BlockNumber, pieces};
 use super::cache::{Cache, Content};
-use super::link::Link;
+use super::connection::Connection;
 use super::{ClassicError, ClassicOptions};
 use crate::Address;
 
 const MAX_DIRTY_AGE: Duration = Duration::from_secs(30);
 
-/// Its callers check that it is mounted, and that a transfer is inside the device.
+/// Its callers check that it is mounted, that it may write, and that a transfer is inside the device.
 pub struct Client {
-    pub link: Link,
+    pub connection: Connection,
     cache: Option<Cache>,
     write_back: bool,
+    may_write: bool,
     dirty_since: Option<Instant>,
     pub look_ups: u64,
     pub hits: u64,
 }
 
 impl Client {
-    pub fn new(link: Link, options: &ClassicOptions) -> Self {
+    pub fn new(connection: Connection, options: &ClassicOptions) -> Self {
         let entries = options.cache_entries.and_then(NonZeroUsize::new);
         Self {
-            link,
+            connection,
             cache: entries.map(|entries| Cache::new(options.policy, entries)),
             write_back: options.write_back,
+            may_write: true,
             dirty_since: None,
             look_ups: 0,
             hits: 0,
@@ -41,26 +43,39 @@ impl Client {
 
     /// Nothing is queued behind a mount: if it were refused, that could reach another's data.
     pub async fn mount(&mut self) -> Result<(), ClassicError> {
-        self.settle().await?;
+        self.drain().await?;
         if let Some(cache) = &mut self.cache {
             cache.clear();
         }
-        self.link.mount();
-        self.settle().await.map(drop)
+        self.connection.mount();
+        self.drain().await.map(drop)
     }
 
     pub fn queue_unmount(&mut self) {
         self.queue_dirty();
-        self.link.unmount();
+        self.connection.unmount();
+    }
+
+    pub fn may_write(&self) -> bool {
+        self.may_write
+    }
+
+    /// A revoke reaches the server after the dirty blocks, whenever they are written. Writing them
+    /// now would make a trace cost more in the editions that have a permission.
+    pub fn permit_writes(&mut self, permitted: bool) {
+        self.may_write = permitted;
+        if permitted || self.dirty_since.is_none() {
+            self.connection.set_permission(permitted);
+        }
     }
 
     pub fn queue_read(&mut self, at: Address, len: usize) -> Vec<Content> {
         self.queue_overdue();
         let fetch = |block| {
             self.look_up(block).unwrap_or_else(|| {
-                let content = Content::Coming(self.link.read(block));
+                let content = Content::Coming(self.connection.read(block));
                 if let Some(cache) = &mut self.cache {
-                    cache.store(block, content, &mut self.link);
+                    cache.store(block, content, &mut self.connection);
                 }
                 content
             })
@@ -71,7 +86,7 @@ impl Client {
 
     pub async fn read(&mut self, at: Address, buffer: &mut [u8]) -> Result<(), ClassicError> {
         let contents = self.queue_read(at, buffer.len());
-        let replies = self.settle().await?;
+        let replies = self.drain().await?;
         for (piece, content) in pieces(at, buffer.len()).zip(contents) {
             buffer[piece.in_transfer].copy_from_slice(&content.resolve(&replies)[piece.in_block]);
         }
@@ -88,15 +103,15 @@ impl Client {
             let mut bytes = match (self.look_up(block), old_last) {
                 _ if piece.is_whole() => [0; BLOCK_SIZE],
                 (Some(Content::Here(bytes)), _) | (None, Some(bytes)) => bytes,
-                (Some(coming), _) => coming.resolve(&self.settle().await?),
+                (Some(coming), _) => coming.resolve(&self.drain().await?),
                 (None, None) => {
-                    let this = self.link.read(block);
+                    let this = self.connection.read(block);
                     // On the same disk, reading the far end now takes no more seeks than later.
                     let far_end = last.filter(|&last| {
                         last != block && last.place().0 == block.place().0 && !self.holds(last)
                     });
-                    let far_end = far_end.map(|last| self.link.read(last));
-                    let replies = self.settle().await?;
+                    let far_end = far_end.map(|last| self.connection.read(last));
+                    let replies = self.drain().await?;
                     old_last = far_end.map(|index| replies[index]);
                     replies[this]
                 }
@@ -110,12 +125,15 @@ impl Client {
     pub fn queue_dirty(&mut self) {
         self.dirty_since = None;
         if let Some(cache) = &mut self.cache {
-            cache.write_dirty(.., &mut self.link);
+            cache.write_dirty(.., &mut self.connection);
+        }
+        if !self.may_write {
+            self.connection.set_permission(false);
         }
     }
 
-    pub async fn settle(&mut self) -> Result<Vec<Block>, ClassicError> {
-        let replies = self.link.settle().await?;
+    pub async fn drain(&mut self) -> Result<Vec<Block>, ClassicError> {
+        let replies = self.connection.drain().await?;
         if let Some(cache) = &mut self.cache {
             cache.receive(&replies);
         }
@@ -146,12 +164,12 @@ impl Client {
 
     fn put(&mut self, block: BlockNumber, bytes: Block) {
         if let Some(cache) = &mut self.cache {
-            cache.store(block, Content::Here(bytes), &mut self.link);
+            cache.store(block, Content::Here(bytes), &mut self.connection);
             if self.write_back {
                 self.dirty_since.get_or_insert_with(Instant::now);
                 return cache.mark_dirty(block);
             }
         }
-        self.link.write(block, bytes);
+        self.connection.write(block, bytes);
     }
 }

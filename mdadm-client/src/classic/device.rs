@@ -12,7 +12,7 @@ use jbod_protocol::classic::{Command, DEVICE_SIZE};
 use tokio::sync::{MappedMutexGuard, Mutex, MutexGuard};
 
 use super::client::Client;
-use super::link::Link;
+use super::connection::Connection;
 use super::transport::Transport;
 use super::{ClassicError, ClassicOptions};
 use crate::{Address, BlockDevice, Device, Error, Extent, Result};
@@ -33,7 +33,7 @@ pub async fn open_device(
         timeout,
         ..ClassicOptions::default()
     };
-    let client = Client::new(Link::new(stream, name.clone(), &options), &options);
+    let client = Client::new(Connection::new(stream, name.clone(), &options), &options);
     let client = Mutex::new(Some(client));
     let device = ClassicDevice { name, client };
     device.reword(device.client().await?.mount().await)?;
@@ -44,7 +44,7 @@ impl ClassicDevice {
     async fn client(&self) -> Result<MappedMutexGuard<'_, Client>> {
         let client = MutexGuard::try_map(self.client.lock().await, Option::as_mut);
         let client = client.map_err(|_| self.closed())?;
-        self.reword(client.link.check())?;
+        self.reword(client.connection.check())?;
         Ok(client)
     }
 
@@ -97,7 +97,7 @@ impl BlockDevice for ClassicDevice {
         Extent::new(at, data.len() as u64).check_within(self.size())?;
         let mut client = self.client().await?;
         self.reword(client.queue_write(at, &data).await)?;
-        self.reword(client.settle().await).map(drop)
+        self.reword(client.drain().await).map(drop)
     }
 
     async fn discard(&self, extent: Extent) -> Result<()> {
@@ -107,13 +107,13 @@ impl BlockDevice for ClassicDevice {
     }
 
     async fn flush(&self) -> Result<()> {
-        self.reword(self.client().await?.settle().await).map(drop)
+        self.reword(self.client().await?.drain().await).map(drop)
     }
 
     async fn close(&self) -> Result<()> {
         let client = self.client.lock().await.take();
         let mut client = client.ok_or_else(|| self.closed())?;
         client.queue_unmount();
-        self.reword(client.settle().await).map(drop)
+        self.reword(client.drain().await).map(drop)
     }
 }

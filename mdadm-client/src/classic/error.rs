@@ -1,6 +1,6 @@
 //! Why a call of the classic client failed.
 
-use jbod_protocol::classic::Command;
+use jbod_protocol::classic::{Candidates, Command, Edition};
 
 use super::{CACHE_ENTRIES, MAX_TRANSFER};
 use crate::Error;
@@ -35,6 +35,31 @@ pub enum ClassicError {
         server: String,
         /// What it refused.
         command: Command,
+    },
+    /// The server speaks another edition than the one asked for. Nothing on it was changed.
+    #[error(
+        "{server} speaks edition {found}, not {wanted}; leave out --edition, or give both sides the same"
+    )]
+    #[non_exhaustive]
+    WrongEdition {
+        /// The server's name.
+        server: String,
+        /// The editions that fit its answers.
+        found: Candidates,
+        /// The edition that was asked for.
+        wanted: Edition,
+    },
+    /// The server refuses the SIGN that would tell its edition.
+    #[error(
+        "{server} speaks edition {found}, and refuses the SIGN that tells which; \
+         check that it has 16 disks of 64 KiB, or name one with --edition"
+    )]
+    #[non_exhaustive]
+    AmbiguousEdition {
+        /// The server's name.
+        server: String,
+        /// The editions that fit its answers.
+        found: Candidates,
     },
     /// The range is outside the volume, or the connection failed.
     #[error(transparent)]

@@ -2,13 +2,12 @@
 
 use std::fmt;
 
-use jbod_protocol::classic::{BlockId, DEVICE_SIZE, DiskId, signature_text};
+use jbod_protocol::classic::{BlockId, DEVICE_SIZE, DiskId, Edition, signature_text};
 
 use super::client::Client;
-use super::link::Link;
+use super::connection::Connection;
 use super::transport::{self, Transport};
-use super::{CACHE_ENTRIES, ClassicError, ClassicOptions};
-use crate::member::start_up::await_server;
+use super::{CACHE_ENTRIES, ClassicError, ClassicOptions, identify};
 use crate::{Address, Extent};
 
 /// The most bytes that one read or write may move.
@@ -42,15 +41,14 @@ pub struct Usage {
 pub struct Mdadm {
     client: Client,
     mounted: bool,
-    may_write: bool,
 }
 
 impl Mdadm {
     /// Connects to `HOST` or `HOST:PORT`. A server that is starting has a second to listen, or
     /// [`ClassicOptions::start_timeout`].
-    pub async fn connect(server: &str, options: ClassicOptions) -> Result<Self, ClassicError> {
-        let connect = || transport::connect(server, options.timeout);
-        let stream = await_server(options.start_timeout, connect).await?;
+    pub async fn connect(server: &str, mut options: ClassicOptions) -> Result<Self, ClassicError> {
+        let (edition, stream) = identify::connect(server, &options).await?;
+        options.edition = Some(edition);
         Self::over(stream, server, options)
     }
 
@@ -60,7 +58,8 @@ impl Mdadm {
     ///
     /// If called outside a tokio runtime.
     pub fn embedded(options: ClassicOptions) -> Result<Self, ClassicError> {
-        Self::over(transport::embedded(), "the embedded device", options)
+        let stream = transport::embedded(options.edition.unwrap_or_default());
+        Self::over(stream, "the embedded device", options)
     }
 
     pub(crate) fn over(
@@ -71,17 +70,16 @@ impl Mdadm {
         if let Some(entries) = options.cache_entries.filter(|n| !CACHE_ENTRIES.contains(n)) {
             return Err(ClassicError::CacheSize(entries));
         }
-        let link = Link::new(stream, server.to_owned(), &options);
+        let connection = Connection::new(stream, server.to_owned(), &options);
         Ok(Self {
-            client: Client::new(link, &options),
+            client: Client::new(connection, &options),
             mounted: false,
-            may_write: true,
         })
     }
 
     /// Mounts the disks. **This erases them** on the vendor's server, and on ours without `--data`.
     pub async fn mount(&mut self) -> Result<(), ClassicError> {
-        self.client.link.check()?;
+        self.client.connection.check()?;
         if self.mounted {
             return Err(ClassicError::AlreadyMounted);
         }
@@ -95,7 +93,7 @@ impl Mdadm {
         self.check_mounted()?;
         self.mounted = false;
         self.client.queue_unmount();
-        self.settle().await
+        self.drain().await
     }
 
     /// Fills `buffer`, of at most [`MAX_TRANSFER`] bytes, from any address.
@@ -107,47 +105,55 @@ impl Mdadm {
     /// Writes `data`, of at most [`MAX_TRANSFER`] bytes, at any address.
     pub async fn write(&mut self, at: Address, data: &[u8]) -> Result<(), ClassicError> {
         self.queue_write(at, data).await?;
-        self.settle().await
+        self.drain().await
     }
 
     /// Grants or revokes the permit to write. It is granted at first.
+    ///
+    /// A server of edition D, E or F is told with the next call that waits for it, and is sent a
+    /// grant before the first write in any case.
     pub fn permit_writes(&mut self, permitted: bool) {
-        self.may_write = permitted;
+        self.client.permit_writes(permitted);
     }
 
     /// Waits until the server has every write. The protocol cannot ask it to make them durable.
     pub async fn flush(&mut self) -> Result<(), ClassicError> {
         self.client.queue_dirty();
-        self.settle().await
+        self.drain().await
     }
 
     /// The server's signatures of all 4,096 blocks, a line for each. It needs no mount.
     pub async fn sign_all(&mut self) -> Result<Vec<u8>, ClassicError> {
         self.flush().await?;
         for disk in DiskId::all() {
-            BlockId::all().for_each(|block| self.client.link.sign(disk, block));
+            BlockId::all().for_each(|block| self.client.connection.sign(disk, block));
         }
-        let replies = self.client.settle().await?;
+        let replies = self.client.drain().await?;
         Ok(replies.iter().flat_map(signature_text).copied().collect())
+    }
+
+    /// The edition that it speaks.
+    pub fn edition(&self) -> Edition {
+        self.client.connection.edition()
     }
 
     /// The cost and the hits so far.
     pub fn usage(&self) -> Usage {
         Usage {
-            cost: self.client.link.cost,
+            cost: self.client.connection.cost,
             look_ups: self.client.look_ups,
             hits: self.client.hits,
         }
     }
 
-    /// Labels the commands of the calls that follow, for [`culprit`](Self::culprit).
+    /// Labels the commands of the calls that follow, for [`failed_tag`](Self::failed_tag).
     pub(crate) fn set_tag(&mut self, tag: u64) {
-        self.client.link.tag = tag;
+        self.client.connection.tag = tag;
     }
 
     /// The label of the command on which the connection failed.
-    pub(crate) fn culprit(&self) -> Option<u64> {
-        self.client.link.culprit()
+    pub(crate) fn failed_tag(&self) -> Option<u64> {
+        self.client.connection.failed_tag()
     }
 
     /// A read whose bytes only the cache wants. A later call may be the one to report its failure.
@@ -164,14 +170,14 @@ impl Mdadm {
         data: &[u8],
     ) -> Result<(), ClassicError> {
         self.check_transfer(at, data.len())?;
-        if !self.may_write {
+        if !self.client.may_write() {
             return Err(ClassicError::NotPermitted);
         }
         self.client.queue_write(at, data).await
     }
 
-    pub(crate) async fn settle(&mut self) -> Result<(), ClassicError> {
-        self.client.settle().await.map(drop)
+    pub(crate) async fn drain(&mut self) -> Result<(), ClassicError> {
+        self.client.drain().await.map(drop)
     }
 
     pub(crate) fn check_transfer(&self, at: Address, len: usize) -> Result<(), ClassicError> {
@@ -180,7 +186,7 @@ impl Mdadm {
     }
 
     fn check_mounted(&self) -> Result<(), ClassicError> {
-        self.client.link.check()?;
+        self.client.connection.check()?;
         self.mounted.then_some(()).ok_or(ClassicError::NotMounted)
     }
 }

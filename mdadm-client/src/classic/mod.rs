@@ -1,6 +1,7 @@
 //! The vendor's protocol, as one linear address space of 1 MiB.
 //!
-//! [`Mdadm`] sends no needless seek or read, pipelines its commands, and adds up their cost.
+//! [`Mdadm`] sends no needless seek or read, pipelines its commands, and adds up their cost. It
+//! speaks every [`Edition`], and finds the server's if [`ClassicOptions::identify`] is set.
 //!
 //! ```
 //! use mdadm_client::Address;
@@ -21,14 +22,17 @@
 mod block;
 mod cache;
 mod client;
+mod connection;
 mod device;
 mod error;
-mod link;
+mod identify;
 mod mdadm;
 mod options;
 #[cfg(test)]
 mod tests;
 mod transport;
+
+pub use jbod_protocol::classic::Edition;
 
 pub(crate) use self::device::open_device;
 pub use self::error::ClassicError;

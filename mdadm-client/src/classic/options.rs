@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use buffer_cache::Policy;
+use jbod_protocol::classic::Edition;
 
 /// How many blocks the classic client's cache can have.
 pub const CACHE_ENTRIES: RangeInclusive<usize> = 2..=4096;
@@ -25,6 +26,11 @@ pub struct ClassicOptions {
     pub timeout: Duration,
     /// How long to wait for a server, or a network, that is still starting.
     pub start_timeout: Option<Duration>,
+    /// The edition to speak. Unless this is set, it is the one that `identify` finds, or else A.
+    pub edition: Option<Edition>,
+    /// Whether connecting finds out the server's edition, and fails if `edition` is another. It
+    /// changes nothing on the server, where a wrong edition can erase the disks. No unless set.
+    pub identify: bool,
 }
 
 impl Default for ClassicOptions {
@@ -36,6 +42,8 @@ impl Default for ClassicOptions {
             pipeline: true,
             timeout: crate::member::DEFAULT_TIMEOUT,
             start_timeout: None,
+            edition: None,
+            identify: false,
         }
     }
 }

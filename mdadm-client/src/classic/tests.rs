@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
+use futures_util::{SinkExt, StreamExt};
+use jbod_enclosure::{ClassicSession, Enclosure, Geometry};
 use jbod_protocol::classic::{Command, DEVICE_SIZE};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio_util::codec::Framed;
 
 use super::*;
 use crate::{Address, Error, Extent};
@@ -28,6 +31,7 @@ async fn queued_and_awaited_transfers_agree_with_a_flat_array_under_every_cache(
             policy: ["lru", "fbr", "fifo", "s3-fifo"][seed % 4].parse().unwrap(),
             write_back: seed < 12,
             pipeline: seed % 5 != 0,
+            edition: Some(Edition::ALL[seed / 4]),
             ..ClassicOptions::default()
         };
         let mut mdadm = Mdadm::embedded(options).unwrap();
@@ -88,7 +92,7 @@ async fn dirty_blocks_are_written_in_a_run_when_evicted_or_old() {
 #[tokio::test]
 async fn the_device_moves_any_length_and_fails_once_closed() {
     let timeout = Duration::from_secs(600);
-    let device = open_device(transport::embedded(), "classic".into(), timeout);
+    let device = open_device(transport::embedded(Edition::A), "classic".into(), timeout);
     let device = device.await.unwrap();
     let mut model: Vec<u8> = (0..DEVICE_SIZE).map(|n| (n % 251) as u8).collect();
     let data = model[1..].to_vec().into();
@@ -145,6 +149,36 @@ async fn a_refused_mount_can_be_tried_again() {
     };
     assert_eq!(command, Command::Mount);
     mdadm.mount().await.unwrap();
+}
+
+/// The vendor's server of edition D serves one client at a time, and keeps its permission.
+#[tokio::test]
+async fn a_server_that_an_earlier_client_left_granted_is_identified_and_written() {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    tokio::spawn(async move {
+        let disks = Enclosure::scratch(Geometry::CLASSIC);
+        let mut session = ClassicSession::new(disks, "any").with_edition(Edition::D);
+        loop {
+            let mut packets = Framed::new(listener.accept().await.unwrap().0, Edition::D);
+            while let Some(Ok(request)) = packets.next().await {
+                packets.send(session.execute(&request).await).await.unwrap();
+            }
+        }
+    });
+    for byte in [1, 2] {
+        let options = ClassicOptions {
+            identify: true,
+            ..ClassicOptions::default()
+        };
+        let (mut mdadm, mut read) = (Mdadm::connect(&address, options).await.unwrap(), [0]);
+        assert_eq!(mdadm.edition(), Edition::D);
+        mdadm.mount().await.unwrap();
+        mdadm.write(Address(70_000), &[byte]).await.unwrap();
+        mdadm.read(Address(70_000), &mut read).await.unwrap();
+        assert_eq!(read, [byte]);
+        mdadm.unmount().await.unwrap();
+    }
 }
 
 #[tokio::test]

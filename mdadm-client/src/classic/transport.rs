@@ -1,12 +1,13 @@
 //! The streams that classic commands travel on: TCP, or a pipe to an embedded device.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{SinkExt, StreamExt};
 use jbod_enclosure::{ClassicSession, Enclosure, Geometry};
-use jbod_protocol::classic::Codec;
+use jbod_protocol::classic::Edition;
 use jbod_protocol::{DEFAULT_PORT, WireError};
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream};
 use tokio::net::TcpStream;
@@ -54,12 +55,39 @@ pub async fn connect(server: &str, timeout: Duration) -> Result<TcpStream> {
     })
 }
 
+/// Connects again to a server that has been reached.
+pub async fn reconnect(address: SocketAddr) -> io::Result<TcpStream> {
+    let stream = TcpStream::connect(address).await?;
+    stream.set_nodelay(true)?;
+    Ok(stream)
+}
+
+pub fn silence(timeout: Duration) -> io::Error {
+    let silence = format!("no answer in {}", humantime::format_duration(timeout));
+    io::Error::new(io::ErrorKind::TimedOut, silence)
+}
+
+pub fn wire_error(server: &str, error: WireError) -> Error {
+    let device = server.to_owned();
+    match error {
+        WireError::Io(cause) => {
+            let cause = Arc::new(cause);
+            Error::Disconnected { device, cause }
+        }
+        other => {
+            let violation = other.to_string();
+            Error::Protocol { device, violation }
+        }
+    }
+}
+
 /// A pipe to scratch disks in memory, which last as long as it does.
-pub fn embedded() -> DuplexStream {
+pub fn embedded(edition: Edition) -> DuplexStream {
     let (near, far) = tokio::io::duplex(64 << 10);
     tokio::spawn(async move {
-        let mut session = ClassicSession::new(Enclosure::scratch(Geometry::CLASSIC), "embedded");
-        let mut packets = Framed::new(far, Codec);
+        let disks = Enclosure::scratch(Geometry::CLASSIC);
+        let mut session = ClassicSession::new(disks, "embedded").with_edition(edition);
+        let mut packets = Framed::new(far, edition);
         while let Some(request) = packets.next().await {
             packets.send(session.execute(&request?).await).await?;
         }

@@ -26,7 +26,7 @@ pub async fn replay(
         return Ok(());
     };
     // A line before the one that stopped the run may have failed unnoticed so far.
-    let earlier = replay.mdadm.settle().await;
+    let earlier = replay.mdadm.drain().await;
     replay.blame(earlier)?;
     // This fails if nothing is mounted, and the first error is the one to report anyway.
     let _ = replay.mdadm.unmount().await;
@@ -49,8 +49,8 @@ impl Replay<'_> {
             let line = line?;
             let step = line.step()?;
             if self.in_flight.len() == WINDOW {
-                let settled = self.mdadm.settle().await;
-                self.blame(settled)?;
+                let drained = self.mdadm.drain().await;
+                self.blame(drained)?;
                 self.in_flight.clear();
             }
             self.mdadm.set_tag(line.number);
@@ -85,8 +85,8 @@ impl Replay<'_> {
 
     fn blame<T>(&self, result: Result<T, ClassicError>) -> Result<T, TraceError> {
         result.map_err(|cause| {
-            let culprit = self.mdadm.culprit();
-            let line = self.in_flight.iter().find(|l| Some(l.number) == culprit);
+            let failed_tag = self.mdadm.failed_tag();
+            let line = self.in_flight.iter().find(|l| Some(l.number) == failed_tag);
             // With no line in flight, the client had failed before the trace began.
             let line = line.or(self.in_flight.last()).cloned().unwrap_or_default();
             TraceError::Failed { line, cause }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::BytesMut;
 use futures_util::{SinkExt, StreamExt};
 use jbod_enclosure::{ClassicSession, Enclosure, Geometry};
-use jbod_protocol::classic::Codec;
+use jbod_protocol::classic::{Codec, Packet};
 use jbod_protocol::extended::{FrameReader, Greeting, Outbox, Reply, Request, Span};
 use mdadm_client::member::{Member, Options, Reconnecting, Role};
 use mdadm_client::{Address, BlockDevice, Connector, Error, Extent};
@@ -21,7 +21,13 @@ async fn impostor(answer: Option<Reply>) -> String {
     let (listener, address) = listen().await;
     tokio::spawn(async move {
         let mut classic = Framed::new(listener.accept().await.unwrap().0, Codec);
-        let opener = classic.next().await.unwrap().unwrap();
+        let opener = loop {
+            let request = classic.next().await.unwrap().unwrap();
+            if request == Greeting::opener() {
+                break request;
+            }
+            classic.send(Packet::failure(request.opcode)).await.unwrap();
+        };
         let lease = Duration::from_secs(10);
         let greeting = Greeting {
             version: 1,

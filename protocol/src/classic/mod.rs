@@ -1,5 +1,7 @@
 //! The vendor's protocol, bit for bit: 16 disks of 256 blocks of 256 bytes, and a position.
 //!
+//! It has six [`Edition`]s, and [`probe`] finds a server's. Whatever names none is edition A.
+//!
 //! ```
 //! use bytes::BytesMut;
 //! use jbod_protocol::classic::{Codec, DiskId, Opcode, Packet};
@@ -12,12 +14,15 @@
 //! # Ok::<(), jbod_protocol::WireError>(())
 //! ```
 
+mod edition;
 mod opcode;
 mod packet;
+pub mod probe;
 mod signature;
 
+pub use edition::{Candidates, Edition, EditionError, Fields, Operation};
 pub use opcode::{BlockId, Command, DiskId, Opcode};
-pub use packet::{Codec, Packet};
+pub use packet::{Codec, Header, Packet};
 pub use signature::{signature, signature_text};
 
 /// Bytes in a block.

@@ -17,6 +17,10 @@ impl DiskId {
         (usize::from(number) < DISKS).then_some(Self(number))
     }
 
+    pub(super) fn from_low_bits(bits: u32) -> Self {
+        Self(bits as u8 & 0xf)
+    }
+
     /// Every disk, in order.
     pub fn all() -> impl Iterator<Item = Self> + Clone {
         (0..DISKS as u8).map(Self)
@@ -49,7 +53,7 @@ impl BlockId {
     }
 }
 
-/// A command that the vendor defines. Its `Display` is the vendor's name, such as `JBOD_MOUNT`.
+/// A command that every edition has. Its `Display` is the vendor's name, such as `JBOD_MOUNT`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Command {
     /// Gets ready to serve, at position (0, 0). The vendor's server also erases every disk.
@@ -116,7 +120,8 @@ impl fmt::Display for Command {
     }
 }
 
-/// A command in bits 26-31, a disk in bits 22-25 and a block in bits 0-7.
+/// A command, a disk and a block. These methods place them as edition A does: in bits 26-31, 22-25
+/// and 0-7. [`Edition`](super::Edition) has every layout.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Opcode(pub u32);
 
@@ -155,7 +160,7 @@ impl Opcode {
 
     /// The disk field.
     pub fn disk(self) -> DiskId {
-        DiskId((self.0 >> DISK_SHIFT) as u8 & 0xf)
+        DiskId::from_low_bits(self.0 >> DISK_SHIFT)
     }
 
     /// The block field.

@@ -2,7 +2,8 @@
 
 use sha1::{Digest, Sha1};
 
-use super::{BLOCK_SIZE, Block, BlockId, DiskId};
+use super::opcode::{BlockId, DiskId};
+use super::{BLOCK_SIZE, Block};
 
 /// The reply block of a SIGN: one line of text, then zeros.
 ///
@@ -14,7 +15,7 @@ use super::{BLOCK_SIZE, Block, BlockId, DiskId};
 /// ```
 pub fn signature(disk: DiskId, block: BlockId, content: &Block) -> Block {
     let hex = |nibble: u8| b"0123456789abcdef"[usize::from(nibble)];
-    let mut line = format!("SIG(disk,block) {:2} {:3} : ", disk.get(), block.0).into_bytes();
+    let mut line = signature_label(disk, block).into_bytes();
     for byte in &Sha1::digest(content)[..15] {
         line.extend([b'0', b'x', hex(byte >> 4), hex(byte & 0xf), b' ']);
     }
@@ -22,6 +23,11 @@ pub fn signature(disk: DiskId, block: BlockId, content: &Block) -> Block {
     let mut reply = [0; BLOCK_SIZE];
     reply[..line.len()].copy_from_slice(&line);
     reply
+}
+
+/// How the line begins, whatever the block holds.
+pub(super) fn signature_label(disk: DiskId, block: BlockId) -> String {
+    format!("SIG(disk,block) {:2} {:3} : ", disk.get(), block.0)
 }
 
 /// The line in a SIGN's reply block, with its newline: all that precedes the first NUL.

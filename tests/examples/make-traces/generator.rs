@@ -82,10 +82,43 @@ fn random(trace: &mut Trace) {
     }
 }
 
+/// Writes of any length behind one grant, as the traces of editions D, E and F have it.
+fn permit(trace: &mut Trace) {
+    trace.text += "WRITE_PERMIT\n";
+    scatter(trace, 400, true);
+}
+
+/// Spells of writing and of reading alone. It unmounts with the permit revoked.
+fn revoke(trace: &mut Trace) {
+    for _ in 0..20 {
+        trace.text += "WRITE_PERMIT\n";
+        scatter(trace, 15, true);
+        trace.text += "WRITE_PERMIT_REVOKE\n";
+        scatter(trace, 5, false);
+    }
+}
+
+/// Reads at any address, each after a write there if `writes`.
+fn scatter(trace: &mut Trace, count: usize, writes: bool) {
+    for _ in 0..count {
+        let len = trace.random.usize(1..=MAX_TRANSFER);
+        let at = trace.random.usize(..=DEVICE_SIZE - len);
+        if writes {
+            trace.write(at, len);
+        }
+        trace.read(at, len);
+    }
+}
+
 /// The name and the content of each file.
 pub fn files() -> Vec<(String, Vec<u8>)> {
-    let kinds: [(_, fn(&mut Trace)); 3] =
-        [("simple", simple), ("linear", linear), ("random", random)];
+    let kinds: [(_, fn(&mut Trace)); 5] = [
+        ("simple", simple),
+        ("linear", linear),
+        ("random", random),
+        ("permit", permit),
+        ("revoke", revoke),
+    ];
     let mut files = Vec::new();
     for (seed, (name, fill)) in (1..).zip(kinds) {
         let mut trace = Trace {

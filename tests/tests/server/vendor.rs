@@ -62,11 +62,11 @@ fn the_log_has_the_vendors_lines_and_commands_only_with_v() {
         let (first, rest) = log.split_once('\n').unwrap();
         assert!(first.contains("MOUNT erases"), "{first}");
         let expected = format!(
-            "JBOD server listening on port {}...\nnew client connection from {} port {}\n\
-             {commands}client closed connection\nJBOD server stopped\n",
+            "JBOD server listening on port {}...\nnew client connection from {us}\n\
+             {commands}client closed connection\nclosing connection to {us}\n\
+             JBOD server stopped\n",
             server.address.port(),
-            us.ip(),
-            us.port()
+            us = format_args!("{} port {}", us.ip(), us.port()),
         );
         assert_eq!(rest, expected);
     }

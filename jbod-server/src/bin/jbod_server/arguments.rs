@@ -5,11 +5,14 @@ use std::time::Duration;
 
 use clap::Parser;
 use jbod_enclosure::{Latency, parse_size};
+use jbod_protocol::classic::Edition;
 
 const EXAMPLES: &str = "\
 Examples:
   jbod_server -v
       The classic 1 MiB device in memory, logging every command.
+  jbod_server --edition e
+      The same for C clients of another edition. The log says when a client needs one.
   jbod_server --data ./disks --disks 16 --disk-size 256M
       4 GiB in sparse files. Later, `jbod_server --data ./disks` serves them again.
   jbod_server --data /srv/disks --disk-size 64G --listen 0.0.0.0 --key site.key
@@ -28,6 +31,10 @@ pub struct Arguments {
     /// The port to listen on; 0 picks a free one [default: 3333]
     #[arg(short, long)]
     pub port: Option<u16>,
+
+    /// The edition of the classic protocol: a, b, c, d, e or f. Only a serves jbod:// volumes
+    #[arg(long, default_value = "a")]
+    pub edition: Edition,
 
     /// The address to listen on; any but loopback needs --key or --insecure
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1")]

@@ -7,6 +7,7 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 use jbod_enclosure::{Enclosure, Geometry, OpenOptions};
+use jbod_protocol::classic::Edition;
 use jbod_protocol::tls::Key;
 use jbod_protocol::{DEFAULT_PORT, listen};
 use tokio::signal::unix::{SignalKind, signal};
@@ -43,6 +44,7 @@ async fn serve(arguments: Arguments) -> anyhow::Result<()> {
     let _too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
 
     let mut options = jbod_server::Options::default();
+    options.edition = arguments.edition;
     options.max_connections = listen::room_for_connections(options.max_connections);
     let address = listen::resolve(&arguments.listen, arguments.port.unwrap_or(DEFAULT_PORT))?;
     let one_port = arguments.port.is_none_or(|port| port == address.port());
@@ -60,6 +62,13 @@ async fn serve(arguments: Arguments) -> anyhow::Result<()> {
     }
 
     let enclosure = open(&arguments).await?;
+    if options.edition != Edition::A && enclosure.geometry() != Geometry::CLASSIC {
+        tracing::warn!(
+            "no client can use these disks, as edition {} needs {}; leave out --edition",
+            options.edition,
+            Geometry::CLASSIC
+        );
+    }
     if let Some(metrics) = &options.metrics {
         tracing::info!("metrics are at http://{}/metrics", metrics.local_addr()?);
     }
@@ -98,7 +107,12 @@ async fn open(arguments: &Arguments) -> anyhow::Result<Enclosure> {
             jbod_cli::one_line(directory.display())
         );
         let is_new = enclosure.status().generation == 0;
-        if is_new && arguments.disk_size.is_none() && enclosure.geometry() == Geometry::CLASSIC {
+        let holds_files = arguments.edition == Edition::A;
+        if is_new
+            && holds_files
+            && arguments.disk_size.is_none()
+            && enclosure.geometry() == Geometry::CLASSIC
+        {
             tracing::warn!(
                 "these disks hold only 1 MiB, and cannot grow; \
                  for files, start in a new directory with --disk-size, such as 4G"

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use buffer_cache::Policy;
 use clap::Parser;
 use jbod_cli::say;
-use mdadm_client::classic::{CACHE_ENTRIES, ClassicError, ClassicOptions, Mdadm};
+use mdadm_client::classic::{CACHE_ENTRIES, ClassicError, ClassicOptions, Edition, Mdadm};
 use mdadm_client::tester::{Lines, TraceError, replay};
 
 const EXAMPLES: &str = "\
@@ -44,6 +44,10 @@ struct Arguments {
     #[arg(long, conflicts_with = "server")]
     local: bool,
 
+    /// The protocol's edition: a to f, or auto for the server's own (a with --local)
+    #[arg(long, default_value = "auto", value_parser = parse_edition, requires = "trace")]
+    edition: EditionChoice,
+
     /// The cache's policy: lru, fifo, s3-fifo, fbr or fbr:OLD:NEW
     #[arg(long, default_value_t = Policy::Lru)]
     policy: Policy,
@@ -60,6 +64,18 @@ struct Arguments {
     #[arg(long, value_name = "DURATION")]
     #[arg(value_parser = jbod_cli::parse_timeout)]
     timeout: Option<Duration>,
+}
+
+/// `None` is `auto`.
+#[derive(Clone, Copy)]
+struct EditionChoice(Option<Edition>);
+
+fn parse_edition(text: &str) -> Result<EditionChoice, String> {
+    match text.parse() {
+        Ok(edition) => Ok(EditionChoice(Some(edition))),
+        Err(_) if text.eq_ignore_ascii_case("auto") => Ok(EditionChoice(None)),
+        Err(error) => Err(format!("{error}, or auto")),
+    }
 }
 
 #[tokio::main(flavor = "current_thread")]
@@ -123,6 +139,8 @@ fn options(arguments: &Arguments) -> Result<ClassicOptions> {
     options.pipeline = !arguments.no_pipeline;
     options.timeout = arguments.timeout.unwrap_or(options.timeout);
     options.start_timeout = arguments.timeout;
+    options.edition = arguments.edition.0;
+    options.identify = true;
     Ok(options)
 }
 

@@ -24,7 +24,7 @@ use tokio::time::{MissedTickBehavior, interval};
 use tokio_util::sync::CancellationToken;
 
 use super::heard::Heard;
-use super::{Link, hung_up};
+use super::open::{Halves, hung_up};
 use crate::member::{Member, Options, Role, timed_out};
 use crate::{Address, Error, Extent, Result};
 
@@ -77,7 +77,7 @@ struct Sender {
 }
 
 impl Connection {
-    pub(super) fn start(member: &Member, link: Link, greeting: &Greeting) -> Self {
+    pub(super) fn start(member: &Member, halves: Halves, greeting: &Greeting) -> Self {
         let window = match member.options.role {
             Role::Writer => Window::WRITER,
             Role::Observer => Window::OBSERVER,
@@ -91,7 +91,7 @@ impl Connection {
             calls: Mutex::default(),
             sender: Mutex::new(Some(Sender {
                 outbox,
-                sink: link.sink,
+                sink: halves.sink,
                 task,
                 blocked: false,
             })),
@@ -99,7 +99,7 @@ impl Connection {
             ended: CancellationToken::new(),
         });
         let tick = (greeting.lease / 4).clamp(HEARTBEAT_EVERY / 10, HEARTBEAT_EVERY);
-        tokio::spawn(shared.clone().drive(link.source, tick));
+        tokio::spawn(shared.clone().drive(halves.source, tick));
         Self(shared)
     }
 

@@ -1,44 +1,29 @@
 //! A `jbod://` member: finds out what the server speaks, and asks for the grant.
 //!
-//! `connection` carries requests and watches the server; `device` cuts calls into requests.
+//! `open` identifies the server; `connection` carries requests and watches the server; `device` cuts
+//! calls into requests.
 
 mod connection;
 mod device;
 mod heard;
+mod open;
 
-use std::io::{self, ErrorKind};
 use std::num::NonZeroU64;
 use std::sync::Arc;
-use std::time::Duration;
 
-use bytes::BytesMut;
-use jbod_protocol::classic::{self, Codec, Packet};
-use jbod_protocol::extended::{Greeting, Request};
-use jbod_protocol::{WireError, printable};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use jbod_protocol::extended::Request;
+use jbod_protocol::{classic, printable};
 use tokio::net::TcpStream;
-use tokio_util::codec::Decoder;
 
 use self::connection::Connection;
 use self::device::RemoteDevice;
+use self::open::{Opened, open};
 use super::endpoint::Endpoint;
 use super::{History, Member, Role, Status};
 use crate::{Device, Error, Result};
 
-/// The two directions of a connection.
-struct Link {
-    source: Box<dyn AsyncRead + Send + Unpin>,
-    sink: Box<dyn AsyncWrite + Send + Unpin>,
-}
-
-/// A connection, once it is known what the server speaks.
-enum Reached {
-    Extended(Link, Greeting),
-    Classic(TcpStream),
-}
-
 pub(super) async fn status(member: &Member, endpoint: &Endpoint) -> Result<Status> {
-    let reached = reach(member, endpoint).await?;
+    let opened = open(member, endpoint).await?;
     let mut status = Status {
         size: classic::DEVICE_SIZE as u64,
         disks: classic::DISKS as u32,
@@ -49,8 +34,8 @@ pub(super) async fn status(member: &Member, endpoint: &Endpoint) -> Result<Statu
         generation: 0,
         writer: None,
     };
-    if let Reached::Extended(link, greeting) = reached {
-        let reply = Connection::start(member, link, &greeting)
+    if let Opened::Extended(halves, greeting) = opened {
+        let reply = Connection::start(member, halves, &greeting)
             .call(Request::Status)
             .await?;
         status = Status {
@@ -78,13 +63,13 @@ pub(super) async fn connect(
             device: member.name.clone(),
         });
     }
-    let (link, greeting) = match reach(member, endpoint).await? {
-        Reached::Extended(link, greeting) => (link, greeting),
-        Reached::Classic(stream) => return mount_classic(member, stream, history).await,
+    let (halves, greeting) = match open(member, endpoint).await? {
+        Opened::Extended(halves, greeting) => (halves, greeting),
+        Opened::Classic(stream) => return mount_classic(member, stream, history).await,
     };
     member.recognise(history, greeting.identity, greeting.size())?;
     let (connection, role) = (
-        Connection::start(member, link, &greeting),
+        Connection::start(member, halves, &greeting),
         member.options.role,
     );
     if role == Role::Writer {
@@ -134,97 +119,4 @@ async fn mount_classic(
         crate::classic::open_device(stream, device, member.options.patience(false)).await?;
     history.mounted_classic = true;
     Ok(mounted)
-}
-
-/// Connects and opens the extension.
-async fn reach(member: &Member, endpoint: &Endpoint) -> Result<Reached> {
-    let unreachable = |cause: io::Error| {
-        let advice = match cause.kind() {
-            ErrorKind::NotFound => "check its spelling".into(),
-            ErrorKind::ConnectionRefused => {
-                format!(
-                    "start a server there with `jbod_server --data DIR -p {}`",
-                    endpoint.port
-                )
-            }
-            ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset
-                if member.options.key.is_some() =>
-            {
-                "if the server has no --key, give it this one or leave it out here".into()
-            }
-            _ => {
-                "check that a jbod_server runs there and that the network lets you reach it".into()
-            }
-        };
-        Error::Unreachable {
-            device: member.name.clone(),
-            cause: Arc::new(cause),
-            advice,
-        }
-    };
-    let attempt = async {
-        let mut stream = endpoint.dial().await?;
-        if let Some(key) = &member.options.key {
-            let mut stream = key.connect(stream).await?;
-            let greeting = Greeting::parse(&exchange_opener(&mut stream).await?)?;
-            let greeting = greeting.ok_or(WireError::Greeting)?;
-            let (source, sink) = tokio::io::split(stream);
-            let link = Link {
-                source: Box::new(source),
-                sink: Box::new(sink),
-            };
-            return Ok(Reached::Extended(link, greeting));
-        }
-        let Some(greeting) = Greeting::parse(&exchange_opener(&mut stream).await?)? else {
-            return Ok(Reached::Classic(stream));
-        };
-        let (source, sink) = stream.into_split();
-        Ok(Reached::Extended(
-            Link {
-                source: Box::new(source),
-                sink: Box::new(sink),
-            },
-            greeting,
-        ))
-    };
-    let deadline = member
-        .options
-        .timeout
-        .clamp(Duration::from_secs(2), Duration::from_secs(5));
-    let device = member.name.clone();
-    match tokio::time::timeout(deadline, attempt).await {
-        Ok(Ok(reached)) => Ok(reached),
-        Ok(Err(WireError::Io(cause))) => Err(unreachable(cause)),
-        Ok(Err(WireError::PeerWantsKey)) => Err(Error::KeyRequired { device }),
-        Ok(Err(WireError::PeerHasOtherKey)) => Err(Error::WrongKey { device }),
-        Ok(Err(_)) => Err(Error::Protocol {
-            device,
-            violation: "what answers there is not a JBOD server".into(),
-        }),
-        Err(_) => {
-            let silence = format!("no answer in {} s", deadline.as_secs());
-            Err(unreachable(io::Error::new(ErrorKind::TimedOut, silence)))
-        }
-    }
-}
-
-async fn exchange_opener(
-    stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
-) -> Result<Packet, WireError> {
-    let mut wire = BytesMut::new();
-    Greeting::opener().put(&mut wire);
-    stream.write_all_buf(&mut wire).await?;
-    stream.flush().await?;
-    loop {
-        match Codec.decode(&mut wire)? {
-            Some(reply) if wire.is_empty() => return Ok(reply),
-            Some(_) => return Err(WireError::Greeting),
-            None if stream.read_buf(&mut wire).await? == 0 => return Err(hung_up().into()),
-            None => {}
-        }
-    }
-}
-
-fn hung_up() -> io::Error {
-    io::Error::new(ErrorKind::UnexpectedEof, "the server closed the connection")
 }
