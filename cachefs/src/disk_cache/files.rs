@@ -8,6 +8,8 @@ use std::{io, thread};
 
 use rustix::fs::{Mode, OFlags};
 
+pub const INDEX_FILE: &str = "cachefs.index";
+pub const IMAGE_FILE: &str = "cachefs.image";
 /// `umount` returns before the program behind the mount has let go of its cache.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(3);
 

@@ -1,6 +1,6 @@
 //! The index file. Its writes are made one at a time, so a killed process leaves a prefix of them.
 //!
-//! A write that fails may have been one that withdraws something. So a failure turns the cache
+//! A write that fails may have been one that invalidates something. So a failure turns the cache
 //! off and empties the index, and the cache then starts over with nothing in it.
 
 use std::fs::{self, File};
@@ -15,14 +15,15 @@ use parking_lot::{Mutex, MutexGuard};
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 
-use super::files::write_at;
+use super::error::DiskCacheError;
+use super::files::{IMAGE_FILE, write_at};
 use super::layout::{self, FileRow, Header, Layout, Row, Slot, SlotHead};
 use super::map::Map;
-use super::{DiskCacheError, IMAGE_FILE, State};
+use super::state::State;
 use crate::source::{fingerprint, random_id};
 
-/// How long after the last withdrawal the index is made durable.
-pub const SETTLING_TIME: Duration = Duration::from_secs(30);
+/// How long after the last invalidation the index is made durable.
+pub const DIRTY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A disk that fails again and again is reported no more often than this.
 const WARNING_INTERVAL: Duration = Duration::from_secs(3600);
@@ -40,13 +41,13 @@ pub struct Index {
 
 #[derive(Default)]
 struct Status {
-    /// The time of the last withdrawal, while the header says that the index is unsettled.
-    withdrawn_at: Option<Instant>,
+    /// The time of the last invalidation, while the header says that the index is dirty.
+    invalidated_at: Option<Instant>,
     ordered_below: u64,
 }
 
 /// The right to write to the index.
-pub struct Pen<'a> {
+pub struct IndexGuard<'a> {
     index: &'a Index,
     status: MutexGuard<'a, Status>,
 }
@@ -77,7 +78,7 @@ impl Index {
                 });
             }
             Some(header) if header.layout != self.layout => "was made for other sizes",
-            Some(header) if header.unsettled_in.is_some_and(|boot| boot != self.boot) => {
+            Some(header) if header.dirty_in.is_some_and(|boot| boot != self.boot) => {
                 "was being changed when the machine stopped"
             }
             Some(header) => match self.read_map(header, policy) {
@@ -116,23 +117,23 @@ impl Index {
                 break;
             };
             let head = heads.get(slot.0 as usize).copied().flatten();
-            if head.is_some_and(|head| head.stamp < header.ordered_below) {
+            if head.is_some_and(|head| head.sequence < header.ordered_below) {
                 order.push((slot, standing));
             }
         }
         *self.status.lock() = Status {
-            withdrawn_at: header.unsettled_in.map(|_| Instant::now()),
+            invalidated_at: header.dirty_in.map(|_| Instant::now()),
             ordered_below: header.ordered_below,
         };
         let mut map = Map::restore(files, &heads, order, policy);
-        // A power cut can leave an extent in two slots, and a withdrawal would clear only one.
+        // A power cut can leave an extent in two slots, and an invalidation would clear only one.
         for (slot, head) in (0..).map(Slot).zip(heads) {
             let kept = head.and_then(|head| map.slot(head.file, head.extent));
             if kept.is_some_and(|kept| kept != slot) {
-                self.pen().write_slot(slot, None);
+                self.lock().write_slot(slot, None);
             }
         }
-        map.next_stamp = map.next_stamp.max(header.ordered_below);
+        map.next_sequence = map.next_sequence.max(header.ordered_below);
         Ok(map)
     }
 
@@ -140,7 +141,7 @@ impl Index {
         self.file.set_len(0)?;
         image.set_len(0)?;
         let len = self.layout.index_len();
-        // With its room taken now, a full disk cannot keep us from withdrawing a block.
+        // With its room taken now, a full disk cannot keep us from invalidating a block.
         match rustix::fs::fallocate(&self.file, FallocateFlags::empty(), 0, len) {
             Err(Errno::OPNOTSUPP) => self.file.set_len(len)?,
             allocated => allocated?,
@@ -152,7 +153,7 @@ impl Index {
         let header = Header {
             format: layout::FORMAT,
             layout: self.layout,
-            unsettled_in: status.withdrawn_at.map(|_| self.boot),
+            dirty_in: status.invalidated_at.map(|_| self.boot),
             ordered_below: status.ordered_below,
         };
         write_at(&self.file, &header.encode(), 0)
@@ -198,27 +199,27 @@ impl Index {
         fs::remove_file(&self.path)
     }
 
-    pub fn pen(&self) -> Pen<'_> {
+    pub fn lock(&self) -> IndexGuard<'_> {
         let status = self.status.lock();
         let index = self;
-        Pen { index, status }
+        IndexGuard { index, status }
     }
 
-    /// The pen, if that takes no waiting and a withdrawal needs no change of the header.
-    pub fn pen_if_unsettled(&self) -> Option<Pen<'_>> {
+    /// The guard, if that takes no waiting and an invalidation needs no change of the header.
+    pub fn try_lock_if_dirty(&self) -> Option<IndexGuard<'_>> {
         let mut status = self.status.try_lock()?;
-        *status.withdrawn_at.as_mut()? = Instant::now();
+        *status.invalidated_at.as_mut()? = Instant::now();
         let index = self;
-        Some(Pen { index, status })
+        Some(IndexGuard { index, status })
     }
 }
 
-impl Pen<'_> {
+impl IndexGuard<'_> {
     /// Turns the cache on again, if the disk allows. The caller has emptied the map.
     pub fn start_over(&mut self, image: &File) {
         let index = self.index;
         *self.status = Status::default();
-        // Nothing was withdrawn while it was off, so no old row may outlive a power cut.
+        // Nothing was invalidated while it was off, so no old row may outlive a power cut.
         match index.format(image).and_then(|()| index.file.sync_data()) {
             Ok(()) => {
                 index.off.store(false, Ordering::SeqCst);
@@ -253,19 +254,19 @@ impl Pen<'_> {
         }
     }
 
-    /// Comes before anything is withdrawn: if the machine stops now, the cache is not to be trusted.
-    pub fn unsettle(&mut self) {
-        if self.status.withdrawn_at.replace(Instant::now()).is_none() {
+    /// Comes before anything is invalidated: if the machine stops now, the cache is not to be trusted.
+    pub fn mark_dirty(&mut self) {
+        if self.status.invalidated_at.replace(Instant::now()).is_none() {
             let index = self.index;
             index.attempt(|| index.write_header(&self.status));
             index.attempt(|| index.file.sync_data());
         }
     }
 
-    /// Makes the index durable, if nothing has been withdrawn for `quiet`.
-    pub fn settle(&mut self, quiet: Duration) {
+    /// Makes the index durable, if nothing has been invalidated for `quiet`.
+    pub fn mark_clean(&mut self, quiet: Duration) {
         let is_old = |at: &mut Instant| at.elapsed() >= quiet;
-        if self.status.withdrawn_at.take_if(is_old).is_some() {
+        if self.status.invalidated_at.take_if(is_old).is_some() {
             let index = self.index;
             index.attempt(|| index.file.sync_data());
             index.attempt(|| index.write_header(&self.status));
@@ -276,7 +277,7 @@ impl Pen<'_> {
         let ranks = state.map.order();
         let ranks = ranks.flat_map(|(slot, standing)| layout::encode_rank(slot, standing));
         let mut order = Vec::from_iter(ranks);
-        self.status.ordered_below = state.map.next_stamp;
+        self.status.ordered_below = state.map.next_sequence;
         drop(state);
         let index = self.index;
         order.resize(index.layout.slots as usize * layout::RANK_LEN, 0);

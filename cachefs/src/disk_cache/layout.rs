@@ -6,8 +6,7 @@ use buffer_cache::Standing;
 use bytes::{Buf, BufMut};
 use crc_fast::crc32_iscsi;
 
-use super::Label;
-use crate::source::Version;
+use crate::source::{Content, Version};
 
 /// The unit that has a checksum, and that is present or absent.
 pub const PAGE: u64 = 4096;
@@ -26,6 +25,19 @@ pub const BUCKET_LEN: usize = NAME_LEN * NAMES_IN_BUCKET;
 /// Each slot has a record in memory, so a larger cache gets larger slots.
 const MOST_SLOTS: u64 = 1 << 18;
 const FEWEST_BUCKETS: u64 = 32;
+
+/// The state of a file that stored bytes belong to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Label {
+    pub version: Version,
+    pub size: u64,
+}
+
+impl From<Content> for Label {
+    fn from(Content { version, size, .. }: Content) -> Self {
+        Self { version, size }
+    }
+}
 
 /// The number of a slot of the image, and of its row in the index.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -136,7 +148,7 @@ pub fn page_sum(serial: u64, page: u64, data: &[u8]) -> u32 {
 }
 
 /// A record whose last four bytes are the checksum of the rest.
-fn seal<const LEN: usize>(fill: impl FnOnce(&mut &mut [u8])) -> [u8; LEN] {
+fn checksummed<const LEN: usize>(fill: impl FnOnce(&mut &mut [u8])) -> [u8; LEN] {
     let mut record = [0; LEN];
     let (body, sum) = record.split_at_mut(LEN - SUM_LEN);
     fill(&mut &mut *body);
@@ -145,7 +157,7 @@ fn seal<const LEN: usize>(fill: impl FnOnce(&mut &mut [u8])) -> [u8; LEN] {
 }
 
 /// The body of a record that is whole. One of zeros is not.
-fn unseal(record: &[u8]) -> Option<&[u8]> {
+fn verified(record: &[u8]) -> Option<&[u8]> {
     let (body, sum) = record.split_last_chunk()?;
     (crc32_iscsi(body) == u32::from_le_bytes(*sum)).then_some(body)
 }
@@ -154,33 +166,33 @@ fn unseal(record: &[u8]) -> Option<&[u8]> {
 pub struct Header {
     pub format: u32,
     pub layout: Layout,
-    /// The boot in which something was withdrawn that may not have reached the disk yet.
-    pub unsettled_in: Option<u128>,
-    /// Slots with a stamp below this were in use when the order was saved.
+    /// The boot in which something was invalidated that may not have reached the disk yet.
+    pub dirty_in: Option<u128>,
+    /// Slots with a sequence number below this were in use when the order was saved.
     pub ordered_below: u64,
 }
 
 impl Header {
     pub fn encode(&self) -> [u8; HEADER_LEN] {
-        seal(|out| {
+        checksummed(|out| {
             out.put_slice(&MAGIC);
             out.put_u32_le(self.format);
             out.put_u32_le(self.layout.slots);
             out.put_u64_le(self.layout.slot_size);
-            out.put_u128_le(self.unsettled_in.unwrap_or(0));
+            out.put_u128_le(self.dirty_in.unwrap_or(0));
             out.put_u64_le(self.ordered_below);
         })
     }
 
     pub fn decode(record: &[u8; HEADER_LEN]) -> Option<Self> {
-        let mut body = unseal(record)?.strip_prefix(&MAGIC)?;
+        let mut body = verified(record)?.strip_prefix(&MAGIC)?;
         Some(Self {
             format: body.get_u32_le(),
             layout: Layout {
                 slots: body.get_u32_le(),
                 slot_size: body.get_u64_le(),
             },
-            unsettled_in: Some(body.get_u128_le()).filter(|&boot| boot != 0),
+            dirty_in: Some(body.get_u128_le()).filter(|&boot| boot != 0),
             ordered_below: body.get_u64_le(),
         })
     }
@@ -197,7 +209,7 @@ pub struct FileRow {
 
 impl FileRow {
     pub fn encode(&self) -> [u8; FILE_ROW_LEN] {
-        seal(|out| {
+        checksummed(|out| {
             out.put_u128_le(self.key);
             out.put_u128_le(self.label.version.0);
             out.put_u64_le(self.label.size);
@@ -206,7 +218,7 @@ impl FileRow {
     }
 
     pub fn decode(record: &[u8; FILE_ROW_LEN]) -> Option<Self> {
-        let mut body = unseal(record)?;
+        let mut body = verified(record)?;
         Some(Self {
             key: body.get_u128_le(),
             label: Label {
@@ -224,26 +236,26 @@ pub struct SlotHead {
     pub serial: u64,
     pub extent: u64,
     /// Rises with each slot that is given out.
-    pub stamp: u64,
+    pub sequence: u64,
     pub file: Row,
 }
 
 impl SlotHead {
     pub fn encode(&self) -> [u8; SLOT_HEAD_LEN] {
-        seal(|out| {
+        checksummed(|out| {
             out.put_u64_le(self.serial);
             out.put_u64_le(self.extent);
-            out.put_u64_le(self.stamp);
+            out.put_u64_le(self.sequence);
             out.put_u32_le(self.file.0);
         })
     }
 
     pub fn decode(record: &[u8; SLOT_HEAD_LEN]) -> Option<Self> {
-        let mut body = unseal(record)?;
+        let mut body = verified(record)?;
         Some(Self {
             serial: body.get_u64_le(),
             extent: body.get_u64_le(),
-            stamp: body.get_u64_le(),
+            sequence: body.get_u64_le(),
             file: Row(body.get_u32_le()),
         })
     }
@@ -271,12 +283,12 @@ pub fn decode_rank(record: &[u8; RANK_LEN]) -> Option<(Slot, Standing)> {
 }
 
 pub fn encode_name(name: u128, id: u128) -> [u8; NAME_LEN] {
-    seal(|out| {
+    checksummed(|out| {
         out.put_u128_le(name);
         out.put_u128_le(id);
     })
 }
 
 pub fn decode_name(record: &[u8; NAME_LEN]) -> Option<(u128, u128)> {
-    unseal(record).map(|mut body| (body.get_u128_le(), body.get_u128_le()))
+    verified(record).map(|mut body| (body.get_u128_le(), body.get_u128_le()))
 }

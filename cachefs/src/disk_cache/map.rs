@@ -10,8 +10,7 @@ use std::ops::Range;
 use buffer_cache::{Policy, Replacement, Standing};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
-use super::Label;
-use super::layout::{FileRow, Row, Slot, SlotHead};
+use super::layout::{FileRow, Label, Row, Slot, SlotHead};
 use crate::source::random_id;
 
 /// A slot-sized part of a file.
@@ -29,7 +28,7 @@ pub struct Map {
     free_rows: Vec<Row>,
     /// Rows that differ from the index on disk.
     unwritten: FxHashSet<Row>,
-    pub next_stamp: u64,
+    pub next_sequence: u64,
     /// By the top 32 bits of a file's key, which name its source.
     usage: FxHashMap<u32, Usage>,
 }
@@ -71,14 +70,14 @@ impl Map {
             free_slots: Vec::new(),
             free_rows: Vec::new(),
             unwritten: FxHashSet::default(),
-            next_stamp: 0,
+            next_sequence: 0,
             usage: FxHashMap::default(),
         };
         let mut held = Vec::new();
         for (number, head) in heads.iter().enumerate().rev() {
             let slot = Slot(number as u32);
             match head.filter(|head| map.adopt(head, slot)) {
-                Some(head) => held.push((head.stamp, (head.file, head.extent))),
+                Some(head) => held.push((head.sequence, (head.file, head.extent))),
                 None => map.free_slots.push(slot),
             }
         }
@@ -97,8 +96,8 @@ impl Map {
             }
         }
         held.sort_unstable();
-        for (stamp, extent) in held {
-            map.next_stamp = stamp.saturating_add(1);
+        for (sequence, extent) in held {
+            map.next_sequence = sequence.saturating_add(1);
             if !map.order.contains(&extent) {
                 map.order.insert(extent);
             }
@@ -174,10 +173,10 @@ impl Map {
         let head = SlotHead {
             serial,
             extent,
-            stamp: self.next_stamp,
+            sequence: self.next_sequence,
             file: row,
         };
-        self.next_stamp = self.next_stamp.saturating_add(1);
+        self.next_sequence = self.next_sequence.saturating_add(1);
         Some((slot, head))
     }
 

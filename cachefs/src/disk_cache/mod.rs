@@ -11,38 +11,30 @@ mod index;
 mod layout;
 mod map;
 mod names;
+mod namespace;
 mod queue;
 mod reader;
-mod shelf;
+mod shared;
+mod state;
 #[cfg(test)]
 mod tests;
 mod writer;
 
-use std::fs::{self, File};
-use std::io;
+use std::fs;
 use std::os::unix::fs::DirBuilderExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread::{self, JoinHandle};
 
 use buffer_cache::Policy;
 pub(crate) use error::DiskCacheError;
-use files::{lock, open_private};
-use health::Health;
+use files::{IMAGE_FILE, INDEX_FILE, lock, open_private};
 use index::Index;
+pub(crate) use layout::Label;
 use layout::Layout;
-use map::Map;
 pub(crate) use names::Names;
-use parking_lot::{Condvar, Mutex};
-use queue::Queue;
-pub(crate) use shelf::{Label, Shelf, StoredFile};
-use tokio::sync::Semaphore;
-
-const INDEX_FILE: &str = "cachefs.index";
-const IMAGE_FILE: &str = "cachefs.image";
-/// Bytes that may wait for the disk. Past that, fetches wait too.
-const QUEUED_BYTES: usize = 16 << 20;
+pub(crate) use namespace::{Namespace, StoredFile};
+use shared::Shared;
+use writer::Writer;
 
 /// The settings of a disk cache.
 #[derive(Debug, Clone, Copy)]
@@ -56,33 +48,7 @@ pub(crate) struct DiskCacheOptions {
 
 /// A cache directory, locked for this process. Clones are the same cache.
 #[derive(Clone)]
-pub(crate) struct DiskCache(Arc<Owner>);
-
-struct Owner {
-    shared: Arc<Shared>,
-    writer: Mutex<Option<JoinHandle<()>>>,
-}
-
-struct Shared {
-    path: PathBuf,
-    layout: Layout,
-    image: File,
-    /// Where both are held, the index's lock is taken before `state`.
-    index: Index,
-    /// Never held during I/O.
-    state: Mutex<State>,
-    /// Wakes the writer.
-    work: Condvar,
-    queue_room: Arc<Semaphore>,
-    warned: AtomicBool,
-}
-
-struct State {
-    map: Map,
-    queue: Queue,
-    health: Health,
-    closing: bool,
-}
+pub(crate) struct DiskCache(Arc<Writer>);
 
 /// Returns `size` if blocks may have it.
 pub(crate) fn check_block_size(size: u64) -> Result<usize, DiskCacheError> {
@@ -122,73 +88,17 @@ impl DiskCache {
         let image = open_private(&image_path).map_err(unusable)?;
         let index = Index::new(index, index_path, layout);
         let map = index.load(&image, options.policy)?;
-        let shared = Arc::new(Shared {
-            path: path.to_owned(),
-            layout,
-            image,
-            index,
-            state: Mutex::new(State {
-                map,
-                queue: Queue::default(),
-                health: Health::default(),
-                closing: false,
-            }),
-            work: Condvar::new(),
-            queue_room: Arc::new(Semaphore::new(QUEUED_BYTES)),
-            warned: AtomicBool::new(false),
-        });
-        let for_writer = shared.clone();
-        let writer = thread::Builder::new()
-            .name("disk-cache".into())
-            .spawn(move || writer::run(&for_writer))
-            .map_err(unusable)?;
-        let writer = Mutex::new(Some(writer));
-        Ok(Self(Arc::new(Owner { shared, writer })))
+        let shared = Shared::new(path, layout, image, index, map);
+        Ok(Self(Arc::new(Writer::start(shared).map_err(unusable)?)))
     }
 
     /// The part of the cache for the storage that `id` names, now and in later mounts.
-    pub fn shelf(&self, id: &[u8]) -> Shelf {
-        Shelf::new(self.clone(), id)
+    pub fn namespace(&self, id: &[u8]) -> Namespace {
+        Namespace::new(self.0.clone(), id)
     }
 
     /// Writes what is queued and saves the order of replacement. This blocks.
     pub fn close(&self) {
         self.0.close();
-    }
-
-    fn shared(&self) -> &Arc<Shared> {
-        &self.0.shared
-    }
-}
-
-impl Owner {
-    fn close(&self) {
-        let mut writer = self.writer.lock();
-        self.shared.state.lock().closing = true;
-        self.shared.work.notify_one();
-        if let Some(writer) = writer.take() {
-            // A writer that panicked has left the cache as a crash would.
-            let _ = writer.join();
-        }
-    }
-}
-
-impl Drop for Owner {
-    fn drop(&mut self) {
-        self.close();
-    }
-}
-
-impl Shared {
-    /// Logs a fault of the disk. Only the first is a warning: a bad disk has many.
-    fn fault(&self, cause: &io::Error) {
-        if self.warned.swap(true, Ordering::Relaxed) {
-            tracing::debug!("the cache in {:?}: {cause}", self.path);
-        } else {
-            tracing::warn!(
-                "the cache in {:?}: {cause}; reads go to the source where needed; check that disk",
-                self.path
-            );
-        }
     }
 }

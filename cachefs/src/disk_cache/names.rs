@@ -6,9 +6,9 @@
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use super::Shared;
-use super::index::Pen;
+use super::index::IndexGuard;
 use super::layout::{self, BUCKET_LEN, NAME_LEN, NAMES_IN_BUCKET};
+use super::shared::Shared;
 
 /// A map from the hash of a name to the identity of a file.
 pub(crate) struct Names(Arc<Shared>);
@@ -22,35 +22,35 @@ impl Names {
     }
 
     pub fn get(&self, name: u128) -> Option<u128> {
-        let mut bucket = self.read(&self.0.index.pen(), name)?.into_iter();
+        let mut bucket = self.read(&self.0.index.lock(), name)?.into_iter();
         bucket.find_map(|(found, id)| (found == name).then_some(id))
     }
 
     pub fn insert(&self, name: u128, id: u128) {
-        let pen = self.0.index.pen();
-        let mut bucket = self.read(&pen, name).unwrap_or_default();
+        let guard = self.0.index.lock();
+        let mut bucket = self.read(&guard, name).unwrap_or_default();
         if bucket.first() != Some(&(name, id)) {
             bucket.retain(|&(found, _)| found != name);
             bucket.insert(0, (name, id));
-            self.write(&pen, name, &bucket);
+            self.write(&guard, name, &bucket);
         }
     }
 
     /// Once this returns, the name is unknown, also to a later mount.
     pub fn remove(&self, name: u128) {
-        let mut pen = self.0.index.pen();
-        pen.unsettle();
-        let Some(mut bucket) = self.read(&pen, name) else {
-            return self.write(&pen, name, &Bucket::new());
+        let mut guard = self.0.index.lock();
+        guard.mark_dirty();
+        let Some(mut bucket) = self.read(&guard, name) else {
+            return self.write(&guard, name, &Bucket::new());
         };
         if let Some(place) = bucket.iter().position(|&(found, _)| found == name) {
             bucket.remove(place);
-            self.write(&pen, name, &bucket);
+            self.write(&guard, name, &bucket);
         }
     }
 
     /// `None` if it cannot be read.
-    fn read(&self, _: &Pen<'_>, name: u128) -> Option<Bucket> {
+    fn read(&self, _: &IndexGuard<'_>, name: u128) -> Option<Bucket> {
         let Shared { index, layout, .. } = &*self.0;
         let mut records = [[0; NAME_LEN]; NAMES_IN_BUCKET];
         if index.is_off() {
@@ -63,11 +63,11 @@ impl Names {
         Some(records.iter().filter_map(layout::decode_name).collect())
     }
 
-    fn write(&self, pen: &Pen<'_>, name: u128, bucket: &Bucket) {
+    fn write(&self, guard: &IndexGuard<'_>, name: u128, bucket: &Bucket) {
         let records = bucket.iter();
         let mut bytes =
             Vec::from_iter(records.flat_map(|&(name, id)| layout::encode_name(name, id)));
         bytes.resize(BUCKET_LEN, 0);
-        pen.write(self.0.layout.bucket_at(name), &bytes);
+        guard.write(self.0.layout.bucket_at(name), &bytes);
     }
 }

@@ -1,4 +1,4 @@
-//! Bytes on their way to the image. They can be read and withdrawn like those that have arrived.
+//! Bytes on their way to the image. They can be read and invalidated like those that have arrived.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -7,8 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::Label;
-use super::layout::{self, PAGE};
+use super::layout::{self, Label, PAGE};
 
 /// Whole pages of a file, of which the file's last may be short.
 #[derive(Clone)]
@@ -20,14 +19,14 @@ pub struct Fill {
     pub _room: Arc<OwnedSemaphorePermit>,
 }
 
-/// Names a fill for as long as nothing of it is withdrawn.
+/// Names a fill for as long as nothing of it is invalidated.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Ticket(u64);
+pub struct FillId(u64);
 
 /// The fill that is being written stays at the front.
 #[derive(Default)]
 pub struct Queue {
-    fills: VecDeque<(Ticket, Fill)>,
+    fills: VecDeque<(FillId, Fill)>,
     issued: u64,
 }
 
@@ -54,22 +53,22 @@ impl Queue {
     pub fn push(&mut self, fill: Fill) {
         if !fill.bytes.is_empty() {
             self.issued += 1;
-            self.fills.push_back((Ticket(self.issued), fill));
+            self.fills.push_back((FillId(self.issued), fill));
         }
     }
 
-    pub fn front(&self) -> Option<(Ticket, Fill)> {
+    pub fn front(&self) -> Option<(FillId, Fill)> {
         self.fills.front().cloned()
     }
 
-    /// The label that the front fill has now, if it still is the one with `ticket`.
-    pub fn label_of(&self, ticket: Ticket) -> Option<Label> {
+    /// The label that the front fill has now, if it still is the one with `fill_id`.
+    pub fn label_of(&self, fill_id: FillId) -> Option<Label> {
         let (front, fill) = self.fills.front()?;
-        (*front == ticket).then_some(fill.label)
+        (*front == fill_id).then_some(fill.label)
     }
 
-    pub fn finish(&mut self, ticket: Ticket) {
-        self.fills.pop_front_if(|(front, _)| *front == ticket);
+    pub fn finish(&mut self, fill_id: FillId) {
+        self.fills.pop_front_if(|(front, _)| *front == fill_id);
     }
 
     pub fn has(&self, key: u128) -> bool {
@@ -94,7 +93,7 @@ impl Queue {
         })
     }
 
-    pub fn withdraw(&mut self, key: u128, pages: &Range<u64>) {
+    pub fn invalidate(&mut self, key: u128, pages: &Range<u64>) {
         let mut rests = Vec::new();
         self.fills.retain(|(_, fill)| {
             let held = fill.pages();

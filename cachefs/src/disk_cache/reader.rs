@@ -10,13 +10,13 @@ use std::os::unix::fs::FileExt;
 use jbod_protocol::spare::Buffer;
 use rustix::io::ReadWriteFlags;
 
-use super::Shared;
 use super::layout::{self, PAGE, Row, SUM_LEN, Slot};
+use super::shared::Shared;
 
 /// Whether a read may wait for the disk, or only take what the kernel has in memory.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Patience {
-    None,
+pub enum ReadMode {
+    NoWait,
     Wait,
 }
 
@@ -35,13 +35,13 @@ pub struct Plan {
 
 impl Plan {
     /// The pages up to the first that is absent or bad.
-    pub fn read(&self, shared: &Shared, patience: Patience) -> Result<Buffer, WouldBlock> {
+    pub fn read(&self, shared: &Shared, mode: ReadMode) -> Result<Buffer, WouldBlock> {
         let mut data = Buffer::with_room(((self.pages.end - self.pages.start) * PAGE) as usize);
         for &(extent, slot) in &self.slots {
             let pages = shared.layout.pages_within(extent, &self.pages);
             let before = data.len();
-            if let Err(cause) = self.append(shared, slot, pages.clone(), &mut data, patience) {
-                if patience == Patience::None {
+            if let Err(cause) = self.append(shared, slot, pages.clone(), &mut data, mode) {
+                if mode == ReadMode::NoWait {
                     return Err(WouldBlock);
                 }
                 if self.still_has(shared, extent, slot) {
@@ -60,7 +60,7 @@ impl Plan {
     pub fn seems_whole(&self, shared: &Shared) -> bool {
         let whole = |&(extent, slot): &(u64, Slot)| {
             let pages = shared.layout.pages_within(extent, &self.pages);
-            let sums = sums(shared, slot, &pages, Patience::None).ok();
+            let sums = sums(shared, slot, &pages, ReadMode::NoWait).ok();
             sums.is_none_or(|sums| sums.len() == pages.count())
         };
         self.slots.len() == shared.layout.extents(&self.pages).count()
@@ -77,13 +77,13 @@ impl Plan {
         slot: Slot,
         pages: Range<u64>,
         data: &mut Buffer,
-        patience: Patience,
+        mode: ReadMode,
     ) -> io::Result<()> {
-        // The writer clears a new slot's row under the pen; until then the row is another file's.
-        if patience == Patience::Wait {
-            drop(shared.index.pen());
+        // The writer clears a new slot's row under the index's lock; until then the row is another file's.
+        if mode == ReadMode::Wait {
+            drop(shared.index.lock());
         }
-        let sums = sums(shared, slot, &pages, patience)?;
+        let sums = sums(shared, slot, &pages, mode)?;
         if sums.is_empty() {
             return Ok(());
         }
@@ -92,7 +92,7 @@ impl Plan {
             data.end().extend_from_slice(&[0; PAGE as usize]);
         }
         let offset = shared.layout.data_at(slot, pages.start);
-        read_at(&shared.image, &mut data[start..], offset, patience)?;
+        read_at(&shared.image, &mut data[start..], offset, mode)?;
         let found = data[start..].chunks(PAGE as usize).zip(pages);
         let found = found.map(|(data, page)| layout::page_sum(self.serial, page, data));
         if !found.eq(sums) {
@@ -103,26 +103,16 @@ impl Plan {
 }
 
 /// The checksums of `pages`, up to the first that is absent.
-fn sums(
-    shared: &Shared,
-    slot: Slot,
-    pages: &Range<u64>,
-    patience: Patience,
-) -> io::Result<Vec<u32>> {
+fn sums(shared: &Shared, slot: Slot, pages: &Range<u64>, mode: ReadMode) -> io::Result<Vec<u32>> {
     let mut sums = vec![[0; SUM_LEN]; (pages.end - pages.start) as usize];
     let offset = shared.layout.sum_at(slot, pages.start);
-    read_at(
-        &shared.index.file,
-        sums.as_flattened_mut(),
-        offset,
-        patience,
-    )?;
+    read_at(&shared.index.file, sums.as_flattened_mut(), offset, mode)?;
     let sums = sums.into_iter().map(u32::from_le_bytes);
     Ok(sums.take_while(|&sum| sum != 0).collect())
 }
 
-fn read_at(file: &File, into: &mut [u8], offset: u64, patience: Patience) -> io::Result<()> {
-    if patience == Patience::Wait {
+fn read_at(file: &File, into: &mut [u8], offset: u64, mode: ReadMode) -> io::Result<()> {
+    if mode == ReadMode::Wait {
         return file.read_exact_at(into, offset);
     }
     let (len, into) = (into.len(), &mut [IoSliceMut::new(into)]);

@@ -1,5 +1,6 @@
 //! What a disk cache keeps, and what it refuses, from one opening to the next.
 
+use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
@@ -28,8 +29,8 @@ fn try_open(directory: &TempDir, size: u64) -> Result<DiskCache, DiskCacheError>
 /// A cache of four slots, and one file in it.
 fn open(directory: &TempDir) -> (DiskCache, StoredFile) {
     let cache = try_open(directory, 6 * SLOT).unwrap();
-    assert_eq!(cache.shared().layout.slots, 4);
-    let file = cache.shelf(b"source").file(FileId(1));
+    assert_eq!(cache.0.shared.layout.slots, 4);
+    let file = cache.namespace(b"source").file(FileId(1));
     (cache, file)
 }
 
@@ -38,7 +39,7 @@ fn content(bytes: Range<u64>) -> Bytes {
 }
 
 async fn store(file: &StoredFile, extent: u64) {
-    let (room, start) = (file.room(0).await.unwrap(), extent * SLOT);
+    let (room, start) = (file.reserve(0).await.unwrap(), extent * SLOT);
     file.store(room, LABEL, start, content(start..start + SLOT));
 }
 
@@ -113,15 +114,15 @@ async fn another_version_size_or_source_gets_nothing() {
     for label in [Label { version, ..LABEL }, Label { size: 9, ..LABEL }] {
         assert_eq!(file.read(label, 0..9).await, None);
     }
-    assert!(!has(&cache.shelf(b"other").file(FileId(1)), 0).await);
+    assert!(!has(&cache.namespace(b"other").file(FileId(1)), 0).await);
     assert!(has(&file, 0).await);
 }
 
 #[tokio::test]
-async fn a_withdrawal_is_on_disk_when_it_returns_and_spares_the_other_pages() {
+async fn an_invalidation_is_on_disk_when_it_returns_and_spares_the_other_pages() {
     let (directory, killed) = (filled().await, TempDir::new().unwrap());
     let (_cache, file) = open(&directory);
-    file.withdraw(SLOT - 1..2 * SLOT).await;
+    file.invalidate(SLOT - 1..2 * SLOT).await;
     for name in [INDEX_FILE, IMAGE_FILE] {
         fs::copy(directory.path().join(name), killed.path().join(name)).unwrap();
     }
@@ -132,15 +133,18 @@ async fn a_withdrawal_is_on_disk_when_it_returns_and_spares_the_other_pages() {
     drop((cache, file));
 
     // After a power cut, it might not have been.
-    edit_header(&killed, |header| header.unsettled_in = Some(1));
+    edit_header(&killed, |header| header.dirty_in = Some(1));
     let (_cache, file) = open(&killed);
     assert!(!has(&file, 2).await);
 }
 
 #[tokio::test]
-async fn an_extent_that_a_power_cut_left_in_two_slots_is_withdrawn_from_both() {
+async fn an_extent_that_a_power_cut_left_in_two_slots_is_invalidated_from_both() {
     let directory = filled().await;
-    let layout = open(&directory).0.shared().layout;
+    let layout = {
+        let (cache, _) = open(&directory);
+        cache.0.shared.layout
+    };
     let rows = (layout.slot_row_at(Slot(0)), layout.slot_row_len());
     for (name, (start, len)) in [(INDEX_FILE, rows), (IMAGE_FILE, (0, SLOT as usize))] {
         let file = open_private(&directory.path().join(name)).unwrap();
@@ -151,7 +155,7 @@ async fn an_extent_that_a_power_cut_left_in_two_slots_is_withdrawn_from_both() {
     for is_first in [true, false] {
         let (_cache, file) = open(&directory);
         assert_eq!(has(&file, 0).await, is_first);
-        file.withdraw(0..SLOT).await;
+        file.invalidate(0..SLOT).await;
     }
 }
 
@@ -163,7 +167,7 @@ async fn a_newer_format_is_refused_and_another_size_starts_empty() {
     assert!(refusal.to_string().contains("format version 2"));
     edit_header(&directory, |header| header.format -= 1);
     let cache = try_open(&directory, 5 * SLOT).unwrap();
-    assert!(!has(&cache.shelf(b"source").file(FileId(1)), 0).await);
+    assert!(!has(&cache.namespace(b"source").file(FileId(1)), 0).await);
     let image = directory.path().join(IMAGE_FILE);
     assert_eq!(image.metadata().unwrap().len(), 0);
 }
@@ -172,7 +176,7 @@ async fn a_newer_format_is_refused_and_another_size_starts_empty() {
 async fn a_failed_write_to_the_index_empties_the_cache_for_later_mounts_too() {
     let directory = filled().await;
     let (cache, file) = open(&directory);
-    let index = &cache.shared().index;
+    let index = &cache.0.shared.index;
     index.attempt(|| Err(io::Error::other("a bad sector")));
     assert!(!has(&file, 0).await);
     drop((cache, file));
@@ -184,16 +188,16 @@ async fn a_failed_write_to_the_index_empties_the_cache_for_later_mounts_too() {
 async fn after_a_failure_of_the_index_it_stores_again_and_nothing_old_returns() {
     let directory = filled().await;
     let (cache, file) = open(&directory);
-    let shelf = cache.shelf(b"source");
-    shelf.names().insert(1, 1);
-    let index = &cache.shared().index;
+    let namespace = cache.namespace(b"source");
+    namespace.names().insert(1, 1);
+    let index = &cache.0.shared.index;
     index.attempt(|| Err(io::Error::other("a bad sector")));
-    while !shelf.is_storing() {
+    while !namespace.is_storing() {
         tokio::time::sleep(std::time::Duration::from_millis(10)).await;
     }
     store(&file, 1).await;
-    assert_eq!(shelf.names().get(1), None);
-    drop((cache, shelf, file));
+    assert_eq!(namespace.names().get(1), None);
+    drop((cache, namespace, file));
     let (_cache, file) = open(&directory);
     assert!(has(&file, 1).await && !has(&file, 0).await);
 }
@@ -201,9 +205,9 @@ async fn after_a_failure_of_the_index_it_stores_again_and_nothing_old_returns() 
 #[tokio::test]
 async fn a_name_in_use_outlasts_any_number_of_others() {
     let directory = TempDir::new().unwrap();
-    let names = || open(&directory).0.shelf(b"").names();
+    let names = || open(&directory).0.namespace(b"").names();
     let (cache, _) = open(&directory);
-    let first = cache.shelf(b"").names();
+    let first = cache.namespace(b"").names();
     for other in 1..1000 {
         first.insert(other, other);
         first.insert(0, 7);
@@ -225,15 +229,18 @@ async fn the_sample_of_version_1_gives_hits() {
     }
     let cache = try_open(&directory, 192 << 10).unwrap();
     let source = b"directory\0/mnt/volume\0local:/mnt/disks";
-    let (shelf, root) = (cache.shelf(source), fingerprint(&[source]).to_le_bytes());
-    let id = shelf.names().get(fingerprint(&[&root, &root, b"data"]));
+    let (namespace, root) = (
+        cache.namespace(source),
+        fingerprint(&[source]).to_le_bytes(),
+    );
+    let id = namespace.names().get(fingerprint(&[&root, &root, b"data"]));
     let label = Label {
         version: Version(1_600_000_000_000_000_002 << 64 | 1_700_000_000_000_000_003),
         size: 40_000,
     };
-    let file = shelf.file(FileId(id.unwrap()));
+    let file = namespace.file(FileId(id.unwrap()));
     assert_eq!(file.read(label, 0..40_000).await, Some(content(0..40_000)));
     let header = fs::read(sample.join(INDEX_FILE)).unwrap();
     let header = Header::decode(header.first_chunk().unwrap()).unwrap();
-    assert_eq!((header.unsettled_in, header.ordered_below), (None, 7));
+    assert_eq!((header.dirty_in, header.ordered_below), (None, 7));
 }

@@ -1,7 +1,7 @@
-//! The way of a file's blocks from the source, through the disk cache and the pool, to a reader.
+//! The way of a file's blocks from the source, through the disk cache and memory, to a reader.
 //!
 //! Claims are taken before the record is looked at. So whatever changes the file afterwards also
-//! ends those claims, and the pool never gets bytes that are out of date.
+//! ends those claims, and memory never gets bytes that are out of date.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,14 +9,15 @@ use std::sync::Arc;
 use buffer_cache::{Admission, Buffer, Claim, Key, Lookup};
 use bytes::{Bytes, BytesMut};
 
+use super::prefetch::{IN_FLIGHT, is_read_all_over};
 use super::record::Record;
 use super::runs::Runs;
-use super::{FOREGROUND_BYTES, FileCache};
+use super::shared::{FOREGROUND_BYTES, Shared};
 use crate::source::{Fetched, File, Result};
 
 #[derive(Clone)]
 pub(super) struct Blocks {
-    pub cache: Arc<FileCache>,
+    pub cache: Arc<Shared>,
     pub record: Arc<Record>,
     pub file: Arc<dyn File>,
     /// For a file that is not [anchored](File::is_anchored), the record's resets at its opening.
@@ -28,7 +29,7 @@ impl Blocks {
         self.cache.runs(self.record.object)
     }
 
-    pub fn key(&self, number: u64) -> Key {
+    fn key(&self, number: u64) -> Key {
         Key::new(self.record.object, number)
     }
 
@@ -122,7 +123,7 @@ impl Blocks {
         let _room = self.room(claims.len() * block_size as usize).await;
         let run = self.load(claims, Admission::Wanted).await?;
         if !streaming {
-            self.warm_up(number);
+            self.prefetch_around(number);
         }
         Ok(run.map(|run| part(&run, number * block_size, wanted)))
     }
@@ -167,6 +168,23 @@ impl Blocks {
             }
         }
         None
+    }
+
+    /// Call it once a reader that is not sequential has had to fetch `block`. A wrong guess costs
+    /// only the transfer, because a cache that is nearly full makes no more of them.
+    fn prefetch_around(&self, block: u64) {
+        let cache = &self.cache;
+        // Other sources may charge for each byte, and a disk cache may be full.
+        if !cache.exclusive || cache.disk.is_some() || !cache.has_room(IN_FLIGHT as u64) {
+            return;
+        }
+        let first = block - block % cache.blocks_per_fetch;
+        let blocks = self.record.view().size.div_ceil(cache.block_size);
+        let near = first..blocks.min(first + cache.blocks_per_fetch);
+        let held = Vec::from_iter(near.clone().map(|it| cache.buffers.contains(self.key(it))));
+        if is_read_all_over(&held) {
+            self.load_ahead(near);
+        }
     }
 
     /// Claims a block for read-ahead, unless a cache has it or somebody loads it.
@@ -216,7 +234,7 @@ impl Blocks {
         }
         // The disk comes first, for a reader who wakes to find that memory kept nothing.
         if let Some(stored) = &self.record.stored
-            && let Some(room) = stored.room(run.len()).await
+            && let Some(room) = stored.reserve(run.len()).await
         {
             let store = |label| stored.store(room, label, offset, run.clone());
             self.record.if_unchanged(view, store);

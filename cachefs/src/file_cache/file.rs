@@ -6,10 +6,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::FileCache;
 use super::blocks::Blocks;
-use super::read_ahead::Stream;
+use super::prefetch::Stream;
 use super::record::Record;
+use super::shared::Shared;
 use crate::source::{Changed, Content, FallocateFlags, File, Result};
 
 /// How often a read starts over because someone else changed the file, before it skips the cache.
@@ -28,7 +28,7 @@ pub(crate) struct CachedFile {
 impl CachedFile {
     /// `opened` is the state that the file was in when it was opened.
     pub(super) fn new(
-        cache: Arc<FileCache>,
+        cache: Arc<Shared>,
         record: Arc<Record>,
         file: Arc<dyn File>,
         opened: Content,
@@ -72,7 +72,7 @@ impl CachedFile {
         }
         for _ in 0..ATTEMPTS {
             let view = record.view();
-            if view.doubted || !blocks.is_trusted(view.resets) {
+            if view.unverified || !blocks.is_trusted(view.resets) {
                 break;
             }
             let wanted = offset..offset.saturating_add(len as u64).min(view.size);

@@ -6,61 +6,33 @@
 
 mod blocks;
 mod file;
-mod read_ahead;
+mod prefetch;
 mod record;
 mod runs;
+mod shared;
 #[cfg(test)]
 mod tests;
-mod warm_up;
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
-use buffer_cache::{Budget, Buffers, Class, Policy, Pool};
+use buffer_cache::Pool;
 pub(crate) use file::CachedFile;
 use parking_lot::Mutex;
-use read_ahead::Background;
 use record::Record;
 use rustc_hash::FxHashMap;
-use tokio::sync::Semaphore;
+pub(crate) use shared::Moment;
+use shared::Shared;
 
-use crate::disk_cache::{Label, Names, Shelf};
+use crate::disk_cache::{Label, Names, Namespace};
 use crate::source::{Attributes, Behaviour, Changed, Content, File, FileId, Result};
-use crate::stats::{Meter, OperationStats, TierStats};
+use crate::stats::{OperationStats, TierStats};
 
-/// The most that one call asks of a source, unless a block is larger.
-const LARGEST_FETCH: u64 = 1 << 20;
-/// Bytes on their way to the readers of one source who wait for them.
-const FOREGROUND_BYTES: usize = 24 << 20;
-/// Bytes on their way from one source that nobody waits for yet.
-const IN_FLIGHT: usize = 24 << 20;
 const FEWEST_RECORDS_TO_SWEEP: usize = 1024;
-
-/// A point in the order of this cache's events. No two are equal.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Moment(u64);
 
 /// The cached content of one source.
 pub(crate) struct FileCache {
-    pool: Pool,
-    buffers: Buffers,
-    shelf: Option<Shelf>,
-    /// The bytes of the memory cache, unless nothing is to be read ahead.
-    memory: Option<u64>,
-    block_size: u64,
-    blocks_per_fetch: u64,
-    exclusive: bool,
-    /// How long an open file is read from the cache before the source is asked about it.
-    ttl: Duration,
+    shared: Arc<Shared>,
     records: Mutex<Records>,
-    /// The records by their labels, unless the source is exclusive. It is locked last.
-    labels: Mutex<BTreeSet<(Label, FileId)>>,
-    clock: AtomicU64,
-    fetching: Semaphore,
-    background: Background,
-    fetches: Meter,
 }
 
 /// One record for each file that is open or has blocks cached, and some not yet swept away.
@@ -74,77 +46,53 @@ impl FileCache {
         Self::with_disk(pool, behaviour, None)
     }
 
-    /// With a `shelf`, blocks must be a multiple of 4 KiB, and the source's identities and
+    /// With a `disk`, blocks must be a multiple of 4 KiB, and the source's identities and
     /// versions must mean the same in every mount.
-    pub fn with_disk(pool: &Pool, behaviour: Behaviour, shelf: Option<Shelf>) -> Arc<Self> {
-        let block_size = behaviour.block_size as u64;
-        let (blocks_per_fetch, memory) = match pool.budget() {
-            Budget::Bytes(bytes) if !behaviour.literal => {
-                ((LARGEST_FETCH / block_size).max(1), Some(bytes))
-            }
-            _ => (1, None),
-        };
+    pub fn with_disk(pool: &Pool, behaviour: Behaviour, disk: Option<Namespace>) -> Arc<Self> {
         Arc::new(Self {
-            pool: pool.clone(),
-            buffers: pool.attach(Class::Content),
-            memory,
-            shelf,
-            block_size,
-            blocks_per_fetch,
-            exclusive: behaviour.exclusive,
-            ttl: behaviour.attribute_ttl,
+            shared: Arc::new(Shared::new(pool, behaviour, disk)),
             records: Mutex::new(Records {
                 by_file: FxHashMap::default(),
                 sweep_at: FEWEST_RECORDS_TO_SWEEP,
             }),
-            labels: Mutex::default(),
-            clock: AtomicU64::new(0),
-            fetching: Semaphore::new(FOREGROUND_BYTES),
-            background: Background::new(),
-            fetches: Meter::default(),
         })
     }
 
     pub fn tiers(&self) -> Vec<TierStats> {
-        let memory = TierStats::new("memory", self.buffers.counters());
-        let disk = self.shelf.as_ref().map(Shelf::tier);
+        let memory = TierStats::new("memory", self.shared.buffers.counters());
+        let disk = self.shared.disk.as_ref().map(Namespace::tier);
         [memory].into_iter().chain(disk).collect()
     }
 
     pub fn operations(&self) -> Vec<OperationStats> {
-        let disk = self.shelf.as_ref().map(Shelf::reads);
-        let fetches = self.fetches.stats("fetch");
+        let disk = self.shared.disk.as_ref().map(Namespace::reads);
+        let fetches = self.shared.fetches.stats("fetch");
         [fetches].into_iter().chain(disk).collect()
     }
 
     /// Where a source can keep the identities of its files, if there is a disk cache.
     pub fn names(&self) -> Option<Names> {
-        self.shelf.as_ref().map(Shelf::names)
+        self.shared.disk.as_ref().map(Namespace::names)
     }
 
     /// Take this before asking the source about a file, and hand it in with the answer.
     pub fn now(&self) -> Moment {
-        Moment(self.clock.fetch_add(1, Ordering::SeqCst))
+        self.shared.now()
     }
 
     /// Takes note of what the source said of a file when it was `asked`.
     pub fn observe(&self, content: Content, asked: Moment) {
         if let Some(record) = self.existing(content.file) {
-            record.observe(self, content, asked);
+            record.observe(&self.shared, content, asked);
         }
     }
 
     /// Also tells whether the pages that the kernel holds of the file are still good.
-    pub fn open(
-        self: &Arc<Self>,
-        file: Arc<dyn File>,
-        content: Content,
-        asked: Moment,
-    ) -> (CachedFile, bool) {
+    pub fn open(&self, file: Arc<dyn File>, content: Content, asked: Moment) -> (CachedFile, bool) {
         let record = self.record(content, asked);
-        let unchanged = record.opened() || self.exclusive;
+        let unchanged = record.opened() || self.shared.exclusive;
         (
-            CachedFile::new(self.clone(), record, file, content),
+            CachedFile::new(self.shared.clone(), record, file, content),
             unchanged,
         )
     }
@@ -157,7 +105,7 @@ impl FileCache {
         resize: impl Future<Output = Result<Attributes>>,
     ) -> Result<Attributes> {
         let record = self.record(before, self.now());
-        let change = record.change(self, size..u64::MAX, size).await;
+        let change = record.change(&self.shared, size..u64::MAX, size).await;
         let attributes = resize.await?;
         change.done(Changed {
             before: None,
@@ -168,29 +116,29 @@ impl FileCache {
 
     /// Whether anything of the file may be cached.
     pub fn knows(&self, file: FileId) -> bool {
-        let is_stored = |shelf: &Shelf| shelf.file(file).exists();
-        self.existing(file).is_some() || self.shelf.as_ref().is_some_and(is_stored)
+        let is_stored = |disk: &Namespace| disk.file(file).exists();
+        self.existing(file).is_some() || self.shared.disk.as_ref().is_some_and(is_stored)
     }
 
     /// Takes note that we gave a file a new version and left its bytes alone.
     pub fn relabel(&self, before: Content, after: Content) {
         // Without a record, only the disk has blocks, and it checks their label itself.
-        match (self.existing(before.file), &self.shelf) {
-            (Some(record), _) => record.relabel(self, before, after),
-            (None, Some(shelf)) => shelf.file(before.file).relabel(before.into(), after.into()),
+        match (self.existing(before.file), &self.shared.disk) {
+            (Some(record), _) => record.relabel(&self.shared, before, after),
+            (None, Some(disk)) => disk.file(before.file).relabel(before.into(), after.into()),
             (None, None) => {}
         }
     }
 
     /// Frees the blocks of a file that nobody can open again. Whoever has it open keeps those in memory.
     pub fn discard(&self, file: FileId) {
-        if let Some(shelf) = &self.shelf {
-            shelf.file(file).discard();
+        if let Some(disk) = &self.shared.disk {
+            disk.file(file).discard();
         }
         let mut records = self.records.lock();
         if let Some(record) = records.by_file.get(&file).filter(|record| !in_use(record)) {
-            self.buffers.remove_blocks(record.object, ..);
-            record.unlist(self);
+            self.shared.buffers.remove_blocks(record.object, ..);
+            record.unlist(&self.shared);
             records.by_file.remove(&file);
         }
     }
@@ -198,7 +146,7 @@ impl FileCache {
     /// Drops the blocks of a file, even if it is open.
     pub fn drop_blocks(&self, file: FileId) {
         if let Some(record) = self.existing(file) {
-            record.drop_blocks(self);
+            record.drop_blocks(&self.shared);
         }
     }
 
@@ -209,13 +157,13 @@ impl FileCache {
             return;
         }
         let label = Label::from(content);
-        let labels = self.labels.lock();
+        let labels = self.shared.labels.lock();
         let alike = labels.range((label, FileId(0))..=(label, FileId(u128::MAX)));
         let others = Vec::from_iter(alike.map(|it| it.1).filter(|&it| it != content.file));
         drop(labels);
         others.into_iter().for_each(|file| self.drop_blocks(file));
-        if let Some(shelf) = &self.shelf {
-            shelf.file(content.file).remove_others_with(label);
+        if let Some(disk) = &self.shared.disk {
+            disk.file(content.file).remove_others_with(label);
         }
     }
 
@@ -224,7 +172,7 @@ impl FileCache {
         let records = self.records.lock();
         let files = records.by_file.iter().map(|(&file, it)| (it.object, file));
         let files = FxHashMap::from_iter(files);
-        let blocks = self.buffers.dump().into_iter();
+        let blocks = self.shared.buffers.dump().into_iter();
         let named =
             blocks.filter_map(|(key, count)| Some((*files.get(&key.object)?, key.block, count)));
         named.collect()
@@ -232,32 +180,7 @@ impl FileCache {
 
     /// Ends all work in the background.
     pub async fn close(&self) {
-        self.background.stop().await;
-    }
-
-    /// Whether a block that is fetched has a place. If not, a read fetches just its own bytes.
-    fn keeps_blocks(&self) -> bool {
-        let in_memory = !matches!(self.pool.budget(), Budget::Bytes(all) if all < self.block_size);
-        in_memory || self.shelf.as_ref().is_some_and(Shelf::is_storing)
-    }
-
-    /// How far ahead of a reader to be, at most.
-    fn window(&self) -> u64 {
-        let on_disk = || self.shelf.as_ref().map_or(0, Shelf::reliable_capacity);
-        let size = self.memory.map_or(0, |memory| memory.max(on_disk()));
-        read_ahead::window(size, self.block_size)
-    }
-
-    /// Whether `bytes` more fit in memory with nothing evicted.
-    fn has_room(&self, bytes: u64) -> bool {
-        matches!(self.pool.budget(), Budget::Bytes(all) if self.pool.used() + bytes <= all)
-    }
-
-    /// Whether it is in vain to keep what a stream has read of a file of `size`, because its end
-    /// would evict its start, and everything else. Only S3-FIFO keeps a part of such a loop.
-    fn is_outsized(&self, size: u64) -> bool {
-        self.pool.policy() != Policy::S3Fifo
-            && matches!(self.pool.budget(), Budget::Bytes(all) if size >= all)
+        self.shared.background.stop().await;
     }
 
     fn existing(&self, file: FileId) -> Option<Arc<Record>> {
@@ -267,17 +190,17 @@ impl FileCache {
     fn record(&self, content: Content, asked: Moment) -> Arc<Record> {
         let mut records = self.records.lock();
         if records.by_file.len() >= records.sweep_at {
-            let is_idle = |it: &Arc<Record>| !in_use(it) && !self.buffers.holds(it.object);
+            let is_idle = |it: &Arc<Record>| !in_use(it) && !self.shared.buffers.holds(it.object);
             let swept = records.by_file.extract_if(|_, record| is_idle(record));
-            swept.for_each(|(_, record)| record.unlist(self));
+            swept.for_each(|(_, record)| record.unlist(&self.shared));
             records.sweep_at = FEWEST_RECORDS_TO_SWEEP.max(records.by_file.len() * 3 / 2);
         }
         let entry = records.by_file.entry(content.file);
         let record = entry
-            .or_insert_with(|| Arc::new(Record::new(self, content)))
+            .or_insert_with(|| Arc::new(Record::new(&self.shared, content)))
             .clone();
         drop(records);
-        record.observe(self, content, asked);
+        record.observe(&self.shared, content, asked);
         record
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! Answers about a file arrive out of order. One that was asked for before our own last change
 //! ended, or before the last change of version was seen, may be older than what is known. If it
-//! disagrees it cannot be taken in, and the record is in doubt until a later answer settles it.
+//! disagrees it cannot be taken in, and the record is unverified until a later answer comes.
 
 use std::ops::Range;
 use std::time::{Duration, Instant};
@@ -10,18 +10,18 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::{FOREGROUND_BYTES, FileCache, Moment};
+use super::shared::{FOREGROUND_BYTES, Moment, Shared};
 use crate::disk_cache::{Label, StoredFile};
 use crate::source::{Changed, Content, FileId, Version};
 
 pub(super) struct Record {
-    /// The file's number in the pool.
+    /// The file's number in the buffer cache.
     pub object: u64,
     pub stored: Option<StoredFile>,
     /// Its share of the bytes in flight, so that a file that hangs leaves room for the others.
     pub fetching: Semaphore,
     /// Held through a change, where the order of versions matters.
-    turn: Semaphore,
+    write_lock: Semaphore,
     state: Mutex<State>,
 }
 
@@ -33,7 +33,7 @@ struct State {
     size: u64,
     known_since: Moment,
     confirmed_at: Instant,
-    doubted_since: Option<Moment>,
+    unverified_since: Option<Moment>,
     changes_running: u32,
     changes_ended: u64,
     /// How often all the blocks have been dropped.
@@ -48,7 +48,7 @@ pub(super) struct View {
     pub label: Option<Label>,
     pub size: u64,
     pub resets: u64,
-    pub doubted: bool,
+    pub unverified: bool,
     changes_ended: u64,
 }
 
@@ -63,7 +63,7 @@ impl State {
     }
 
     /// Sets the version and the size, and keeps the cache's list of labels in step.
-    fn set(&mut self, cache: &FileCache, version: Option<Version>, size: u64) {
+    fn set(&mut self, cache: &Shared, version: Option<Version>, size: u64) {
         let (file, before) = (self.file, self.label());
         (self.version, self.size) = (version, size);
         if !cache.exclusive {
@@ -73,13 +73,13 @@ impl State {
         }
     }
 
-    fn doubt(&mut self, cache: &FileCache) {
-        self.doubted_since = (!cache.exclusive).then(|| cache.now());
+    fn mark_unverified(&mut self, cache: &Shared) {
+        self.unverified_since = (!cache.exclusive).then(|| cache.now());
     }
 }
 
 impl Record {
-    pub fn new(cache: &FileCache, content: Content) -> Self {
+    pub fn new(cache: &Shared, content: Content) -> Self {
         let now = cache.now();
         let mut state = State {
             file: content.file,
@@ -87,7 +87,7 @@ impl Record {
             size: 0,
             known_since: now,
             confirmed_at: Instant::now(),
-            doubted_since: None,
+            unverified_since: None,
             changes_running: 0,
             changes_ended: 0,
             resets: 0,
@@ -96,9 +96,9 @@ impl Record {
         state.set(cache, Some(content.version), content.size);
         Self {
             object: now.0,
-            stored: cache.shelf.as_ref().map(|shelf| shelf.file(content.file)),
+            stored: cache.disk.as_ref().map(|disk| disk.file(content.file)),
             fetching: Semaphore::new(FOREGROUND_BYTES / 3),
-            turn: Semaphore::new(1),
+            write_lock: Semaphore::new(1),
             state: Mutex::new(state),
         }
     }
@@ -109,7 +109,7 @@ impl Record {
             label: state.label(),
             size: state.size,
             resets: state.resets,
-            doubted: state.doubted_since.is_some(),
+            unverified: state.unverified_since.is_some(),
             changes_ended: state.changes_ended,
         }
     }
@@ -117,7 +117,7 @@ impl Record {
     /// Whether the source must be asked before the cached blocks are used again.
     pub fn is_due(&self, ttl: Duration) -> bool {
         let state = self.state.lock();
-        state.doubted_since.is_some() || state.confirmed_at.elapsed() >= ttl
+        state.unverified_since.is_some() || state.confirmed_at.elapsed() >= ttl
     }
 
     /// Tells whether only we have changed the file since it was last opened.
@@ -125,23 +125,23 @@ impl Record {
         self.stored.iter().for_each(StoredFile::opened);
         let state = &mut *self.state.lock();
         state.resets_when_opened.replace(state.resets) == Some(state.resets)
-            && state.doubted_since.is_none()
+            && state.unverified_since.is_none()
     }
 
     /// Tells whether `content` is the state that the cached blocks belong to.
-    pub fn observe(&self, cache: &FileCache, content: Content, asked: Moment) -> bool {
+    pub fn observe(&self, cache: &Shared, content: Content, asked: Moment) -> bool {
         let mut state = self.state.lock();
         let current = state.is(content);
         if !current {
             if state.changes_running > 0 || asked < state.known_since {
-                state.doubt(cache);
+                state.mark_unverified(cache);
                 return false;
             }
             self.reset(cache, &mut state);
             state.set(cache, Some(content.version), content.size);
             state.known_since = cache.now();
         }
-        state.doubted_since.take_if(|since| *since < asked);
+        state.unverified_since.take_if(|since| *since < asked);
         state.confirmed_at = Instant::now();
         current
     }
@@ -158,7 +158,7 @@ impl Record {
     }
 
     /// Takes note that the file has a new version for the same bytes.
-    pub fn relabel(&self, cache: &FileCache, before: Content, after: Content) {
+    pub fn relabel(&self, cache: &Shared, before: Content, after: Content) {
         let mut state = self.state.lock();
         if state.is(before) && state.changes_running == 0 {
             state.set(cache, Some(after.version), before.size);
@@ -172,13 +172,13 @@ impl Record {
     /// Begins a change of ours to `bytes`, which leaves the file no longer than it was or `end`.
     pub async fn change<'a>(
         &'a self,
-        cache: &'a FileCache,
+        cache: &'a Shared,
         bytes: Range<u64>,
         end: u64,
     ) -> Change<'a> {
-        let mut turn = None;
+        let mut write_guard = None;
         if !cache.exclusive || self.stored.is_some() {
-            turn = self.turn.acquire().await.ok();
+            write_guard = self.write_lock.acquire().await.ok();
         }
         self.state.lock().changes_running += 1;
         let change = Change {
@@ -187,24 +187,24 @@ impl Record {
             bytes,
             end,
             outcome: None,
-            turn,
+            write_guard,
         };
         if let Some(stored) = &self.stored {
-            stored.withdraw(change.bytes.clone()).await;
+            stored.invalidate(change.bytes.clone()).await;
         }
         change
     }
 
     /// Call it as the record leaves the cache.
-    pub fn unlist(&self, cache: &FileCache) {
+    pub fn unlist(&self, cache: &Shared) {
         self.state.lock().set(cache, None, 0);
     }
 
-    pub fn drop_blocks(&self, cache: &FileCache) {
+    pub fn drop_blocks(&self, cache: &Shared) {
         self.reset(cache, &mut self.state.lock());
     }
 
-    fn reset(&self, cache: &FileCache, state: &mut State) {
+    fn reset(&self, cache: &Shared, state: &mut State) {
         cache.buffers.remove_blocks(self.object, ..);
         self.stored.iter().for_each(StoredFile::discard);
         state.resets += 1;
@@ -214,11 +214,11 @@ impl Record {
 /// A change under way. If it is dropped before it is done, nothing cached of the file is trusted.
 pub(super) struct Change<'a> {
     record: &'a Record,
-    cache: &'a FileCache,
+    cache: &'a Shared,
     bytes: Range<u64>,
     end: u64,
     outcome: Option<Changed>,
-    turn: Option<SemaphorePermit<'a>>,
+    write_guard: Option<SemaphorePermit<'a>>,
 }
 
 impl Change<'_> {
@@ -238,7 +238,7 @@ impl Drop for Change<'_> {
             record.reset(cache, &mut state);
             let size = state.size.max(self.end);
             state.set(cache, None, size);
-            return state.doubt(cache);
+            return state.mark_unverified(cache);
         };
         // The kernel lets a truncation run only alone.
         let truncation = self.bytes.end == u64::MAX;
@@ -255,8 +255,8 @@ impl Drop for Change<'_> {
                 (None, _) => {}
             }
         }
-        // Writes that do not take turns may finish in any order.
-        let size = if truncation || self.turn.is_some() {
+        // Writes that take no lock may finish in any order.
+        let size = if truncation || self.write_guard.is_some() {
             after.size
         } else {
             state.size.max(after.size)

@@ -7,21 +7,21 @@ use std::ops::Range;
 use buffer_cache::{Admission, Claim, Key};
 use bytes::Bytes;
 
-use super::FileCache;
+use super::shared::Shared;
 
 /// Marks the key of a run. No block has so high a number.
 const RUN: u64 = 1 << 63;
 
 /// The runs of one file. Each is one whole fetch, and starts at a multiple of that.
 pub(super) struct Runs<'a> {
-    cache: &'a FileCache,
+    cache: &'a Shared,
     object: u64,
 }
 
-impl FileCache {
+impl Shared {
     /// `None` where others may change a file, or blocks are also kept on disk.
     pub(super) fn runs(&self, object: u64) -> Option<Runs<'_>> {
-        let keeps_runs = self.exclusive && self.shelf.is_none() && self.blocks_per_fetch > 1;
+        let keeps_runs = self.exclusive && self.disk.is_none() && self.blocks_per_fetch > 1;
         keeps_runs.then_some(Runs {
             cache: self,
             object,

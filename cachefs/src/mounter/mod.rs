@@ -72,8 +72,8 @@ impl Mounter {
         let disk = self.disk().await?;
         let OpenSource { source, id, report } =
             opening::open(name, point.path(), pool, options).await?;
-        let shelf = disk.map(|disk| disk.shelf(&id));
-        let cache = FileCache::with_disk(pool, source.behaviour(), shelf);
+        let namespace = disk.map(|disk| disk.namespace(&id));
+        let cache = FileCache::with_disk(pool, source.behaviour(), namespace);
         let tree = Arc::new(Tree::new(source, cache));
         let (name, path) = (name.to_string(), point.path().to_owned());
         let access = Access {

@@ -16,7 +16,7 @@ use crate::source::{
 pub const CELL: usize = 1024;
 
 #[derive(Debug, Clone)]
-pub struct Moment {
+pub struct Snapshot {
     pub cells: Vec<u8>,
     /// How often another writer has changed the file.
     pub generation: u32,
@@ -25,7 +25,7 @@ pub struct Moment {
 
 pub struct Mock {
     pub id: FileId,
-    pub history: Mutex<Vec<Moment>>,
+    pub history: Mutex<Vec<Snapshot>>,
     pub random: Mutex<fastrand::Rng>,
     /// Our own changes leave the version alone, as when times count whole seconds.
     pub coarse: bool,
@@ -45,7 +45,7 @@ pub fn bytes_of(cells: &[u8]) -> Bytes {
 
 impl Mock {
     pub fn new(id: u128, cells: Vec<u8>) -> Self {
-        let first = Moment {
+        let first = Snapshot {
             cells,
             generation: 0,
             version: 0,
@@ -71,7 +71,7 @@ impl Mock {
         self.reads.lock().iter().map(|read| read.1).sum()
     }
 
-    pub fn present(&self) -> Moment {
+    pub fn present(&self) -> Snapshot {
         self.history.lock().last().unwrap().clone()
     }
 
@@ -91,7 +91,7 @@ impl Mock {
         Arc::new(copy)
     }
 
-    pub async fn dawdle(&self) -> Result<()> {
+    pub async fn delay(&self) -> Result<()> {
         let turns = self.random.lock().u32(..4).pow(2);
         for _ in 0..turns {
             tokio::task::yield_now().await;
@@ -112,9 +112,9 @@ impl Mock {
 
     /// It may fail before it has taken effect, or after.
     pub async fn change(&self, change: impl FnOnce(&mut Vec<u8>) + Send) -> Result<Changed> {
-        self.dawdle().await?;
+        self.delay().await?;
         let changed = self.apply(false, change);
-        self.dawdle().await.map(|()| changed)
+        self.delay().await.map(|()| changed)
     }
 }
 
@@ -125,13 +125,13 @@ impl File for Mock {
             self.reads.lock().push((offset, len));
             self.gate.acquire().await.unwrap().forget();
         }
-        self.dawdle().await?;
+        self.delay().await?;
         let cells = self.present().cells;
         let within = |offset: usize| (offset / CELL).min(cells.len());
         let bytes = bytes_of(&cells[within(offset as usize)..within(offset as usize + len)]);
-        self.dawdle().await?;
+        self.delay().await?;
         let content = Some(self.content());
-        self.dawdle().await?;
+        self.delay().await?;
         Ok(Fetched { bytes, content })
     }
 

@@ -5,12 +5,15 @@ mod model;
 
 use std::ops::Range;
 use std::path::Path;
+use std::time::Duration;
 
+use buffer_cache::{Budget, Policy};
 use bytes::Bytes;
 use futures_util::FutureExt;
 use mock::{CELL, Mock, bytes_of};
 use tempfile::TempDir;
 
+use super::shared::FOREGROUND_BYTES;
 use super::*;
 use crate::disk_cache::{DiskCache, DiskCacheOptions};
 
@@ -40,7 +43,7 @@ fn cache_in(pool: &Pool, disk: Option<&DiskCache>, exclusive: bool) -> Arc<FileC
         flush_on_close: false,
         literal: false,
     };
-    FileCache::with_disk(pool, behaviour, disk.map(|disk| disk.shelf(b"mock")))
+    FileCache::with_disk(pool, behaviour, disk.map(|disk| disk.namespace(b"mock")))
 }
 
 fn open(cache: &Arc<FileCache>, mock: &Arc<Mock>) -> CachedFile {
@@ -93,7 +96,7 @@ async fn a_stream_is_served_from_whole_runs_and_other_reads_cut_them() {
         assert!(file.read(at as u64, MIB).await.unwrap() == content[at..at + MIB]);
     }
     let fetched = || mock.fetched();
-    let buffers = || cache.buffers.counters().buffers as usize;
+    let buffers = || cache.shared.buffers.counters().buffers as usize;
     // The reader itself fetched the first mebibyte, in blocks.
     assert_eq!((fetched(), buffers()), (8 * MIB, MIB / BLOCK + 7));
     let last = async || file.read(7 * MIB as u64, MIB).await.unwrap();
@@ -126,7 +129,7 @@ async fn a_stream_too_large_for_the_cache_is_fetched_once_and_evicts_nothing() {
         for at in (0..160).map(|number| (number ^ 1) * MIB / 4) {
             assert!(file.read(at as u64, MIB / 4).await.unwrap() == content[at..at + MIB / 4]);
         }
-        let counters = cache.buffers.counters();
+        let counters = cache.shared.buffers.counters();
         assert_eq!(mock.fetched(), 40 * MIB);
         assert_eq!(counters.evictions > 0, is_kept);
         assert_eq!(counters.bytes_held > 8 << 20, is_kept);
@@ -151,7 +154,7 @@ async fn scattered_reads_bring_in_their_mebibyte_only_from_a_volume_and_while_th
         // Paused time moves on only when the fetches have ended.
         tokio::time::sleep(Duration::from_secs(1)).await;
         assert_eq!(mock.fetched(), fetched);
-        assert_eq!(cache.buffers.counters().bytes_held, fetched as u64);
+        assert_eq!(cache.shared.buffers.counters().bytes_held, fetched as u64);
         assert!(file.read(MIB as u64, MIB).await.unwrap() == content[MIB..2 * MIB]);
     }
 }

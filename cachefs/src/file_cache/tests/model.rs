@@ -29,11 +29,11 @@ fn check(mock: &Mock, since: usize, cells: Range<usize>, bytes: &Bytes) -> bool 
     let got = Vec::from_iter(bytes.chunks(CELL).map(|cell| cell[0]));
     let history = mock.history.lock();
     let mut generations = history[since..].chunk_by(|a, b| a.generation == b.generation);
-    let explains = |moments: &[mock::Moment]| {
-        let had = |at, cell| moments.iter().any(|it| it.cells.get(at) == Some(cell));
+    let explains = |snapshots: &[mock::Snapshot]| {
+        let had = |at, cell| snapshots.iter().any(|it| it.cells.get(at) == Some(cell));
         let end = cells.start + got.len();
         (cells.start..).zip(&got).all(|(at, cell)| had(at, cell))
-            && (end == cells.end || moments.iter().any(|it| it.cells.len() <= end))
+            && (end == cells.end || snapshots.iter().any(|it| it.cells.len() <= end))
     };
     bytes_of(&got) == bytes && generations.any(explains)
 }
@@ -60,7 +60,7 @@ fn attributes(content: Content) -> Attributes {
 async fn act(cache: &Arc<FileCache>, subject: &Subject, seed: u64) {
     let (mock, mut random) = (&subject.mock, fastrand::Rng::with_seed(seed));
     let (opened_at, asked, content) = (mock.now(), cache.now(), mock.content());
-    let _ = mock.dawdle().await;
+    let _ = mock.delay().await;
     let (file, _) = cache.open(mock.clone(), content, asked);
     let mut position = 0;
     for _ in 0..30 {
@@ -94,7 +94,7 @@ async fn act(cache: &Arc<FileCache>, subject: &Subject, seed: u64) {
                 let resized = cache.resize(mock.content(), bytes.end, resize);
                 resized.await.is_ok()
             }
-            16..18 if !cache.exclusive => {
+            16..18 if !cache.shared.exclusive => {
                 let _shared = subject.resizing.read().await;
                 let len = [mock.present().cells.len(), cells.end][random.usize(..2)];
                 mock.apply(true, |all| *all = vec![value; len]);
@@ -102,7 +102,7 @@ async fn act(cache: &Arc<FileCache>, subject: &Subject, seed: u64) {
             }
             18..22 => {
                 let (asked, content) = (cache.now(), mock.content());
-                let _ = mock.dawdle().await;
+                let _ = mock.delay().await;
                 cache.observe(content, asked);
                 false
             }
@@ -114,7 +114,7 @@ async fn act(cache: &Arc<FileCache>, subject: &Subject, seed: u64) {
                     cells
                 };
                 position = cells.end % CELLS;
-                let since = match cache.exclusive {
+                let since = match cache.shared.exclusive {
                     // Changes need not take turns there, so a later one may finish first.
                     true => subject
                         .running
@@ -184,7 +184,8 @@ async fn run(seed: u64, short_runs: bool) {
         let disk = has_disk.then(|| disk(directory.path()));
         let mut cache = cache(memory, disk.as_ref(), exclusive);
         if short_runs {
-            Arc::get_mut(&mut cache).unwrap().blocks_per_fetch = 4;
+            let shared = &mut Arc::get_mut(&mut cache).unwrap().shared;
+            Arc::get_mut(shared).unwrap().blocks_per_fetch = 4;
         }
         for _wave in 0..2 {
             let turns = random.u32(..300);

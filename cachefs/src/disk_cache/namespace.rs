@@ -1,6 +1,6 @@
 //! The disk cache as the file cache uses it. No call here blocks its thread unless it says so.
 //!
-//! A change of ours goes: [`withdraw`](StoredFile::withdraw) the bytes, change the source,
+//! A change of ours goes: [`invalidate`](StoredFile::invalidate) the bytes, change the source,
 //! [`relabel`](StoredFile::relabel). A crash between any two leaves nothing wrong under any label.
 
 use std::ops::Range;
@@ -12,40 +12,30 @@ use bytes::Bytes;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::spawn_blocking;
 
-use super::layout::{self, PAGE, SUM_LEN};
+use super::layout::{self, Label, PAGE, SUM_LEN};
+use super::names::Names;
 use super::queue::Fill;
-use super::reader::{Patience, Plan, WouldBlock};
-use super::{DiskCache, Names, QUEUED_BYTES, Shared, State};
-use crate::source::{Content, FileId, Version, fingerprint};
+use super::reader::{Plan, ReadMode, WouldBlock};
+use super::shared::{QUEUED_BYTES, Shared};
+use super::state::State;
+use super::writer::Writer;
+use crate::source::{FileId, fingerprint};
 use crate::stats::{Meter, OperationStats, TierStats};
 
 /// What a fill is charged at least, so that the queue stays short enough to search.
 const LEAST_CHARGE: usize = 64 << 10;
 const NO_EXTENT: u64 = u64::MAX;
 
-/// The state of a file that stored bytes belong to.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Label {
-    pub version: Version,
-    pub size: u64,
-}
-
-impl From<Content> for Label {
-    fn from(Content { version, size, .. }: Content) -> Self {
-        Self { version, size }
-    }
-}
-
-/// One source's part of a disk cache. All shelves share the cache's room.
+/// One source's part of a disk cache. All of them share the cache's room.
 #[derive(Clone)]
-pub(crate) struct Shelf {
-    cache: DiskCache,
+pub(crate) struct Namespace {
+    writer: Arc<Writer>,
     id: u128,
-    tally: Arc<Tally>,
+    counters: Arc<Counters>,
 }
 
 #[derive(Default)]
-struct Tally {
+struct Counters {
     hits: Meter,
     misses: AtomicU64,
 }
@@ -53,43 +43,47 @@ struct Tally {
 /// What the cache has, or may get, of one file.
 pub(crate) struct StoredFile {
     shared: Arc<Shared>,
-    tally: Arc<Tally>,
+    counters: Arc<Counters>,
     key: u128,
     /// Reads that go on in this extent are one reference to it.
     last_read: AtomicU64,
 }
 
 /// The right to queue one fill.
-pub(crate) struct Room(OwnedSemaphorePermit);
+pub(crate) struct QueuePermit(OwnedSemaphorePermit);
 
-impl Shelf {
-    pub(super) fn new(cache: DiskCache, id: &[u8]) -> Self {
+impl Namespace {
+    pub(super) fn new(writer: Arc<Writer>, id: &[u8]) -> Self {
         let id = fingerprint(&[id]);
-        let tally = Arc::default();
-        Self { cache, id, tally }
+        let counters = Arc::default();
+        Self {
+            writer,
+            id,
+            counters,
+        }
     }
 
     pub fn file(&self, file: FileId) -> StoredFile {
         let hash = fingerprint(&[&self.id.to_le_bytes(), &file.0.to_le_bytes()]);
         StoredFile {
-            shared: self.cache.shared().clone(),
-            tally: self.tally.clone(),
+            shared: self.writer.shared.clone(),
+            counters: self.counters.clone(),
             key: self.id >> 96 << 96 | hash >> 32,
             last_read: AtomicU64::new(NO_EXTENT),
         }
     }
 
     pub fn names(&self) -> Names {
-        Names::new(self.cache.shared().clone())
+        Names::new(self.writer.shared.clone())
     }
 
     pub fn tier(&self) -> TierStats {
-        let shared = self.cache.shared();
+        let shared = &self.writer.shared;
         let usage = *shared.state.lock().map.usage(self.id);
         TierStats {
             tier: "disk".into(),
             hits: self.reads().calls,
-            misses: self.tally.misses.load(Ordering::Relaxed),
+            misses: self.counters.misses.load(Ordering::Relaxed),
             loads: usage.given,
             write_backs: 0,
             evictions: usage.evicted,
@@ -99,18 +93,18 @@ impl Shelf {
     }
 
     pub fn reads(&self) -> OperationStats {
-        self.tally.hits.stats("disk_read")
+        self.counters.hits.stats("disk_read")
     }
 
     /// Whether a block that is stored now is likely to be kept.
     pub fn is_storing(&self) -> bool {
-        let shared = self.cache.shared();
+        let shared = &self.writer.shared;
         !shared.index.is_off() && shared.state.lock().health.is_storing()
     }
 
     /// The bytes of content that the whole cache can be counted on to keep.
     pub fn reliable_capacity(&self) -> u64 {
-        let shared = self.cache.shared();
+        let shared = &self.writer.shared;
         if shared.index.is_off() {
             return 0;
         }
@@ -135,8 +129,11 @@ impl StoredFile {
         let start = Instant::now();
         let found = self.find(label, wanted).await;
         match &found {
-            Some(bytes) => self.tally.hits.record(start.elapsed(), Some(bytes.len())),
-            None => _ = self.tally.misses.fetch_add(1, Ordering::Relaxed),
+            Some(bytes) => self
+                .counters
+                .hits
+                .record(start.elapsed(), Some(bytes.len())),
+            None => _ = self.counters.misses.fetch_add(1, Ordering::Relaxed),
         }
         found
     }
@@ -149,11 +146,11 @@ impl StoredFile {
             }
             self.plan(&state, label, &wanted)?
         };
-        let (data, plan) = match plan.read(&self.shared, Patience::None) {
+        let (data, plan) = match plan.read(&self.shared, ReadMode::NoWait) {
             Ok(data) => (data, plan),
             Err(WouldBlock) => {
                 let shared = self.shared.clone();
-                let read = move || (plan.read(&shared, Patience::Wait).unwrap_or_default(), plan);
+                let read = move || (plan.read(&shared, ReadMode::Wait).unwrap_or_default(), plan);
                 spawn_blocking(read).await.ok()?
             }
         };
@@ -201,14 +198,14 @@ impl StoredFile {
     }
 
     /// Waits while the disk is further behind than the queue may be long.
-    pub async fn room(&self, len: usize) -> Option<Room> {
+    pub async fn reserve(&self, len: usize) -> Option<QueuePermit> {
         let charge = len.clamp(LEAST_CHARGE, QUEUED_BYTES) as u32;
         let room = self.shared.queue_room.clone().acquire_many_owned(charge);
-        room.await.ok().map(Room)
+        room.await.ok().map(QueuePermit)
     }
 
     /// Stores the whole pages of `bytes`, and the file's last. They can be read at once.
-    pub fn store(&self, room: Room, label: Label, offset: u64, bytes: Bytes) {
+    pub fn store(&self, room: QueuePermit, label: Label, offset: u64, bytes: Bytes) {
         let end = offset + bytes.len() as u64;
         let ends_well = end == label.size || (end < label.size && end.is_multiple_of(PAGE));
         let mut state = self.shared.state.lock();
@@ -226,27 +223,27 @@ impl StoredFile {
     }
 
     /// Once this returns, the pages that `bytes` touch are gone, also for a later mount.
-    pub async fn withdraw(&self, bytes: Range<u64>) {
+    pub async fn invalidate(&self, bytes: Range<u64>) {
         if bytes.is_empty() {
             return;
         }
         let pages = layout::pages(&bytes);
-        if !self.withdraw_without_writing(&pages) {
+        if !self.invalidate_without_writing(&pages) {
             let (shared, key) = (self.shared.clone(), self.key);
             // It fails only while the runtime stops, and then the change does not follow.
-            let _ = spawn_blocking(move || withdraw(&shared, key, &pages)).await;
+            let _ = spawn_blocking(move || invalidate(&shared, key, &pages)).await;
         }
     }
 
     /// Tells whether that was enough, because the index on disk has none of the pages.
-    fn withdraw_without_writing(&self, pages: &Range<u64>) -> bool {
-        let pen = self.shared.index.pen_if_unsettled();
+    fn invalidate_without_writing(&self, pages: &Range<u64>) -> bool {
+        let guard = self.shared.index.try_lock_if_dirty();
         let State { map, queue, .. } = &mut *self.shared.state.lock();
-        queue.withdraw(self.key, pages);
+        queue.invalidate(self.key, pages);
         let extents = self.shared.layout.extents(pages);
         let file = map.file(self.key);
         let held = file.is_some_and(|(row, _)| map.extents(row, extents).next().is_some());
-        pen.is_some() && !held && map.is_written()
+        guard.is_some() && !held && map.is_written()
     }
 
     /// What is left under `from` is also the content under `to`.
@@ -259,34 +256,34 @@ impl StoredFile {
     /// Frees the source's other files that have `label`. They, and all that were discarded before,
     /// are then gone for a later mount too. This blocks.
     pub fn remove_others_with(&self, label: Label) {
-        let mut pen = self.shared.index.pen();
+        let mut guard = self.shared.index.lock();
         let mut state = self.shared.state.lock();
         let State { map, queue, .. } = &mut *state;
         let alike = map.labelled(label).chain(queue.labelled(label));
         let is_other = |&key: &u128| key != self.key && key >> 96 == self.key >> 96;
         for key in Vec::from_iter(alike.filter(is_other)) {
-            queue.withdraw(key, &(0..u64::MAX));
+            queue.invalidate(key, &(0..u64::MAX));
             map.remove_file(key);
         }
         if !map.is_written() {
             drop(state);
-            pen.unsettle();
-            pen.write_files(self.shared.state.lock());
+            guard.mark_dirty();
+            guard.write_files(self.shared.state.lock());
         }
     }
 
     /// Frees all that is held of the file.
     pub fn discard(&self) {
         let mut state = self.shared.state.lock();
-        state.queue.withdraw(self.key, &(0..u64::MAX));
+        state.queue.invalidate(self.key, &(0..u64::MAX));
         state.map.remove_file(self.key);
     }
 }
 
-fn withdraw(shared: &Shared, key: u128, pages: &Range<u64>) {
+fn invalidate(shared: &Shared, key: u128, pages: &Range<u64>) {
     let layout = shared.layout;
-    let mut pen = shared.index.pen();
-    pen.unsettle();
+    let mut guard = shared.index.lock();
+    guard.mark_dirty();
     let mut state = shared.state.lock();
     let (mut freed, mut partly) = (Vec::new(), Vec::new());
     if let Some((row, _)) = state.map.file(key) {
@@ -303,12 +300,12 @@ fn withdraw(shared: &Shared, key: u128, pages: &Range<u64>) {
     if state.map.file(key).is_none() {
         freed.clear();
     }
-    pen.write_files(state);
+    guard.write_files(state);
     for slot in freed {
-        pen.write_slot(slot, None);
+        guard.write_slot(slot, None);
     }
     for (slot, within) in partly {
         let offset = layout.sum_at(slot, within.start);
-        pen.write(offset, &vec![0; within.count() * SUM_LEN]);
+        guard.write(offset, &vec![0; within.count() * SUM_LEN]);
     }
 }

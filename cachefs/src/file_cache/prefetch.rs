@@ -1,4 +1,7 @@
-//! Notices sequential readers, and bounds what is fetched for them in the background.
+//! Decides what to fetch before it is asked for, and bounds how much of that is on its way.
+//!
+//! A sequential reader gets a window ahead of it. A reader who jumps about gets the rest of a
+//! mebibyte that it has read in several places: a few calls then replace a wait for each block.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,16 +10,26 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::{IN_FLIGHT, LARGEST_FETCH};
-
+/// The most that one call asks of a source, unless a block is larger.
+pub(super) const LARGEST_FETCH: u64 = 1 << 20;
+/// Bytes on their way from one source that nobody waits for yet.
+pub(super) const IN_FLIGHT: usize = 24 << 20;
 const LARGEST_WINDOW: u64 = 16 << 20;
 /// The kernel's own read-ahead sends a few requests at once, which may overtake each other. Large
 /// ones may be out of place by twice their length.
-const DISORDER: u64 = 512 << 10;
+const MOST_REORDERING: u64 = 512 << 10;
 /// No request of a stream comes so far behind its furthest.
-const WAKE: u64 = 3 << 20;
+const LONGEST_LAG: u64 = 3 << 20;
 /// Less than this is a header, or chance.
 const SHORTEST_STREAM: u64 = 192 << 10;
+/// One place may be a header, and two its index too.
+const FEWEST_PLACES: usize = 4;
+
+/// Whether the rest of a mebibyte is likely to be read, given which of its blocks are `held`.
+pub(super) fn is_read_all_over(held: &[bool]) -> bool {
+    let places = held.split(|held| !held).filter(|place| !place.is_empty());
+    places.count() >= FEWEST_PLACES
+}
 
 /// How far ahead of a reader to be at most, if the largest cache keeps `size` bytes.
 ///
@@ -43,7 +56,7 @@ impl Stream {
     /// Takes note of a read, and returns the bytes to fetch now, at most `window` past its end.
     pub fn advance(&mut self, read: Range<u64>, window: u64) -> Range<u64> {
         let len = read.end - read.start;
-        if read.start.abs_diff(self.position) > DISORDER.max(2 * len) {
+        if read.start.abs_diff(self.position) > MOST_REORDERING.max(2 * len) {
             *self = Self {
                 position: read.end,
                 streak: len,
@@ -74,7 +87,7 @@ impl Stream {
 
     /// The bytes that the stream has finished with since the last call.
     pub fn leave_behind(&mut self) -> Range<u64> {
-        let end = self.position.saturating_sub(WAKE).max(self.behind);
+        let end = self.position.saturating_sub(LONGEST_LAG).max(self.behind);
         std::mem::replace(&mut self.behind, end)..end
     }
 
