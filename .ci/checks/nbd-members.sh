@@ -17,6 +17,8 @@ start_peer() {
     # It fails any request that is unaligned or too long, and has no structured replies.
     strict) background "${nbdkit[@]}" --no-sr --filter=blocksize-policy file "$2" \
         blocksize-minimum=16K blocksize-preferred=16K blocksize-maximum=64K blocksize-error-policy=error ;;
+    # Its clients' requests queue up.
+    slow) background "${nbdkit[@]}" --threads 1 --filter=delay file "$2" wdelay=20ms ;;
     qemu-nbd) background qemu-nbd --bind 127.0.0.1 --port "$port" --format raw --persistent --shared=0 \
         --discard unmap "$2" ;;
     esac 2>>peers.log
@@ -78,15 +80,18 @@ unmount "$MNT"
 crash "$server"
 
 step "a busy writer that is frozen and replaced sends nothing when it wakes"
-truncate -s 128M frozen.img
-start_peer nbdkit frozen.img
+has_filled() { (($(du -m frozen.img | cut -f1) >= 8)); }
 for _ in 1 2 3; do
+    rm -f frozen.img
+    truncate -s 256M frozen.img
+    start_peer slow frozen.img
     mount_source "$URI" "$MNT" 2>frozen.log
-    background bash -c "while dd if=/dev/urandom of='$MNT/busy' bs=4M count=8 conv=notrunc; do :; done" 2>/dev/null
-    wait_until test -s "$MNT/busy"
+    for file in {1..16}; do
+        background dd if=/dev/urandom of="$MNT/$file" bs=4M count=3 2>/dev/null
+    done
+    wait_until has_filled
     kill -STOP "${MOUNTER[$MNT]}"
     mount_source "$URI" "$WORK/second"
-    rm -f "$WORK/second/busy"
     unmount "$WORK/second"
     cp frozen.img before.img
     kill -CONT "${MOUNTER[$MNT]}"
@@ -94,8 +99,8 @@ for _ in 1 2 3; do
     umount -l "$MNT"
     wait "${MOUNTER[$MNT]}" || true
     cmp before.img frozen.img
+    crash "$server"
 done
-crash "$server"
 
 step "a mirror of jbod:// and nbd:// fails over either way"
 declare -i jbod_port jbod

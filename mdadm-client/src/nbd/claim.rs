@@ -1,6 +1,6 @@
-//! The claim: the page of an export in which its writer names itself. See docs/nbd.md for its bytes.
+//! The claim: the page of an export in which its writer names itself.
 //!
-//! The client keeps it. The export sees it pass, and fences by it.
+//! The client keeps it. The export sees it pass, and fences by it. See docs/nbd.md for its bytes.
 
 use bytes::{Buf, BufMut, Bytes};
 use jbod_protocol::printable;

@@ -12,7 +12,7 @@ pub async fn holds_file_system(device: &Device) -> bool {
     head.is_ok_and(|head| head == FILE_SYSTEM)
 }
 
-/// Where an `nbd://` writer keeps its claim. Content that has no such page is left exactly as it is.
+/// Where an `nbd://` writer keeps its claim. Content with no such page is left as it is.
 pub(super) fn claim_page(head: &[u8; 24]) -> Option<Address> {
     match head.starts_with(FILE_SYSTEM) {
         true => Some(Address(PAGE)),

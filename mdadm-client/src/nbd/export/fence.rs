@@ -1,11 +1,11 @@
 //! Once a writer has put its claim in the export, no earlier `nbd://` writer changes a byte.
 //!
 //! Each claim starts a generation, after the changes in progress have ended. A writer's connection
-//! may change the export only in the generation in which it was opened or which it started. A writer
-//! that connects again reads the claim first, so nothing here has to outlive the process.
+//! may change the export only in the generation in which it was opened or which it started. A
+//! writer that connects again reads the claim first, so nothing here has to outlive the process.
 //!
-//! Nothing is negotiated: a writer of any version is known by how it begins. Other clients are never
-//! held up or refused.
+//! Nothing is negotiated: a writer of any version is known by how it begins. Other clients are
+//! never held up or refused.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 

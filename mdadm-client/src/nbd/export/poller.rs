@@ -2,8 +2,8 @@
 //! thread would take longer than a cached read. A client with a queue is better off if we sleep:
 //! its requests and our replies then travel in batches.
 //!
-//! It holds a thread for at most [`SPIN_TIME`] at a time, and after spinning in vain not again until a
-//! request comes that soon.
+//! It holds a thread for at most [`SPIN_TIME`] at a time, and after spinning in vain not again
+//! until a request comes that soon.
 
 use std::io::ErrorKind;
 use std::mem::MaybeUninit;

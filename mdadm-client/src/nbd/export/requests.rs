@@ -87,7 +87,7 @@ impl<'a, R: AsyncRead + Unpin> RequestReader<'a, R> {
     }
 }
 
-/// Charges a wait for the client to `patience`. Bytes that are already here cost no timer.
+/// Charges a wait for the client to `time_left`. Bytes that are already here cost no timer.
 async fn within<T>(
     time_left: &mut Duration,
     step: impl Future<Output = io::Result<T>>,

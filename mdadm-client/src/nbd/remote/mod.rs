@@ -43,9 +43,9 @@ pub(super) type Dial =
 
 /// The way to an NBD export.
 ///
-/// NBD has no lease. A writer therefore keeps a claim in the export, in a page that its caller names.
-/// It refuses a second writer, and a later one takes it over in five seconds after a crash. Content
-/// for which the caller names no page is left exactly as it is, and is not guarded.
+/// NBD has no lease. A writer therefore keeps a claim in the export, in a page that its caller
+/// names. It refuses a second writer, and a later one takes it over in five seconds after a crash.
+/// Content for which the caller names no page is left exactly as it is, and is not guarded.
 ///
 /// An export that is read-only can be opened, and fails writes with [`Error::ReadOnly`].
 pub struct Remote {

@@ -163,8 +163,11 @@ async fn of_writers_that_reach_our_export_together_one_gets_in_and_the_rest_lear
     let remotes = [(); 3].map(|()| writer(&export));
     let outcomes = futures_util::future::join_all(remotes.iter().map(|r| r.connect())).await;
     let pid = std::process::id().to_string();
-    let is_told = |outcome: &&crate::Result<_>| matches!(outcome, Err(Error::Busy { holder, .. }) if holder.contains(&pid));
-    assert_eq!(outcomes.iter().filter(is_told).count(), 2);
+    let told = outcomes.iter().filter(|outcome| match outcome {
+        Err(Error::Busy { holder, .. }) => holder.contains(&pid),
+        _ => false,
+    });
+    assert_eq!(told.count(), 2);
     let winner = outcomes.iter().flatten().next().unwrap();
     winner.write(Address(DATA), "new".into()).await.unwrap();
 }
