@@ -21,6 +21,8 @@ const ANSWER_VALID: Duration = Duration::from_secs(1);
 const LONGEST_CALL: Duration = Duration::from_secs(2);
 /// Disks that finish no write or flush for this long are reported, well before the call times out.
 const STALL: Duration = Duration::from_secs(10);
+/// A full or failing disk takes some calls and fails others, so a failure is shown for this long.
+const DISK_FAULT_SHOWN: Duration = Duration::from_secs(10);
 
 /// What the calls on one member, or on a whole mirror, have shown.
 pub(crate) struct Tracker {
@@ -40,6 +42,7 @@ struct State {
     /// The last failure of each sort of call, until one of that sort succeeds.
     read_fault: Option<Error>,
     write_fault: Option<Error>,
+    last_disk_fault: Option<(Instant, Error)>,
     /// On the clock that runs on while the machine sleeps.
     answered: Option<SystemTime>,
     /// The writes and flushes in flight, and since when none of them has ended.
@@ -79,6 +82,13 @@ impl State {
         faults.max_by_key(|error| (is_final(error), !is_disk_fault(error)))
     }
 
+    /// That, or else what has just been wrong or is about to be.
+    fn problem(&self, device: &str) -> Option<Error> {
+        let recent = (self.last_disk_fault.as_ref())
+            .and_then(|(when, error)| (when.elapsed() < DISK_FAULT_SHOWN).then_some(error));
+        (self.fault().or(recent).cloned()).or_else(|| self.stall(device))
+    }
+
     fn stall(&self, device: &str) -> Option<Error> {
         let waited = Some(self.writing?.1.elapsed()).filter(|&waited| waited >= STALL)?;
         let cause = format!("a write has waited {} s; check the disk", waited.as_secs());
@@ -91,6 +101,9 @@ impl State {
     fn note(&mut self, call: Call, began: SystemTime, error: Option<&Error>) {
         if self.fault().is_some_and(is_final) {
             return;
+        }
+        if let Some(error) = error.filter(|error| is_disk_fault(error)) {
+            self.last_disk_fault = Some((Instant::now(), error.clone()));
         }
         match (error, call) {
             (Some(error), _) if is_about_the_call(error) => {}
@@ -170,12 +183,7 @@ impl Trackers {
     /// Adds the faults that stand now to a status.
     pub fn apply_to(&self, status: &mut Status) {
         for tracker in &self.all {
-            let state = tracker.state.lock();
-            let Some(fault) = state
-                .fault()
-                .cloned()
-                .or_else(|| state.stall(&tracker.name))
-            else {
+            let Some(fault) = tracker.state.lock().problem(&tracker.name) else {
                 continue;
             };
             let mut members = status.members.iter_mut();

@@ -215,7 +215,7 @@ impl Mirror {
 
         self.check_fit(&look, force).await?;
         if let Some(old_id) = in_place {
-            // Its entry stays until the new one is there, so that a failure from here on can be retried.
+            // Its entry stays until the new one is there, so that a failure can be retried.
             self.detach_to_erase(session, old_id, own.is_some())?;
             self.record(session).await?;
         }
