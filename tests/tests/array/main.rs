@@ -5,6 +5,7 @@ mod images;
 mod jbodadm;
 mod kinds;
 mod members;
+mod overwriting;
 mod repair;
 
 use std::fs::{self, File};

@@ -27,6 +27,9 @@ pub enum TransferError {
     )]
     Unwritable { file: String, cause: io::Error },
 
+    #[error("{volume} is unchanged; to overwrite it answer yes, or pass --force")]
+    Declined { volume: String },
+
     #[error("standard output was closed before the image was complete")]
     ReaderLeft,
 

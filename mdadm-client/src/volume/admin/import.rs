@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
 
 use super::image::{DEPTH, Image, Result, TransferError, Way};
-use crate::array::pages::{CHUNK, is_zero};
+use crate::array::pages::{CHUNK, is_blank, is_zero};
 use crate::array::{PAGE, Progress};
 use crate::{Address, Device, Extent};
 
@@ -50,8 +50,14 @@ fn read_piece(mut file: &File, at: u64, len: Option<u64>) -> io::Result<Piece> {
 }
 
 /// Writes a file to the device from address 0, flushes, and returns the file's length. The path `-`
-/// is standard input. A file that is known to be too large is refused before anything is written.
-pub async fn import(device: &Device, path: &Path, watcher: impl Fn(Progress)) -> Result<u64> {
+/// is standard input. A file that is known to be too large is refused before anything is written,
+/// and so is a device that is not blank, if there is a `may_overwrite` and it does not agree.
+pub async fn import(
+    device: &Device,
+    path: &Path,
+    may_overwrite: Option<impl AsyncFnOnce() -> bool>,
+    watcher: impl Fn(Progress),
+) -> Result<u64> {
     let (way, name) = (Way::In, path.to_owned());
     let is_standard = way.is_standard(path);
     let open = move || match is_standard {
@@ -81,6 +87,13 @@ pub async fn import(device: &Device, path: &Path, watcher: impl Fn(Progress)) ->
         }),
     };
     fits(len.unwrap_or(0))?;
+    if let Some(may_overwrite) = may_overwrite
+        && !is_blank(&**device).await?
+        && !may_overwrite().await
+    {
+        let volume = device.to_string();
+        return Err(TransferError::Declined { volume });
+    }
     let pieces = stream::try_unfold(0, async |at: u64| {
         let piece = image.run(move |file| read_piece(file, at, len)).await?;
         let end = at + piece.len();
