@@ -107,6 +107,18 @@ pub enum Error {
     #[non_exhaustive]
     NoSuperblock { device: String },
 
+    /// Something else lies where a file system began, so a repair would destroy that.
+    #[error(
+        "{device} has something else where a file system began; if that is only damage, clear it with `head -c {bytes} /dev/zero | jbodadm import {device} - --force`, and repair again"
+    )]
+    #[non_exhaustive]
+    Overwritten { device: String, bytes: u64 },
+
+    /// A mount changes the file system faster than it can be read from outside.
+    #[error("{device} kept changing while it was read; try again when it is quieter, or unmounted")]
+    #[non_exhaustive]
+    Unsteady { device: String },
+
     /// The device cannot hold a file system, or has shrunk under the one that it holds.
     #[error(
         "{device} has {size} bytes, but the file system needs {needed}; use a larger volume, such as one of `jbod_server --disk-size 1G`"

@@ -1,10 +1,11 @@
-//! Recognises what a device holds, from its two ends alone.
+//! Recognises what a device holds, from its two ends.
 
 use mdadm_client::{Address, Device};
 
 use crate::engine::io;
 use crate::layout::block::{BLOCK, BLOCK_SIZE, BlockNo};
 use crate::layout::superblock::{Condition, Superblock, Unusable};
+use crate::spare::Front;
 use crate::{Error, Result};
 
 /// A device is blank if this many bytes at each end are zero.
@@ -40,19 +41,35 @@ pub(crate) enum Found {
 }
 
 impl Found {
-    pub async fn read(device: &Device) -> Result<Self> {
-        let Some(last) = (device.size() / BLOCK).checked_sub(1) else {
+    /// Looks at block 0 alone.
+    pub async fn first(device: &Device) -> Result<Self> {
+        if device.size() < BLOCK {
             return Ok(Self::Neither(Unusable::Foreign));
-        };
-        let why = match read_copy(device, BlockNo(0)).await? {
-            Ok(first) => return Ok(Self::First(first)),
-            Err(why @ Unusable::Newer { intact: true, .. }) => return Ok(Self::Neither(why)),
-            Err(why) => why,
-        };
-        Ok(match read_copy(device, BlockNo(last)).await? {
-            Ok(spare) if spare.identity.geometry.spare() == BlockNo(last) => Self::Spare(spare),
-            _ => Self::Neither(why),
-        })
+        }
+        let first = read_copy(device, BlockNo(0)).await?;
+        Ok(first.map_or_else(Self::Neither, Self::First))
+    }
+
+    /// Searches for the spare if need be, which can take reading all of the device.
+    pub async fn either(device: &Device) -> Result<Self> {
+        let first = Self::first(device).await?;
+        if !first.needs_spare() {
+            return Ok(first);
+        }
+        let spare = Front::read(device).await?.find_spare().await?;
+        Ok(spare.map_or(first, Self::Spare))
+    }
+
+    /// Whether block 0 is unusable, and a search for the spare is worth while.
+    pub async fn suggests_spare(&self, device: &Device) -> Result<bool> {
+        Ok(self.needs_spare() && Front::read(device).await?.suggests_file_system())
+    }
+
+    fn needs_spare(&self) -> bool {
+        match self {
+            Self::Neither(Unusable::Newer { intact, .. }) => !intact,
+            found => matches!(found, Self::Neither(_)),
+        }
     }
 
     /// The best copy, if it describes a whole file system that fits the device.
@@ -96,15 +113,17 @@ pub(crate) fn too_small(device: &Device, blocks: u64) -> Error {
 
 /// Says what `device` holds, without writing to it.
 pub async fn probe(device: &Device) -> Result<Probe> {
-    Ok(match Found::read(device).await? {
+    let found = Found::first(device).await?;
+    Ok(match found {
         Found::First(superblock) => match superblock.condition {
             Condition::Formatting => Probe::Unfinished,
             Condition::Clean | Condition::InUse => Probe::Ours,
             Condition::Repairing => Probe::Damaged,
         },
         Found::Spare(_) | Found::Neither(Unusable::Damaged) => Probe::Damaged,
-        Found::Neither(Unusable::Newer { version, .. }) => Probe::Newer { version },
         Found::Neither(Unusable::Foreign) if is_blank(device).await? => Probe::Blank,
+        _ if found.suggests_spare(device).await? => Probe::Damaged,
+        Found::Neither(Unusable::Newer { version, .. }) => Probe::Newer { version },
         Found::Neither(Unusable::Foreign) => Probe::Foreign,
     })
 }
@@ -113,8 +132,8 @@ async fn is_blank(device: &Device) -> Result<bool> {
     let head = device.size().min(BLANK_ENDS);
     let tail = (device.size() - head).min(BLANK_ENDS);
     for (at, len) in [(0, head), (device.size() - tail, tail)] {
-        let bytes = io::read(device, Address(at), len as usize).await?;
-        if bytes.iter().any(|&byte| byte != 0) {
+        let bytes = io::read_if_intact(device, Address(at), len as usize).await?;
+        if bytes.is_none_or(|bytes| bytes.iter().any(|&byte| byte != 0)) {
             return Ok(false);
         }
     }

@@ -3,7 +3,8 @@
 //! - [`probe`] says what a device holds, and [`mkfs`] formats it.
 //! - [`FileSystem`] has the operations, by inode number. Each is atomic, and any number may run
 //!   at once. Checking permissions is left to the caller.
-//! - [`fsck()`] checks and repairs a volume that is not open.
+//! - [`fsck()`] checks and repairs a volume that is not open, and [`find_damage`] names the files
+//!   whose bytes the device has lost.
 //!
 //! ```
 //! use blockfs::{Access, FileSystem, Ino, NewNode, Owner};
@@ -35,11 +36,12 @@ mod layout;
 mod making;
 mod mount;
 mod ops;
+mod spare;
 mod types;
 
 pub use error::{Error, Part, Result};
 pub use format::{Probe, probe};
-pub use fsck::{Finding, FsckMode, Report, Verdict, fsck};
+pub use fsck::{Damage, DamagedFile, Finding, FsckMode, Report, Verdict, find_damage, fsck};
 pub use making::mkfs;
 pub use mount::FileSystem;
 pub use types::{

@@ -7,8 +7,8 @@ use crate::engine::io::{self, Image};
 use crate::engine::journal::Journal;
 use crate::format::too_small;
 use crate::layout::bitmap::{Bitmap, Summary};
-use crate::layout::block::{BLOCK, BLOCK_SIZE};
-use crate::layout::geometry::{CLAIM, Geometry, MIN_BLOCKS};
+use crate::layout::block::{BLOCK, BLOCK_SIZE, Run};
+use crate::layout::geometry::{FRONT_BLOCKS, Geometry, JOURNAL_START, LEASE, MIN_BLOCKS};
 use crate::layout::inode::Inode;
 use crate::layout::item::Key;
 use crate::layout::node::Node;
@@ -46,11 +46,17 @@ pub async fn mkfs(device: &Device, owner: Owner) -> Result<()> {
         },
     };
     device
-        .write(CLAIM.address(), vec![0; BLOCK_SIZE].into())
+        .write(LEASE.address(), vec![0; BLOCK_SIZE].into())
         .await?;
     // From here on the device is neither blank nor what it was, so it must first say why.
     device.write(Address(0), superblock.encode()).await?;
     device.flush().await?;
+
+    // Without block 0, earlier file systems are known by what they have here.
+    let front = FRONT_BLOCKS.min(geometry.blocks) - JOURNAL_START.0;
+    device
+        .discard(Run::new(JOURNAL_START, front).extent())
+        .await?;
 
     let (mut summary, mut bitmap) = (Summary::default(), Bitmap::default());
     summary.set_used(0, 1);

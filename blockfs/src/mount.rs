@@ -3,13 +3,13 @@
 use std::fmt;
 use std::sync::Arc;
 
-use mdadm_client::Device;
+use mdadm_client::{Device, Extent};
 use tokio::task::JoinHandle;
 
 use crate::engine::Engine;
 use crate::engine::replay::replay;
 use crate::format::Found;
-use crate::layout::block::BLOCK;
+use crate::layout::block::{BLOCK, BlockNo, Run};
 use crate::layout::item::MAX_NAME;
 use crate::layout::superblock::Condition;
 use crate::{Access, Error, Result, Usage};
@@ -42,15 +42,31 @@ impl FileSystem {
     /// The two devices are views of one volume, and each must see the other's writes. `metadata`
     /// is worth caching; `content` carries file content and the journal. They may be the same.
     pub async fn open(metadata: Device, content: Device, access: Access) -> Result<Self> {
+        let (fs, _) = Self::open_with(metadata, content, access, false).await?;
+        Ok(fs)
+    }
+
+    /// Opens it for writing, and gives an extent of the device that it will not touch while it is
+    /// open: a third of its journal, or less on a volume under 6 MiB. Anything may be left there.
+    pub async fn open_with_scratch(metadata: Device, content: Device) -> Result<(Self, Extent)> {
+        Self::open_with(metadata, content, Access::ReadWrite, true).await
+    }
+
+    async fn open_with(
+        metadata: Device,
+        content: Device,
+        access: Access,
+        lends: bool,
+    ) -> Result<(Self, Extent)> {
         let needs_repair = |reason| Error::NeedsRepair {
             device: content.to_string(),
             reason,
         };
-        let found = Found::read(&content).await?;
-        let superblock = found.usable(&content)?;
-        if matches!(found, Found::Spare(_)) {
+        let found = Found::first(&content).await?;
+        if found.suggests_spare(&content).await? {
             return Err(needs_repair("its superblock is damaged"));
         }
+        let superblock = found.usable(&content)?;
         if superblock.condition == Condition::Repairing {
             return Err(needs_repair("a repair was interrupted"));
         }
@@ -58,23 +74,27 @@ impl FileSystem {
         if replayed.damaged {
             return Err(needs_repair("its journal is damaged"));
         }
+        let mut scratch = Run::new(BlockNo(0), 0);
         if access == Access::ReadWrite {
             replayed.journal.checkpoint(Condition::InUse).await?;
+            if lends {
+                scratch = replayed.journal.give_up_tail();
+            }
             replayed.journal.write_ahead().await;
         }
         let fs = Self::start(Engine::new(replayed.journal, access)?);
         if access == Access::ReadWrite {
             fs.engine.finish_interrupted().await?;
         }
-        Ok(fs)
+        Ok((fs, scratch.extent()))
     }
 
     pub(crate) fn start(engine: Arc<Engine>) -> Self {
         let tasks = match engine.access {
             Access::ReadOnly => Vec::new(),
             Access::ReadWrite => vec![
-                tokio::spawn(engine.clone().commit_for_ever()),
-                tokio::spawn(engine.clone().tidy_for_ever()),
+                engine.spawn(engine.clone().commit_for_ever()),
+                engine.spawn(engine.clone().tidy_for_ever()),
             ],
         };
         Self { engine, tasks }

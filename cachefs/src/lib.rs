@@ -54,7 +54,7 @@ pub use stats::{MemoryStats, OperationStats, SourceStats, Stats, TierStats};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::source::classic;
-    pub use crate::volume::{fsck, mkfs};
+    pub use crate::volume::{find_damage, fsck, mkfs};
 
     pub mod program {
         pub use crate::program::*;

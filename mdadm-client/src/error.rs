@@ -61,6 +61,14 @@ pub enum Error {
     #[error("{device}: writes that were not yet flushed may be lost; open it again")]
     WritesLost { device: String },
 
+    /// A cache could not write data that it had taken. It still has the data, and tries again.
+    #[error("{device}: cannot write cached data: {cause}; it is kept in memory and tried again")]
+    #[non_exhaustive]
+    Unwritten {
+        device: String,
+        cause: Arc<io::Error>,
+    },
+
     /// The device was opened for reading alone.
     #[error("{device} is open for reading only")]
     ReadOnly { device: String },

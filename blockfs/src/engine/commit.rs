@@ -235,8 +235,19 @@ impl Engine {
         }
     }
 
-    /// Makes all that has been given back usable.
+    /// Makes all that has been given back usable, whether or not the device discards it.
     pub async fn discard_freed(self: &Arc<Self>) {
+        if let Err(error) = self.discard(false).await {
+            tracing::warn!("freed blocks were not discarded: {error}");
+        }
+    }
+
+    /// The same, but after a failure the blocks wait for another attempt.
+    pub async fn try_discard_freed(self: &Arc<Self>) -> Result<()> {
+        self.discard(true).await
+    }
+
+    async fn discard(self: &Arc<Self>, keeps_on_failure: bool) -> Result<()> {
         let engine = self.clone();
         io::to_completion(async move {
             let _alone = engine.discarding.lock().await;
@@ -248,13 +259,17 @@ impl Engine {
                     .filter(|_| engine.state.lock().stopped.is_none())?;
                 Some(engine.content.discard(run.extent()))
             });
-            if let Err(error) = io::overlap(calls).await {
-                tracing::warn!("freed blocks were not discarded: {error}");
-            }
+            let outcome = io::overlap(calls).await;
             let mut state = engine.state.lock();
-            runs.iter().for_each(|run| state.busy.remove(run));
+            match outcome {
+                Err(_) if keeps_on_failure => {
+                    runs.iter().for_each(|run| state.to_discard.insert(run))
+                }
+                _ => runs.iter().for_each(|run| state.busy.remove(run)),
+            }
+            outcome
         })
-        .await;
+        .await
     }
 
     /// Commits what is left, empties the journal and marks the volume as `condition`.

@@ -12,6 +12,7 @@ use mdadm_client::{Address, Device};
 
 use super::io::{self, Image};
 use crate::layout::block::{BLOCK, Block, BlockNo, Run};
+use crate::layout::geometry::JOURNAL_BLOCKS;
 use crate::layout::record;
 use crate::layout::superblock::{Condition, Superblock, Totals};
 use crate::{Error, Result};
@@ -21,6 +22,14 @@ const MAX_TRANSACTION: u64 = 3072;
 
 /// The most blocks that records leave spare at the journal's end.
 const MAX_SPARE: u64 = 128;
+
+/// Not zero, which a device may store as a hole.
+pub const FILLER: u8 = 0x55;
+
+/// The blocks that a mount fills at the start of a journal of this length.
+pub fn filler_blocks(journal: u64) -> u64 {
+    2 * MAX_SPARE.min(journal / 8)
+}
 
 /// A transaction that takes no more changes.
 pub struct Transaction {
@@ -64,6 +73,8 @@ pub struct Journal {
     pub(super) content: Device,
     /// Its totals and sequence are those after the last record, ready for the next checkpoint.
     superblock: Superblock,
+    /// The blocks at the journal's end that records stay out of.
+    given_up: u64,
     /// The blocks of the journal that hold records.
     used: u64,
     /// The blocks of the journal that the device is known to have space for.
@@ -81,6 +92,7 @@ impl Journal {
             metadata: metadata.clone(),
             content: content.clone(),
             superblock,
+            given_up: 0,
             used: 0,
             backed: 0,
             replayed: false,
@@ -133,12 +145,21 @@ impl Journal {
         self.used == 0 || end + self.spare() <= self.area().len
     }
 
+    /// Leaves the last third of an empty journal to the caller, as far as the smallest journal's
+    /// length remains.
+    pub fn give_up_tail(&mut self) -> Run {
+        let whole = self.area().len;
+        self.given_up = (whole / 3).min(whole - JOURNAL_BLOCKS.start());
+        Run::new(self.area().end(), self.given_up)
+    }
+
     fn area(&self) -> Run {
-        self.superblock.identity.geometry.journal
+        let whole = self.superblock.identity.geometry.journal;
+        Run::new(whole.start, whole.len - self.given_up)
     }
 
     fn spare(&self) -> u64 {
-        MAX_SPARE.min(self.area().len / 8)
+        filler_blocks(self.superblock.identity.geometry.journal.len) / 2
     }
 
     /// Has the device find space for the blocks after the last record, if it can.
@@ -146,8 +167,7 @@ impl Journal {
         let (area, from) = (self.area(), self.backed.max(self.used));
         let to = area.len.min(self.used + 2 * self.spare());
         if from < to.min(self.used + self.spare()) {
-            // Not zeros, which a device may store as a hole.
-            let filler = vec![0x55; ((to - from) * BLOCK) as usize];
+            let filler = vec![FILLER; ((to - from) * BLOCK) as usize];
             let at = (area.start + from).address();
             if self.content.write(at, filler.into()).await.is_ok() {
                 self.backed = to;
@@ -255,7 +275,12 @@ impl Journal {
 /// A device that has lost writes fails its later flushes too, so most failures may be tried again.
 /// A disk that has failed a flush is not trusted to remember that.
 async fn flush(device: &Device) -> Result<(), Failure> {
-    device.flush().await.map_err(|cause| match cause {
+    let outcome = match device.flush().await {
+        // A cache still has the data, and this may be its report of a fault that has passed.
+        Err(mdadm_client::Error::Unwritten { .. }) => device.flush().await,
+        outcome => outcome,
+    };
+    outcome.map_err(|cause| match cause {
         mdadm_client::Error::Io { .. } => Failure::Lost(Error::Stopped(cause)),
         cause => Error::from(cause).into(),
     })

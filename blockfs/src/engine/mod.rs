@@ -12,23 +12,27 @@ pub mod journal;
 mod pool;
 pub mod replay;
 mod runs;
+pub mod scan;
 mod space;
 mod tree;
 mod txn;
 
 use std::collections::VecDeque;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use mdadm_client::Device;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
+use tokio::task::JoinHandle;
 
 use self::commit::{Progress, Running};
 use self::holds::Holds;
 pub use self::holds::Sharing;
 use self::journal::Journal;
 use self::pool::{Loaded, Pool};
-use self::runs::RunSet;
+pub use self::runs::RunSet;
 pub use self::space::Need;
 pub use self::tree::Item;
 pub use self::txn::{Step, Stop, Txn};
@@ -188,6 +192,26 @@ impl Engine {
         Ok(match txn.publish()? {
             Ok(()) => Attempt::Done(value),
             Err(full) => Attempt::Full(full),
+        })
+    }
+
+    /// Starts a task that calls depend on. If it panics they fail, and do not wait for it.
+    pub fn spawn(
+        self: &Arc<Self>,
+        task: impl Future<Output = ()> + Send + 'static,
+    ) -> JoinHandle<()> {
+        let engine = self.clone();
+        tokio::spawn(async move {
+            if AssertUnwindSafe(task).catch_unwind().await.is_err() {
+                let cause =
+                    std::io::Error::other("a task of the file system panicked, which is a bug");
+                let error = Error::Stopped(mdadm_client::Error::Io {
+                    device: engine.content.to_string(),
+                    cause: Arc::new(cause),
+                });
+                tracing::error!("{error}");
+                engine.stop(error);
+            }
         })
     }
 

@@ -5,13 +5,11 @@ use mdadm_client::Device;
 use super::commit::MAX_CREATED;
 use super::io;
 use super::journal::Journal;
+use super::scan::Scan;
 use crate::Result;
-use crate::layout::block::{BLOCK, BLOCK_SIZE, Block, Run};
+use crate::layout::block::{BLOCK, BLOCK_SIZE, Block};
 use crate::layout::record::{Head, Record};
 use crate::layout::superblock::{COUNTER_LIMIT, Condition, Superblock};
-
-/// The blocks that one call reads.
-const READ_BLOCKS: u64 = 256;
 
 pub struct Replayed {
     pub journal: Journal,
@@ -89,40 +87,17 @@ impl Stored {
             bytes: vec![0; area.len as usize * BLOCK_SIZE],
             unreadable: Vec::new(),
         };
-        let mut at = 0;
-        while at < area.len {
-            let rest = Run::new(area.start + at, area.len - at);
-            let Some(data) = device.next_data(rest.extent()).await? else {
-                break;
-            };
-            let index = |byte: u64| byte.saturating_sub(area.start.0).clamp(at, area.len);
-            let first = index(data.start.0 / BLOCK).min(area.len - 1);
-            let end = index(data.end().0.div_ceil(BLOCK)).max(first + 1);
-            for from in (first..end).step_by(READ_BLOCKS as usize) {
-                let blocks = from..end.min(from + READ_BLOCKS);
-                if !stored.fill(device, superblock, blocks.clone()).await? {
-                    for one in blocks {
-                        if !stored.fill(device, superblock, one..one + 1).await? {
-                            stored.unreadable.push(one);
-                        }
-                    }
+        let mut scan = Scan::new(device, area.numbers());
+        while let Some((at, block)) = scan.next().await? {
+            let index = at.0 - area.start.0;
+            match block {
+                Some(block) => {
+                    stored.bytes[(index * BLOCK) as usize..][..BLOCK_SIZE].copy_from_slice(&block)
                 }
+                None => stored.unreadable.push(index),
             }
-            at = end;
         }
         Ok(stored)
-    }
-
-    async fn fill(
-        &mut self,
-        device: &Device,
-        superblock: &Superblock,
-        blocks: std::ops::Range<u64>,
-    ) -> Result<bool> {
-        let at = superblock.identity.geometry.journal.start + blocks.start;
-        let place = &mut self.bytes[(blocks.start * BLOCK) as usize..(blocks.end * BLOCK) as usize];
-        let bytes = io::read_if_intact(device, at.address(), place.len()).await?;
-        Ok(bytes.map(|bytes| place.copy_from_slice(&bytes)).is_some())
     }
 
     fn blocks(&self) -> u64 {

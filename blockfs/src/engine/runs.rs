@@ -1,13 +1,14 @@
-//! A set of blocks, kept as the fewest runs.
+//! A set of blocks that knows how many it holds.
 
-use std::collections::BTreeMap;
+use std::ops::Range;
+
+use rangemap::RangeSet;
 
 use crate::layout::block::{BlockNo, Run};
 
 #[derive(Default)]
 pub struct RunSet {
-    /// Each run's start, by its end.
-    starts: BTreeMap<BlockNo, BlockNo>,
+    runs: RangeSet<u64>,
     blocks: u64,
 }
 
@@ -17,45 +18,46 @@ impl RunSet {
     }
 
     pub fn runs(&self) -> usize {
-        self.starts.len()
+        self.runs.len()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Run> {
-        self.starts.iter().map(run_of)
+        self.runs.iter().map(run_of)
     }
 
     /// The run that holds `at`, or else the next one.
     pub fn at_or_after(&self, at: BlockNo) -> Option<Run> {
-        self.starts.range(at + 1..).next().map(run_of)
+        self.runs.overlapping(at.0..u64::MAX).next().map(run_of)
+    }
+
+    /// The parts of `run` that are in the set.
+    pub fn within(&self, run: Run) -> impl Iterator<Item = Run> {
+        let Range { start, end } = run.numbers();
+        let held = self.runs.overlapping(start..end);
+        held.map(move |held| run_of(&(held.start.max(start)..held.end.min(end))))
     }
 
     pub fn insert(&mut self, run: Run) {
-        self.remove(run);
-        let start = self.starts.remove(&run.start).unwrap_or(run.start);
-        let next = self.at_or_after(run.end());
-        let next = next.filter(|next| next.start == run.end());
-        self.starts.insert(next.unwrap_or(run).end(), start);
-        self.blocks += run.len;
+        if run.len > 0 {
+            self.blocks += run.len - self.count(run);
+            self.runs.insert(run.numbers());
+        }
     }
 
     pub fn remove(&mut self, run: Run) {
-        while let Some(held) = self.at_or_after(run.start)
-            && held.start < run.end()
-        {
-            self.starts.remove(&held.end());
-            if held.start < run.start {
-                self.starts.insert(run.start, held.start);
-            }
-            if run.end() < held.end() {
-                self.starts.insert(held.end(), run.end());
-            }
-            self.blocks -= held.end().min(run.end()).0 - held.start.max(run.start).0;
+        if run.len > 0 {
+            self.blocks -= self.count(run);
+            self.runs.remove(run.numbers());
         }
+    }
+
+    fn count(&self, run: Run) -> u64 {
+        self.within(run).map(|part| part.len).sum()
     }
 }
 
-fn run_of((end, start): (&BlockNo, &BlockNo)) -> Run {
-    Run::new(*start, end.0 - start.0)
+fn run_of(numbers: &Range<u64>) -> Run {
+    Run::new(BlockNo(numbers.start), numbers.end - numbers.start)
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@
 //! `names`, and compares the `space` that they use with the bitmaps, noting each fault and what
 //! would mend it. A `repair` does those things, and surveys follow until one finds nothing.
 
+mod damage;
 mod finding;
 mod inodes;
 mod names;
@@ -14,6 +15,7 @@ mod tree;
 
 use mdadm_client::Device;
 
+pub use self::damage::{Damage, DamagedFile, find_damage};
 pub use self::finding::Finding;
 use self::space::Usage;
 use self::tree::Tree;
@@ -129,7 +131,7 @@ pub async fn fsck(device: &Device, mode: FsckMode) -> Result<Report> {
 
 /// Checks the superblocks, and replays the journal in memory.
 async fn load(device: &Device, faults: &mut Faults) -> Result<Journal> {
-    let found = Found::read(device).await?;
+    let found = Found::either(device).await?;
     let superblock = found.usable(device)?;
     let spare = read_copy(device, superblock.identity.geometry.spare()).await?;
     if matches!(found, Found::Spare(_)) {

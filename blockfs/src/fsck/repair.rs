@@ -55,7 +55,7 @@ pub async fn repair(
         }
     }
     fs.engine.shut_down(Condition::Repairing).await?;
-    let superblock = Found::read(device).await?.usable(device)?;
+    let superblock = Found::first(device).await?.usable(device)?;
     Ok(Journal::new(device, device, superblock))
 }
 

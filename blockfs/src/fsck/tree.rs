@@ -17,6 +17,8 @@ pub struct Tree {
     pub branches: Vec<BlockNo>,
     /// Whether the branches must be built again.
     pub damaged: bool,
+    /// The keys of each leaf that is damaged.
+    pub lost_leaves: Vec<Bounds>,
 }
 
 /// A node as its parent describes it; the root has no parent's level.
@@ -34,6 +36,7 @@ impl Tree {
             leaves: Vec::new(),
             branches: Vec::new(),
             damaged: false,
+            lost_leaves: Vec::new(),
         };
         let mut lost = Vec::new();
         let mut level = vec![Expected {
@@ -64,6 +67,8 @@ impl Tree {
                         faults.note(Finding::Node { block: at.0 });
                         tree.damaged = true;
                         lost.push(bounds);
+                        tree.lost_leaves
+                            .extend((under == Some(1)).then_some(bounds));
                     }
                 }
             }
@@ -75,6 +80,9 @@ impl Tree {
                 tree.leaves.push((first, at));
             }
             tree.leaves.sort_unstable();
+            if tree.leaves.is_empty() {
+                tree.lost_leaves.push(Bounds::ALL);
+            }
         }
         Ok(tree)
     }

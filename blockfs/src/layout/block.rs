@@ -1,6 +1,6 @@
 //! Blocks, their addresses, and the checksummed header that every metadata block starts with.
 
-use std::ops::{Add, Deref};
+use std::ops::{Add, Deref, Range};
 use std::sync::Arc;
 
 use byteorder::{ByteOrder, LE};
@@ -44,6 +44,10 @@ impl Run {
         self.start + self.len
     }
 
+    pub fn numbers(self) -> Range<u64> {
+        self.start.0..self.end().0
+    }
+
     pub fn holds(self, other: Self) -> bool {
         self.start <= other.start && other.end() <= self.end()
     }
@@ -78,10 +82,14 @@ impl Block {
 
     /// The block in `stored`, if the file system of this `salt` sealed it.
     pub fn unseal(stored: &[u8], salt: u64) -> Option<Self> {
+        Self::unseal_any(stored).and_then(|(own, block)| (own == salt).then_some(block))
+    }
+
+    /// The block in `stored`, and the salt of whichever file system sealed it.
+    pub fn unseal_any(stored: &[u8]) -> Option<(u64, Self)> {
         let stored: &[u8; BLOCK_SIZE] = stored.try_into().ok()?;
-        let intact = LE::read_u64(&stored[8..]) == salt
-            && LE::read_u32(stored) == crc_fast::crc32_iscsi(&stored[4..]);
-        intact.then(|| Self(Arc::new(*stored)))
+        let intact = LE::read_u32(stored) == crc_fast::crc32_iscsi(&stored[4..]);
+        intact.then(|| (LE::read_u64(&stored[8..]), Self(Arc::new(*stored))))
     }
 
     /// Appends the block to `out` as it is stored.

@@ -9,10 +9,18 @@ use super::block::{BLOCK, BlockNo, Role, Run};
 pub const MIN_BLOCKS: u64 = 64;
 
 /// Left to a device with no lease of its own, to keep a second writer out. Only mkfs writes it.
-pub const CLAIM: BlockNo = BlockNo(1);
+pub const LEASE: BlockNo = BlockNo(1);
+
+pub const JOURNAL_START: BlockNo = BlockNo(2);
 
 /// The journal is replayed in memory, so its size has a limit.
-const JOURNAL_BLOCKS: RangeInclusive<u64> = 32..=6144;
+pub const JOURNAL_BLOCKS: RangeInclusive<u64> = 32..=6144;
+
+/// Between those limits, the journal gets one block in this many.
+const JOURNAL_SHARE: u64 = 32;
+
+/// Every file system has its first summary within this many blocks.
+pub const FRONT_BLOCKS: u64 = JOURNAL_START.0 + *JOURNAL_BLOCKS.end() + 1;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Geometry {
@@ -27,8 +35,19 @@ pub struct Geometry {
 impl Geometry {
     /// The geometry that a new file system of `blocks` gets.
     pub fn choose(blocks: u64) -> Option<Self> {
-        let journal = (blocks / 32).clamp(*JOURNAL_BLOCKS.start(), *JOURNAL_BLOCKS.end());
+        let journal =
+            (blocks / JOURNAL_SHARE).clamp(*JOURNAL_BLOCKS.start(), *JOURNAL_BLOCKS.end());
         Self::new(blocks, journal)
+    }
+
+    /// The sizes, in blocks, for which `choose` gives a journal of this length.
+    pub fn sizes_with_journal(journal: u64) -> Range<u64> {
+        let sizes = journal * JOURNAL_SHARE..(journal + 1) * JOURNAL_SHARE;
+        match journal {
+            _ if journal <= *JOURNAL_BLOCKS.start() => MIN_BLOCKS..sizes.end.max(MIN_BLOCKS),
+            _ if journal >= *JOURNAL_BLOCKS.end() => sizes.start..u64::MAX,
+            _ => sizes,
+        }
     }
 
     pub fn new(blocks: u64, journal: u64) -> Option<Self> {
@@ -37,7 +56,7 @@ impl Geometry {
             return None;
         }
         let groups = blocks.div_ceil(GROUP);
-        let journal = Run::new(CLAIM + 1, journal);
+        let journal = Run::new(JOURNAL_START, journal);
         let summaries = Run::new(journal.end(), groups.div_ceil(GROUPS_PER_SUMMARY));
         let bitmaps = Run::new(summaries.end(), groups);
         let data = (blocks - 1).checked_sub(bitmaps.end().0)?;

@@ -15,6 +15,11 @@ pub fn head_blocks(revoked: u64) -> u64 {
     (FIXED as u64 + revoked * 8).div_ceil(BLOCK)
 }
 
+/// The salt of the head at the start of `stored`, whichever file system wrote it.
+pub fn salt(stored: &[u8]) -> Option<u64> {
+    stored.strip_prefix(MAGIC)?.get(8..)?.try_get_u64_le().ok()
+}
+
 /// Encodes a transaction for the journal that `superblock` describes.
 pub fn encode(
     superblock: &Superblock,

@@ -152,6 +152,11 @@ impl Superblock {
         }
     }
 
+    /// What `stored` has in the place of the salt, however damaged the rest is.
+    pub fn unchecked_salt(stored: &[u8]) -> Option<u64> {
+        stored.get(48..)?.try_get_u64_le().ok()
+    }
+
     fn decode_fields(mut fields: &[u8]) -> Option<Self> {
         let condition = match fields.get_u32_le() {
             1 => Condition::Formatting,

@@ -2,6 +2,9 @@
 //! file system. An `UNFINISHED` item lets the next mount go on where a crash broke off.
 
 use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::timeout;
 
 use crate::engine::{Engine, Need, Step, Txn};
 use crate::layout::item::{Key, tag};
@@ -9,6 +12,8 @@ use crate::{Error, Ino, Result};
 
 /// How often an operation that finds no space waits for pending frees, which others may take.
 const RECLAIMS: usize = 3;
+
+const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 /// Deleting helps with the freeing once this many inodes wait for it.
 const MAX_WAITING: usize = 1024;
@@ -39,10 +44,13 @@ impl Engine {
     pub async fn tidy_for_ever(self: Arc<Self>) {
         loop {
             self.wake_janitor.notified().await;
-            self.discard_freed().await;
-            // What fails stays in the queue for the next time.
-            if let Err(error) = self.reap().await {
+            // What fails stays in its queue.
+            while let Err(error) = self.try_discard_freed().await.and(self.reap().await) {
                 tracing::debug!("deleted files are not yet freed: {error}");
+                if matches!(error, Error::Stopped(_) | Error::Closed) {
+                    return;
+                }
+                _ = timeout(RETRY_AFTER, self.wake_janitor.notified()).await;
             }
         }
     }

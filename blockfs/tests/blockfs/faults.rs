@@ -13,7 +13,8 @@ use mdadm_client::{Error as DeviceError, Extent};
 use crate::assert_fails;
 use crate::model::Model;
 use crate::rig::{
-    Call, Fate, GIB, KIB, MIB, OWNER, ROOT, Rig, Shortcuts, disconnected, fresh, noise, scale,
+    Caching, Call, Fate, GIB, KIB, MIB, OWNER, ROOT, Rig, Shortcuts, disconnected, fresh, noise,
+    scale,
 };
 use crate::workload::{Workload, empty, perform};
 
@@ -195,4 +196,103 @@ async fn a_sparse_volume_that_has_filled_its_disk_can_be_synced_remounted_and_em
         fs.unlink(ROOT, b"file").await.unwrap();
         tokio::time::sleep(Duration::from_secs(5)).await;
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn write_errors_that_pass_under_write_back_leave_nothing_broken() {
+    for (errors, pause) in [(1, 0), (1, 10), (5, 0), (5, 60)] {
+        let rig = Rig::formatted(8 * MIB).await;
+        let fs = rig.mount_cached(Caching::WriteBack, 8 * MIB).await;
+        let ino = fs.put(ROOT, "file", noise(0, 9000)).await;
+        let mut left = 0..errors;
+        rig.hook(move |call, _| match call {
+            Call::Write(_) if left.next().is_some() => Fate::Refused(DeviceError::Io {
+                device: "rig".into(),
+                cause: Arc::new(std::io::Error::other("bad disk")),
+            }),
+            _ => Fate::Done,
+        });
+        tokio::time::sleep(Duration::from_secs(pause)).await;
+        while let Err(error) = fs.sync().await {
+            assert!(errors > 1 && matches!(error, Error::Device(_)), "{error}");
+        }
+        assert!(rig.cut(0).mount().await.content(ino).await == noise(0, 9000));
+        fs.put(ROOT, "later", noise(1, 9000)).await;
+        fs.close().await.unwrap();
+        rig.assert_clean().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_flush_that_fails_below_a_write_back_cache_is_not_hidden() {
+    let rig = Rig::formatted(8 * MIB).await;
+    let fs = rig.mount_cached(Caching::WriteBack, 8 * MIB).await;
+    fs.put(ROOT, "file", noise(0, 9000)).await;
+    let mut once = Some(DeviceError::Io {
+        device: "rig".into(),
+        cause: Arc::new(std::io::Error::other("bad disk")),
+    });
+    rig.hook(move |call, _| {
+        let error = once.take_if(|_| call == Call::Flush);
+        error.map_or(Fate::Done, Fate::Refused)
+    });
+    assert_fails!(fs.sync(), Error::Stopped(_));
+    assert_fails!(fs.sync(), Error::Stopped(_));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_panic_in_a_background_task_gives_errors_and_no_hang() {
+    let in_committer: fn(Call) -> bool = |call| call == Call::Flush;
+    let in_freeing: fn(Call) -> bool = |call| matches!(call, Call::Discard(_));
+    let in_write_back: fn(Call) -> bool = |call| matches!(call, Call::Write(_));
+    for (caching, panics) in [
+        (Caching::None, in_committer),
+        (Caching::None, in_freeing),
+        (Caching::WriteBack, in_write_back),
+    ] {
+        let rig = Rig::formatted(8 * MIB).await;
+        let fs = rig.mount_cached(caching, 8 * MIB).await;
+        fs.put(ROOT, "file", noise(0, 9000)).await;
+        fs.unlink(ROOT, b"file").await.unwrap();
+        let mut once = Some(());
+        rig.hook(move |call, _| {
+            assert!(once.take_if(|()| panics(call)).is_none(), "a bug");
+            Fate::Done
+        });
+        let calls = async {
+            tokio::time::sleep(Duration::from_secs(10)).await;
+            assert_fails!(fs.sync(), Error::Stopped(_));
+            assert_fails!(fs.unlink(ROOT, b"file"), Error::Stopped(_));
+            assert_fails!(fs.close(), Error::Stopped(_));
+        };
+        let hang = Duration::from_secs(3600);
+        tokio::time::timeout(hang, calls).await.unwrap();
+        rig.cut(0).assert_clean().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sync_that_waits_for_a_commit_fails_if_that_panics() {
+    let (rig, fs) = fresh(MIB).await;
+    fs.make(ROOT, "file", NewNode::File).await;
+    rig.hook(|_, _| panic!("a bug"));
+    let synced = tokio::time::timeout(Duration::from_secs(3600), fs.sync()).await;
+    assert!(matches!(synced, Ok(Err(Error::Stopped(_)))), "{synced:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn blocks_that_were_freed_during_a_fault_are_discarded_after_it() {
+    let (rig, fs) = fresh(8 * MIB).await;
+    fs.put(ROOT, "file", noise(0, 2 * MIB)).await;
+    rig.hook(|call, _| match call {
+        Call::Discard(_) => Fate::Refused(disconnected()),
+        _ => Fate::Done,
+    });
+    fs.unlink(ROOT, b"file").await.unwrap();
+    tokio::time::sleep(Duration::from_secs(60)).await;
+    rig.unhook();
+    rig.calls();
+    tokio::time::sleep(Duration::from_secs(60)).await;
+    let is_all = |call: &Call| matches!(call, Call::Discard(extent) if extent.len >= 2 * MIB);
+    assert!(rig.calls().iter().any(is_all));
 }

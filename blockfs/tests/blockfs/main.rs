@@ -4,8 +4,10 @@
 mod concurrency;
 mod corruption;
 mod crash;
+mod damage;
 mod faults;
 mod format;
+mod full_disk;
 mod model;
 mod random;
 mod rig;
@@ -13,6 +15,7 @@ mod samples;
 mod scale;
 mod semantics;
 mod space;
+mod spare;
 mod workload;
 
 /// Asserts that a call fails with an error of this pattern.

@@ -77,8 +77,18 @@ impl Rig {
     pub async fn formatted(size: u64) -> Arc<Self> {
         let rig = Self::over(MemoryDevice::new(size));
         rig.poke(0, &vec![0xee; size.min(2 * MIB) as usize]).await;
-        blockfs::mkfs(&rig.device(), OWNER).await.unwrap();
+        rig.format_without_discarding().await;
         rig
+    }
+
+    /// Formats as release 0.1.0 did, which left what the device held.
+    pub async fn format_without_discarding(self: &Arc<Self>) {
+        self.hook(|call, _| match call {
+            Call::Discard(_) => Fate::Ignored,
+            _ => Fate::Done,
+        });
+        blockfs::mkfs(&self.device(), OWNER).await.unwrap();
+        self.unhook();
     }
 
     pub fn device(self: &Arc<Self>) -> Device {

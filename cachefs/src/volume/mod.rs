@@ -11,8 +11,8 @@ use std::time::Duration;
 use blockfs::{Access, FileSystem, Owner, Probe};
 use buffer_cache::Pool;
 use mdadm_client::cached::{CacheOptions, CachedDevice};
-use mdadm_client::closing;
 use mdadm_client::volume::{self, Monitor, Options, Volume, VolumeName};
+use mdadm_client::{Extent, closing};
 use source::VolumeSource;
 use tokio::time::{Instant, sleep};
 
@@ -43,7 +43,8 @@ pub(crate) async fn open(
         (wanted.read_only, wanted.shared_lease) = (true, true);
     }
     let volume = acquire(name, &wanted, options.read_only).await?;
-    let caching = CacheOptions::default().with_write_back(options.write_back);
+    let mut caching = CacheOptions::default().with_write_back(options.write_back);
+    caching.needs_reserve = true;
     let cache = CachedDevice::new(volume.device(), pool, caching);
     let opening = async {
         match blockfs::probe(&volume.device()).await? {
@@ -58,12 +59,16 @@ pub(crate) async fn open(
             })?,
             _ => {}
         }
-        let access = if options.read_only {
-            Access::ReadOnly
+        let (metadata, content) = (cache.metadata(), cache.content());
+        let files = if options.read_only {
+            FileSystem::open(metadata, content, Access::ReadOnly).await?
+        } else if options.write_back {
+            let (files, scratch) = FileSystem::open_with_scratch(metadata, content).await?;
+            cache.reserve_in(scratch).await;
+            files
         } else {
-            Access::ReadWrite
+            FileSystem::open(metadata, content, Access::ReadWrite).await?
         };
-        let files = FileSystem::open(cache.metadata(), cache.content(), access).await?;
         Ok((space::LastUsage::of(&files).await?, Arc::new(files)))
     };
     let (device, opened) = (cache.content(), opening.await);
@@ -116,6 +121,20 @@ pub async fn fsck(
     let device = acquire(name, options, true).await?.device();
     let report = blockfs::fsck(&device, mode).await;
     closing(&device, report.map_err(Error::from)).await
+}
+
+/// Names the files that have data in the `lost` extents, or with `None` any that cannot be read. It
+/// takes no lease, so the volume may be mounted.
+pub async fn find_damage(
+    name: &VolumeName,
+    options: &Options,
+    lost: Option<&[Extent]>,
+) -> Result<blockfs::Damage> {
+    let mut options = options.clone();
+    options.read_only = true;
+    let device = volume::open(name, &options).await?.device();
+    let damage = blockfs::find_damage(&device, lost).await;
+    closing(&device, damage.map_err(Error::from)).await
 }
 
 /// Takes a lease even to read, since a file system must hold still while it is read.

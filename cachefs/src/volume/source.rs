@@ -90,7 +90,8 @@ impl Source for VolumeSource {
     }
 
     async fn lookup(&self, _: Caller, at: Place<'_>) -> Result<Attributes> {
-        translate::attributes(self.files.lookup(ino(at.parent), at.name.as_bytes()).await)
+        let found = self.files.lookup(ino(at.parent), at.name.as_bytes()).await;
+        translate::attributes_of(Some(ino(at.parent)), found)
     }
 
     fn forget(&self, node: NodeId, references: u64) {
@@ -98,7 +99,7 @@ impl Source for VolumeSource {
     }
 
     async fn attributes(&self, _: Caller, node: NodeId) -> Result<Attributes> {
-        translate::attributes(self.files.attributes(ino(node)).await)
+        translate::attributes_of(Some(ino(node)), self.files.attributes(ino(node)).await)
     }
 
     async fn set_attributes(
@@ -109,7 +110,8 @@ impl Source for VolumeSource {
         changes: AttributeChanges,
     ) -> Result<Attributes> {
         confirm(&self.monitor).await?;
-        translate::attributes(
+        translate::attributes_of(
+            Some(ino(node)),
             self.files
                 .set_attributes(ino(node), translate::changes(changes))
                 .await,
@@ -266,7 +268,8 @@ fn changed(after: Result<Attributes>) -> Result<Changed> {
 #[async_trait]
 impl File for Node {
     async fn read(&self, offset: u64, len: usize) -> Result<Fetched> {
-        let bytes = self.files.read(self.ino, offset, len).await.or_errno()?;
+        let bytes = self.files.read(self.ino, offset, len).await;
+        let bytes = bytes.or_errno_of(Some(self.ino))?;
         Ok(Fetched {
             bytes,
             content: None,
@@ -276,7 +279,8 @@ impl File for Node {
     async fn write(&self, offset: u64, data: Bytes) -> Result<Written> {
         confirm(&self.monitor).await?;
         let len = data.len();
-        let after = translate::attributes(self.files.write(self.ino, offset, data).await);
+        let written = self.files.write(self.ino, offset, data).await;
+        let after = translate::attributes_of(Some(self.ino), written);
         Ok(Written {
             len,
             changed: changed(after)?,
@@ -286,7 +290,8 @@ impl File for Node {
     async fn allocate(&self, range: Range<u64>, mode: FallocateFlags) -> Result<Changed> {
         confirm(&self.monitor).await?;
         let (len, how) = (range.end - range.start, translate::fallocate(mode)?);
-        changed(translate::attributes(
+        changed(translate::attributes_of(
+            Some(self.ino),
             self.files.fallocate(self.ino, range.start, len, how).await,
         ))
     }
@@ -315,7 +320,7 @@ impl Directory for Node {
             .files
             .readdir(self.ino, cookie, limit)
             .await
-            .or_errno()?;
+            .or_errno_of(Some(self.ino))?;
         Ok(entries.into_iter().map(translate::entry).collect())
     }
 

@@ -2,7 +2,6 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::sync::LazyLock;
 use std::time::{Duration, Instant, SystemTime};
 
 use blockfs::{Changes, DirEntry, Error, Fallocate, Ino, Rename, SetXattr, Usage};
@@ -17,12 +16,17 @@ use crate::source::{
 const IO_SIZE: u32 = 128 << 10;
 
 /// The one mapping from blockfs's errors to errno.
-pub(super) trait OrErrno<T> {
-    fn or_errno(self) -> Result<T>;
+pub(super) trait OrErrno<T>: Sized {
+    /// For a call on the inode `of`, which the log then names.
+    fn or_errno_of(self, of: Option<Ino>) -> Result<T>;
+
+    fn or_errno(self) -> Result<T> {
+        self.or_errno_of(None)
+    }
 }
 
 impl<T> OrErrno<T> for std::result::Result<T, Error> {
-    fn or_errno(self) -> Result<T> {
+    fn or_errno_of(self, of: Option<Ino>) -> Result<T> {
         self.map_err(|error| match error {
             Error::NotFound => Errno::NOENT,
             Error::Exists => Errno::EXIST,
@@ -38,19 +42,32 @@ impl<T> OrErrno<T> for std::result::Result<T, Error> {
             Error::NoAttribute => Errno::NODATA,
             Error::AttributeTooLarge => Errno::TOOBIG,
             Error::ReadOnly => Errno::ROFS,
-            Error::Device(mdadm_client::Error::NoSpace { .. }) => logged(&error, Errno::NOSPC),
-            _ => logged(&error, Errno::IO),
+            Error::Device(mdadm_client::Error::NoSpace { .. }) => logged(&error, of, Errno::NOSPC),
+            _ => logged(&error, of, Errno::IO),
         })
     }
 }
 
-/// The errno alone does not say what to do, so the cause goes to the log, once a second at most.
-fn logged(error: &Error, errno: Errno) -> Errno {
-    static QUIET_UNTIL: LazyLock<Mutex<Instant>> = LazyLock::new(|| Mutex::new(Instant::now()));
-    let mut quiet_until = QUIET_UNTIL.lock();
-    if Instant::now() >= *quiet_until {
-        *quiet_until = Instant::now() + Duration::from_secs(1);
-        tracing::error!("{error}");
+/// The errno alone does not say what to do, so the cause goes to the log. In one second that is
+/// one line, and one for each of a few damaged files.
+fn logged(error: &Error, of: Option<Ino>, errno: Errno) -> Errno {
+    const LINES_PER_SECOND: usize = 10;
+    static RECENT: Mutex<Vec<(Instant, Option<Ino>)>> = Mutex::new(Vec::new());
+    let is_damage = matches!(
+        error,
+        Error::Corrupt(_) | Error::Device(mdadm_client::Error::Damaged { .. })
+    );
+    let (mut recent, damaged) = (RECENT.lock(), of.filter(|_| is_damage));
+    recent.retain(|(when, _)| when.elapsed() < Duration::from_secs(1));
+    if recent.len() < LINES_PER_SECOND && recent.iter().all(|(_, file)| *file != damaged) {
+        recent.push((Instant::now(), damaged));
+        match damaged {
+            Some(ino) => tracing::error!(
+                "inode {ino}: {error}; `find MOUNTPOINT -inum {ino}` gives its path, and \
+                 `cachefs damaged VOLUME` all that are affected"
+            ),
+            None => tracing::error!("{error}"),
+        }
     }
     errno
 }
@@ -75,7 +92,15 @@ fn kind(kind: blockfs::Kind) -> Kind {
 pub(super) fn attributes(
     found: std::result::Result<blockfs::Attributes, Error>,
 ) -> Result<Attributes> {
-    let found = found.or_errno()?;
+    attributes_of(None, found)
+}
+
+/// The same for a call on the inode `of`, which the log then names.
+pub(super) fn attributes_of(
+    of: Option<Ino>,
+    found: std::result::Result<blockfs::Attributes, Error>,
+) -> Result<Attributes> {
+    let found = found.or_errno_of(of)?;
     Ok(Attributes {
         node: NodeId(found.ino.0),
         kind: kind(found.kind),

@@ -1,47 +1,54 @@
 //! Data that the device does not have yet, as pieces that never overlap.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 use buffer_cache::Reservation;
 use bytes::Bytes;
+use rangemap::RangeMap;
 
-struct Piece {
+/// One write, whose memory is held for as long as any of it is dirty.
+#[derive(Clone)]
+struct Write {
+    at: u64,
     data: Bytes,
-    /// Shared by all that is left of one write, as its allocation is.
     charge: Arc<Reservation>,
 }
 
+impl PartialEq for Write {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.charge, &other.charge)
+    }
+}
+
+impl Eq for Write {}
+
 #[derive(Default)]
-pub struct DirtyMap(BTreeMap<u64, Piece>);
+pub struct DirtyMap(RangeMap<u64, Write>);
 
 impl DirtyMap {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
+    /// `data` must not be empty.
     pub fn insert(&mut self, at: u64, data: Bytes, charge: Reservation) {
-        self.remove(at..at + data.len() as u64);
-        let charge = Arc::new(charge);
-        self.0.insert(at, Piece { data, charge });
+        let (range, charge) = (at..at + data.len() as u64, Arc::new(charge));
+        self.0.insert(range, Write { at, data, charge });
     }
 
+    /// `range` must not be empty.
     pub fn remove(&mut self, range: Range<u64>) {
-        self.split_at(range.start);
-        self.split_at(range.end);
-        self.0.extract_if(range, |_, _| true).for_each(drop);
+        self.0.remove(range);
     }
 
     /// The dirty bytes inside `range`, with their addresses, in order.
     pub fn within(&self, range: Range<u64>) -> impl Iterator<Item = (u64, Bytes)> {
-        let before = self.0.range(..range.start).next_back();
-        let pieces = before.into_iter().chain(self.0.range(range.clone()));
-        pieces.filter_map(move |(&at, piece)| {
-            let start = at.max(range.start);
-            let end = range.end.min(at + piece.data.len() as u64);
-            let part = || (start - at) as usize..(end - at) as usize;
-            (start < end).then(|| (start, piece.data.slice(part())))
+        let pieces = self.0.overlapping(range.clone());
+        pieces.filter_map(move |(dirty, write)| {
+            let (start, end) = (dirty.start.max(range.start), dirty.end.min(range.end));
+            let part = || (start - write.at) as usize..(end - write.at) as usize;
+            (start < end).then(|| (start, write.data.slice(part())))
         })
     }
 
@@ -56,15 +63,5 @@ impl DirtyMap {
             }
         }
         runs
-    }
-
-    fn split_at(&mut self, border: u64) {
-        if let Some((&at, piece)) = self.0.range_mut(..border).next_back()
-            && border - at < piece.data.len() as u64
-        {
-            let data = piece.data.split_off((border - at) as usize);
-            let charge = Arc::clone(&piece.charge);
-            self.0.insert(border, Piece { data, charge });
-        }
     }
 }

@@ -19,6 +19,7 @@
 mod backlog;
 mod blocks;
 mod dirty;
+mod reserve;
 #[cfg(test)]
 mod tests;
 mod view;
@@ -33,7 +34,7 @@ use buffer_cache::{Budget, Buffers, Class, Counters, Pool};
 use self::blocks::Blocks;
 use self::view::View;
 use self::write_back::WriteBack;
-use crate::Device;
+use crate::{Device, Extent};
 
 /// How a [`CachedDevice`] works.
 #[derive(Debug, Clone, Copy)]
@@ -48,6 +49,9 @@ pub struct CacheOptions {
     /// The most dirty data: 64 MiB unless set, and never over a quarter of the pool. A slow device
     /// gets less: about what it takes in half a second.
     pub max_dirty_bytes: u64,
+    /// Whether data may be dirty only as far as space is held for it on the device, so that it can
+    /// be written even if the disk under a sparse device fills. See [`CachedDevice::reserve_in`].
+    pub needs_reserve: bool,
 }
 
 impl Default for CacheOptions {
@@ -57,6 +61,7 @@ impl Default for CacheOptions {
             write_back: false,
             max_dirty_age: Duration::from_secs(2),
             max_dirty_bytes: 64 << 20,
+            needs_reserve: false,
         }
     }
 }
@@ -78,6 +83,7 @@ pub struct CachedDevice {
     metadata: Device,
     content: Device,
     buffers: Buffers,
+    write_back: Option<Arc<WriteBack>>,
 }
 
 impl CachedDevice {
@@ -92,9 +98,16 @@ impl CachedDevice {
             Budget::Bytes(bytes) => bytes / 4,
             Budget::Entries(blocks) => blocks.saturating_mul(options.block_size.get().into()) / 4,
         });
-        if options.write_back && limit > 0 {
-            let age = options.max_dirty_age;
-            device = Arc::new(WriteBack::start(device, buffers.clone(), limit, age));
+        let write_back = (options.write_back && limit > 0).then(|| {
+            Arc::new(WriteBack::start(
+                device.clone(),
+                buffers.clone(),
+                limit,
+                &options,
+            ))
+        });
+        if let Some(write_back) = &write_back {
+            device = write_back.clone();
         }
         let blocks = Blocks::new(device, buffers.clone(), options.block_size);
         let [metadata, content] = View::pair(blocks).map(|view| Arc::new(view) as Device);
@@ -102,6 +115,18 @@ impl CachedDevice {
             metadata,
             content,
             buffers,
+            write_back,
+        }
+    }
+
+    /// Gives a cache that [needs a reserve](CacheOptions::needs_reserve) the place for it: an extent
+    /// that nothing else reads or writes from now on. Only the first call counts.
+    ///
+    /// The cache keeps it filled, and discards it when the device is full. Until this is called,
+    /// and while there is no room to fill it, writes go straight to the device.
+    pub async fn reserve_in(&self, scratch: Extent) {
+        if let Some(write_back) = &self.write_back {
+            write_back.reserve_in(scratch).await;
         }
     }
 

@@ -3,24 +3,31 @@
 //! Dirty data is whole sectors, so that a power cut finds each sector with a value it once had.
 //! Whatever changes a range, in memory or below, holds its lock, and a piece stays dirty until the
 //! device has taken it or something newer.
+//!
+//! When the device is full the [`Reserve`] is released, and dirty data gets that space before any
+//! other write does.
 
-use std::fmt;
 use std::ops::Range;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
+use std::{fmt, io};
 
 use async_trait::async_trait;
 use buffer_cache::Buffers;
 use bytes::Bytes;
-use futures_util::future::try_join_all;
+use futures_util::FutureExt;
+use futures_util::future::{join, try_join_all};
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, RwLock};
 use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::CacheOptions;
 use super::backlog::Backlog;
 use super::dirty::DirtyMap;
+use super::reserve::Reserve;
 use crate::range_locks::RangeLocks;
 use crate::{Address, BlockDevice, Device, Error, Extent, Result, parts};
 
@@ -43,6 +50,9 @@ struct Shared {
     state: Mutex<State>,
     dirtied: Notify,
     crowded: Notify,
+    /// Shared by whatever takes new space, but for dirty data; exclusive to release the reserve.
+    allocating: RwLock<()>,
+    reserve_short: Notify,
 }
 
 struct State {
@@ -50,10 +60,14 @@ struct State {
     backlog: Backlog,
     /// A failure in the background, for the next flush to report.
     failure: Option<Error>,
+    /// `None` if dirty data needs none.
+    reserve: Option<Reserve>,
+    /// A panic has abandoned writes, which may yet land on top of later ones.
+    panicked: bool,
 }
 
 impl WriteBack {
-    pub fn start(device: Device, buffers: Buffers, limit: u64, max_age: Duration) -> Self {
+    pub fn start(device: Device, buffers: Buffers, limit: u64, options: &CacheOptions) -> Self {
         let shared = Arc::new(Shared {
             device,
             buffers,
@@ -62,13 +76,33 @@ impl WriteBack {
                 dirty: DirtyMap::default(),
                 backlog: Backlog::new(limit),
                 failure: None,
+                reserve: options.needs_reserve.then(Reserve::default),
+                panicked: false,
             }),
             dirtied: Notify::new(),
             crowded: Notify::new(),
+            allocating: RwLock::default(),
+            reserve_short: Notify::new(),
         });
-        let writer = tokio::spawn(Arc::clone(&shared).write_in_background(max_age));
-        let writer = AbortOnDropHandle::new(writer);
+        let (max_age, background) = (options.max_dirty_age, Arc::clone(&shared));
+        let writer = AbortOnDropHandle::new(tokio::spawn(async move {
+            let tasks = join(
+                background.write_in_background(max_age),
+                background.fill_reserve_in_background(max_age),
+            );
+            if let Err(error) = background.catch_panic(tasks).await {
+                tracing::error!("{error}");
+            }
+        }));
         Self { shared, writer }
+    }
+
+    pub async fn reserve_in(&self, scratch: Extent) {
+        if let Some(reserve) = &mut self.shared.state.lock().reserve {
+            reserve.place_in(scratch);
+        }
+        // Without it writes are only slower, and the background tries again.
+        _ = self.shared.fill_reserve().await;
     }
 
     /// The sectors that an extent touches.
@@ -80,23 +114,153 @@ impl WriteBack {
 
     /// Writes all dirty data, and reports this attempt's failure or an earlier one.
     async fn drain(&self) -> Result<()> {
-        let mut written = Ok(());
-        if !self.shared.state.lock().dirty.is_empty() {
-            // In a task of its own, so that dropping a flush abandons no write. An abandoned one
-            // would free its range's lock, and could then land on top of a newer write.
-            let shared = Arc::clone(&self.shared);
-            let task = tokio::spawn(async move { shared.write_all().await });
-            written = task.await.unwrap_or_else(|ended| {
-                let (device, cause) = (self.to_string(), Arc::new(ended.into()));
-                Err(Error::Io { device, cause })
-            });
+        let written = self.write_dirty().await;
+        self.shared.check_no_panic()?;
+        match self.shared.state.lock().failure.take().map_or(written, Err) {
+            // From a flush that would mean that writes are lost, and these are still here.
+            Err(Error::Io { device, cause }) => Err(Error::Unwritten { device, cause }),
+            outcome => outcome,
         }
-        self.shared.state.lock().failure.take().map_or(written, Err)
+    }
+
+    async fn write_dirty(&self) -> Result<()> {
+        self.shared.check_no_panic()?;
+        if self.shared.state.lock().dirty.is_empty() {
+            return Ok(());
+        }
+        // In a task of its own, so that dropping a flush abandons no write. An abandoned one
+        // would free its range's lock, and could then land on top of a newer write.
+        let shared = Arc::clone(&self.shared);
+        let task = tokio::spawn(async move { shared.catch_panic(shared.write_all()).await? });
+        task.await.unwrap_or_else(|_| {
+            let device = self.to_string();
+            Err(Error::Closed { device })
+        })
+    }
+
+    /// Holds or writes `data`, which lies in `sectors`.
+    async fn put(&self, at: Address, mut data: Bytes, sectors: Range<u64>) -> Result<()> {
+        let (shared, end) = (&self.shared, at.0 + data.len() as u64);
+        let _allocating = shared.allocating.read().await;
+        if shared.state.lock().is_dirty_without_reserve() {
+            let device = self.to_string();
+            return Err(Error::NoSpace { device });
+        }
+        let _range = shared.ranges.lock(sectors.clone()).await;
+        shared.check_no_panic()?;
+        if sectors != (at.0..end) {
+            let before = shared.read(sectors.start..at.0);
+            let after = shared.read(end..sectors.end);
+            let (before, after) = tokio::try_join!(before, after)?;
+            data = [before, data, after].concat().into();
+        }
+        if data.len() < LARGE_WRITE && shared.hold(sectors.start, &data) {
+            return Ok(());
+        }
+        shared.write_through(sectors.start, data).await
+    }
+}
+
+impl State {
+    /// The most data that may be dirty now.
+    fn limit(&self) -> u64 {
+        let covered = self.reserve.as_ref().map_or(u64::MAX, Reserve::covers);
+        self.backlog.limit().min(covered)
+    }
+
+    fn is_dirty_without_reserve(&self) -> bool {
+        self.limit() == 0 && !self.dirty.is_empty()
+    }
+
+    /// What to fill, for the reserve to cover all that may be dirty.
+    fn reserve_shortfall(&self) -> Option<Extent> {
+        self.reserve.as_ref()?.shortfall(self.backlog.limit())
     }
 }
 
 impl Shared {
-    async fn write_in_background(self: Arc<Self>, max_age: Duration) {
+    async fn catch_panic<T>(&self, work: impl Future<Output = T>) -> Result<T> {
+        AssertUnwindSafe(work).catch_unwind().await.map_err(|_| {
+            self.state.lock().panicked = true;
+            self.panic_error()
+        })
+    }
+
+    fn check_no_panic(&self) -> Result<()> {
+        let panicked = self.state.lock().panicked;
+        if panicked {
+            Err(self.panic_error())
+        } else {
+            Ok(())
+        }
+    }
+
+    fn panic_error(&self) -> Error {
+        let cause = "writing cached data panicked, which is a bug; open the volume again";
+        Error::Io {
+            device: self.device.to_string(),
+            cause: Arc::new(io::Error::other(cause)),
+        }
+    }
+
+    async fn fill_reserve_in_background(&self, pause: Duration) {
+        loop {
+            self.reserve_short.notified().await;
+            if let Err(error) = self.fill_reserve().await {
+                tracing::debug!("less data may be dirty for now: {error}");
+                tokio::time::sleep(pause).await;
+            }
+        }
+    }
+
+    async fn fill_reserve(&self) -> Result<()> {
+        let allocating = self.allocating.read().await;
+        let part = {
+            let state = &mut *self.state.lock();
+            let part = state.reserve_shortfall();
+            let part = part.filter(|_| !state.is_dirty_without_reserve());
+            let Some((part, reserve)) = part.zip(state.reserve.as_mut()) else {
+                return Ok(());
+            };
+            reserve.begin_filling();
+            part
+        };
+        let outcome = Reserve::fill(&self.device, part).await;
+        if let (Ok(()), Some(reserve)) = (&outcome, &mut self.state.lock().reserve) {
+            reserve.filled(part);
+        }
+        drop(allocating);
+        if let Err(Error::NoSpace { .. }) = outcome {
+            self.release_reserve().await?;
+        }
+        outcome
+    }
+
+    /// Gives the reserve's space back to the device.
+    async fn release_reserve(&self) -> Result<()> {
+        let _alone = self.allocating.write().await;
+        let held = self
+            .state
+            .lock()
+            .reserve
+            .as_mut()
+            .and_then(Reserve::begin_release);
+        if let Some(extent) = held {
+            self.device.discard(extent).await?;
+            self.state
+                .lock()
+                .reserve
+                .iter_mut()
+                .for_each(Reserve::released);
+        }
+        Ok(())
+    }
+
+    fn has_reserve(&self) -> bool {
+        self.state.lock().reserve.is_some()
+    }
+
+    async fn write_in_background(&self, max_age: Duration) {
         loop {
             while self.state.lock().dirty.is_empty() {
                 self.dirtied.notified().await;
@@ -113,8 +277,19 @@ impl Shared {
         }
     }
 
-    /// Writes all that is dirty now. After a failure it starts no further run.
+    /// Writes all that is dirty now, into the reserve's space if there is no other.
     async fn write_all(&self) -> Result<()> {
+        match self.write_runs().await {
+            Err(Error::NoSpace { .. }) if self.has_reserve() => {
+                self.release_reserve().await?;
+                self.write_runs().await
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// After a failure it starts no further run.
+    async fn write_runs(&self) -> Result<()> {
         let runs = self.state.lock().dirty.runs(0..u64::MAX, LONGEST_RUN);
         let (started, written) = (Instant::now(), AtomicU64::new(0));
         let writes = runs.into_iter().map(|run| self.write_range(run, &written));
@@ -150,8 +325,11 @@ impl Shared {
     /// Holds `data` as dirty, unless there is no room.
     fn hold(&self, at: u64, data: &[u8]) -> bool {
         let mut state = self.state.lock();
-        let limit = state.backlog.limit();
+        let limit = state.limit();
         let amount = self.buffers.counters().bytes_dirty + data.len() as u64;
+        if amount > limit / 2 && state.reserve_shortfall().is_some() {
+            self.reserve_short.notify_one();
+        }
         let charge = (amount <= limit).then(|| self.buffers.reserve(data.len()));
         let Some(Ok(charge)) = charge else {
             self.crowded.notify_one();
@@ -207,23 +385,19 @@ impl BlockDevice for WriteBack {
         self.shared.read(at.0..extent.end().0).await
     }
 
-    async fn write(&self, at: Address, mut data: Bytes) -> Result<()> {
-        let extent = Extent::new(at, data.len() as u64);
-        let (shared, sectors) = (&self.shared, self.sectors(extent)?);
+    async fn write(&self, at: Address, data: Bytes) -> Result<()> {
+        let sectors = self.sectors(Extent::new(at, data.len() as u64))?;
         if data.is_empty() {
             return Ok(());
         }
-        let _range = shared.ranges.lock(sectors.clone()).await;
-        if sectors != (at.0..extent.end().0) {
-            let before = shared.read(sectors.start..at.0);
-            let after = shared.read(extent.end().0..sectors.end);
-            let (before, after) = tokio::try_join!(before, after)?;
-            data = [before, data, after].concat().into();
+        match self.put(at, data.clone(), sectors.clone()).await {
+            Err(Error::NoSpace { .. }) if self.shared.has_reserve() => {
+                self.shared.release_reserve().await?;
+                self.write_dirty().await?;
+                self.put(at, data, sectors).await
+            }
+            outcome => outcome,
         }
-        if data.len() < LARGE_WRITE && shared.hold(sectors.start, &data) {
-            return Ok(());
-        }
-        shared.write_through(sectors.start, data).await
     }
 
     async fn discard(&self, extent: Extent) -> Result<()> {
@@ -264,6 +438,10 @@ impl BlockDevice for WriteBack {
 
     async fn close(&self) -> Result<()> {
         let drained = self.drain().await;
+        if drained.is_ok() {
+            // It would only take up space. Nothing depends on this.
+            _ = self.shared.release_reserve().await;
+        }
         self.writer.abort();
         drained.and(self.shared.device.close().await)
     }

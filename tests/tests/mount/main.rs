@@ -4,6 +4,7 @@ mod bench;
 mod commands;
 mod faults;
 mod posix;
+mod recovery;
 mod sample;
 mod stats;
 mod stopping;

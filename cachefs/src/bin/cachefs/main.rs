@@ -1,5 +1,6 @@
 //! `cachefs`: mounts volumes, directories and buckets, and looks after them.
 
+mod damaged;
 mod mount;
 mod report;
 mod top;
@@ -44,6 +45,8 @@ enum Command {
     Mkfs(volume::Mkfs),
     /// Check the file system on a volume that is not mounted
     Fsck(volume::Fsck),
+    /// Name the files whose data a volume has lost, also while it is mounted
+    Damaged(damaged::Arguments),
     /// Print what a mount has done since it started
     #[command(after_help = "Examples:\n  cachefs stats ./mnt\n  cachefs stats ./mnt --json")]
     Stats {
@@ -83,6 +86,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
         Command::Mount(arguments) => return arguments.run(),
         Command::Fsck(arguments) => return block_on(arguments.run()),
+        Command::Damaged(arguments) => block_on(arguments.run())?,
         Command::Mkfs(arguments) => block_on(arguments.run())?,
         Command::Unmount { point } => cachefs::sync_and_unmount(&point)?,
         Command::Top { point } => top::run(&point)?,

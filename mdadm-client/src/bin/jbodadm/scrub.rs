@@ -3,15 +3,16 @@
 use std::io;
 
 use anyhow::bail;
-use jbod_cli::say;
+use jbod_cli::{complain, say};
 use jbod_enclosure::format_size;
 use mdadm_client::array::ScrubReport;
-use mdadm_client::volume::{Flags, VolumeName, admin};
+use mdadm_client::volume::{Flags, Options, VolumeName, admin};
 
 use crate::progress;
 
 const EXAMPLES: &str = "\
-It exits with 0 if all the data can be read afterwards.
+It exits with 0 if all the data can be read afterwards. If not, `cachefs damaged VOLUME` names
+the files.
 
 Examples:
   jbodadm scrub mirror:jbod://one,jbod://two
@@ -40,6 +41,21 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         true => say(serde_json::to_string_pretty(&report)?)?,
         false => print(&report)?,
     }
+    let naming = naming_command(&args.volume, &options);
+    if report.lost_bytes > 0 && report.loss_accepted {
+        // The damage is gone, so it can no longer be found by reading.
+        let runs = report.lost.iter().map(|(at, len)| format!("{at}:{len}"));
+        let listed: u64 = report.lost.iter().map(|(_, len)| len).sum();
+        let which = match listed < report.lost_bytes {
+            true => format!("the first {} of what was given up", format_size(listed)),
+            false => "what was given up".to_owned(),
+        };
+        let at = format!(" --at {}", runs.collect::<Vec<_>>().join(","));
+        complain(
+            "jbodadm",
+            format_args!("{} names the files that held {which}", naming(&at)),
+        );
+    }
     if report.lost_bytes > 0 && !report.loss_accepted {
         if let Some(away) = report.unchecked.first() {
             bail!(
@@ -49,13 +65,21 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             );
         }
         bail!(
-            "{}: {} are damaged and have no good copy; restore them from a backup, or give them \
-             up with --accept-loss",
+            "{}: {} are damaged and have no good copy; {} names the files to restore from a \
+             backup, and --accept-loss gives the bytes up",
             args.volume,
-            format_size(report.lost_bytes)
+            format_size(report.lost_bytes),
+            naming("")
         );
     }
     Ok(())
+}
+
+/// The command that names the files, given its last arguments.
+fn naming_command(volume: &VolumeName, options: &Options) -> impl Fn(&str) -> String {
+    let degraded = if options.degraded { " --degraded" } else { "" };
+    let key = options.key.as_ref().map_or("", |_| " with the same --key");
+    move |rest| format!("`cachefs damaged {volume}{degraded}{rest}`{key}")
 }
 
 fn print(report: &ScrubReport) -> io::Result<()> {

@@ -1,0 +1,170 @@
+//! Ways out of trouble: a lost superblock, lost data, and a full disk under write-back.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
+
+use jbod_tests::*;
+use tempfile::TempDir;
+
+use crate::*;
+
+fn jbodadm(arguments: &[&str]) -> Command {
+    let mut command = program("jbodadm");
+    command.args(arguments);
+    command
+}
+
+fn created(size: &str) -> Local {
+    let volume = Local::new();
+    succeeds(&mut jbodadm(&["create", &volume.name(), "--size", size]));
+    volume
+}
+
+/// Damages the page at `address` of the disks in `directory`, behind their back.
+fn rot(directory: &Path, address: u64) {
+    let data = File::options().write(true).open(directory.join("data-000"));
+    data.unwrap().write_all_at(b"rot", address + 100).unwrap();
+}
+
+fn address_of(directory: &Path, page: &[u8]) -> u64 {
+    let stored = fs::read(directory.join("data-000")).unwrap();
+    stored.chunks(4096).position(|it| it == page).unwrap() as u64 * 4096
+}
+
+/// The last command that a message quotes.
+fn advice(message: &str) -> Command {
+    let mut words = message.rsplit('`').nth(1).expect(message).split(' ');
+    let mut command = program(words.next().unwrap());
+    command.args(words);
+    command
+}
+
+/// What a command that exits with 1 prints as its results.
+fn results(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    assert_eq!(output.status.code(), Some(1), "{output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[test]
+fn an_image_in_a_larger_volume_keeps_its_files_through_a_repair_of_block_0() {
+    if !has_fuse() {
+        return;
+    }
+    let original = created("64M");
+    let mount = original.mount();
+    for number in 0..50 {
+        fs::write(mount.path(number.to_string()), noise(number, 5000)).unwrap();
+    }
+    mount.unmount();
+    let image = original.0.path().join("image");
+    succeeds(jbodadm(&["export", &original.name()]).arg(&image));
+    for is_formatted in [true, false] {
+        let volume = created("128M");
+        if is_formatted {
+            succeeds(&mut cachefs(&["mkfs", &volume.name()]));
+        }
+        succeeds(jbodadm(&["import", &volume.name()]).arg(&image));
+        rot(&volume.0.path().join("volume"), 0);
+        results(&mut cachefs(&["fsck", &volume.name(), "--repair"]));
+        assert_clean(&volume.name());
+        let mount = volume.mount();
+        for number in 0..50 {
+            assert!(fs::read(mount.path(number.to_string())).unwrap() == noise(number, 5000));
+        }
+        mount.unmount();
+    }
+}
+
+#[test]
+fn scrub_and_the_log_lead_to_the_damaged_files_mounted_or_not() {
+    if !has_fuse() {
+        return;
+    }
+    let (plain, left, right) = (Local::new(), Local::new(), Local::new());
+    let mirror = format!("mirror:{},{}", left.name(), right.name());
+    for (name, copies) in [(plain.name(), vec![&plain]), (mirror, vec![&left, &right])] {
+        succeeds(&mut jbodadm(&["create", &name, "--size", "16M"]));
+        let mount = Mount::start(&name, &[]);
+        fs::create_dir(mount.path("photos")).unwrap();
+        let files = [(1, "photos/cat"), (2, "notes"), (3, "whole")];
+        for (seed, path) in files {
+            fs::write(mount.path(path), noise(seed, 100_000)).unwrap();
+        }
+        mount.unmount();
+        for (copy, seed) in copies.iter().flat_map(|copy| [(copy, 1), (copy, 2)]) {
+            let disks = copy.0.path().join("volume");
+            rot(
+                &disks,
+                address_of(&disks, &noise(seed, 100_000)[8192..12_288]),
+            );
+        }
+        let named_by_scrub = || results(&mut advice(&fails(&mut jbodadm(&["scrub", &name]))));
+        let unmounted = named_by_scrub();
+        let lines: Vec<_> = unmounted.lines().collect();
+        assert!(
+            lines.len() == 2 && lines[1].starts_with("/notes: "),
+            "{unmounted}"
+        );
+        assert!(lines[0].starts_with("/photos/cat: ") && lines[0].contains("offset 8192"));
+
+        let mount = Mount::start(&name, &[]);
+        assert_eq!(named_by_scrub(), unmounted);
+        for (_, path) in &files[..2] {
+            assert_eq!(errno(fs::read(mount.path(path))), Errno::IO);
+            let ino = fs::metadata(mount.path(path)).unwrap().ino();
+            assert!(mount.process.log().contains(&format!("-inum {ino}`")));
+        }
+        write_durably(mount.path("photos/cat"), &noise(1, 100_000)).unwrap();
+        mount.unmount();
+
+        let accepted = jbodadm(&["scrub", &name, "--accept-loss"]).output();
+        let given_up = results(&mut advice(
+            &String::from_utf8(accepted.unwrap().stderr).unwrap(),
+        ));
+        assert_eq!(given_up.trim_end(), lines[1]);
+        succeeds(&mut jbodadm(&["scrub", &name]));
+        assert!(succeeds(&mut cachefs(&["damaged", &name])).contains("no file is affected"));
+    }
+}
+
+#[test]
+fn files_can_be_deleted_when_write_back_has_filled_the_disk_of_the_server() {
+    if !has_fuse() {
+        return;
+    }
+    let disk = MountPoint::create();
+    let mut tmpfs = Command::new("mount");
+    tmpfs.args(["-t", "tmpfs", "-o", "size=24M", "tmpfs"]);
+    if !tmpfs
+        .arg(disk.path())
+        .output()
+        .is_ok_and(|it| it.status.success())
+    {
+        return cannot_run("the right to mount a tmpfs");
+    }
+    let data = TempDir::new_in(disk.path()).unwrap();
+    let server = stored_server(data.path(), "1G");
+    let mount = Mount::start(server.url(), &["--write-back"]);
+    for _ in 0..2 {
+        write_durably(mount.path("old"), &noise(0, 8 << 20)).unwrap();
+        let (mut file, piece) = (File::create(mount.path("new")).unwrap(), noise(1, 32 << 10));
+        let full = std::iter::repeat_with(|| file.write_all(&piece)).find(Result::is_err);
+        assert_eq!(errno(full.unwrap()), Errno::NOSPC);
+        file.sync_all().unwrap();
+        drop(file);
+        fs::remove_file(mount.path("old")).unwrap();
+        wait_until("its space is free", || {
+            write_durably(mount.path("after"), &noise(2, 4 << 20)).is_ok()
+        });
+        let kept = fs::read(mount.path("new")).unwrap();
+        assert!(kept.len() > 8 << 20 && kept.chunks(piece.len()).all(|it| it == piece));
+        fs::remove_file(mount.path("new")).unwrap();
+        fs::remove_file(mount.path("after")).unwrap();
+        wait_until("all is discarded", || bytes_on_disk(data.path()) < 11 << 20);
+    }
+    mount.unmount();
+    assert_clean(&server.url());
+}
