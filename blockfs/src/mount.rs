@@ -94,7 +94,7 @@ impl FileSystem {
             Access::ReadOnly => Vec::new(),
             Access::ReadWrite => vec![
                 engine.spawn(engine.clone().commit_for_ever()),
-                engine.spawn(engine.clone().tidy_for_ever()),
+                engine.spawn(engine.clone().reclaim_for_ever()),
             ],
         };
         Self { engine, tasks }

@@ -105,15 +105,17 @@ impl Engine {
             let running = &self.state.lock().running;
             running.sequence - u64::from(running.begun.is_none())
         };
-        self.hurry(sequence, |progress| progress.durable).await
+        self.commit_and_wait(sequence, |progress| progress.durable)
+            .await
     }
 
     pub(super) async fn wait_until_frozen(&self, sequence: u64) -> Result<()> {
-        self.hurry(sequence, |progress| progress.frozen).await
+        self.commit_and_wait(sequence, |progress| progress.frozen)
+            .await
     }
 
     /// Waits until `stage` reaches `sequence`, or an attempt to commit fails.
-    async fn hurry(&self, sequence: u64, stage: fn(&Progress) -> u64) -> Result<()> {
+    async fn commit_and_wait(&self, sequence: u64, stage: fn(&Progress) -> u64) -> Result<()> {
         let mut watcher = self.progress.subscribe();
         let failures = match &*watcher.borrow() {
             progress if stage(progress) >= sequence => return Ok(()),
@@ -178,7 +180,7 @@ impl Engine {
         let mut state = self.state.lock();
         let next = Running::new(state.running.sequence + 1, &state.totals);
         let running = std::mem::replace(&mut state.running, next);
-        let image = |at: &BlockNo| Some((*at, state.pool.changed(*at)?.clone()));
+        let image = |at: &BlockNo| Some((*at, state.cache.changed(*at)?.clone()));
         let transaction = Transaction {
             sequence: running.sequence,
             totals: state.totals,
@@ -196,7 +198,7 @@ impl Engine {
         let mut journal = self.journal.lock().await;
         if !journal.has_room(transaction) {
             journal.checkpoint(Condition::InUse).await?;
-            self.state.lock().pool.checkpointed(transaction.sequence);
+            self.state.lock().cache.checkpointed(transaction.sequence);
         }
         journal.append(transaction).await
     }
@@ -231,7 +233,7 @@ impl Engine {
             let mut state = self.state.lock();
             runs.into_iter()
                 .for_each(|run| state.to_discard.insert(run));
-            self.wake_janitor.notify_one();
+            self.wake_reclaimer.notify_one();
         }
     }
 

@@ -35,19 +35,19 @@ struct Held {
 
 #[derive(Default)]
 struct Locked {
-    queue: Vec<Claim>,
+    queue: Vec<LockRequest>,
     /// A block of the file, and where on the device it would continue the latest write.
     placement: Option<(u64, BlockNo)>,
 }
 
-struct Claim {
+struct LockRequest {
     ticket: u64,
     blocks: Range<u64>,
     sharing: Sharing,
     waker: Option<Waker>,
 }
 
-impl Claim {
+impl LockRequest {
     fn conflicts(&self, other: &Self) -> bool {
         (self.sharing == Sharing::Exclusive || other.sharing == Sharing::Exclusive)
             && self.blocks.start < other.blocks.end
@@ -97,7 +97,7 @@ impl Engine {
             && holds.held.remove(&ino).is_some_and(|held| held.orphan)
         {
             state.to_reap.push_back(ino);
-            self.wake_janitor.notify_one();
+            self.wake_reclaimer.notify_one();
         }
     }
 
@@ -114,12 +114,17 @@ impl Engine {
             }
             holds.tickets += 1;
             let ticket = holds.tickets;
-            holds.locked.entry(ino).or_default().queue.push(Claim {
-                ticket,
-                blocks,
-                sharing,
-                waker: None,
-            });
+            holds
+                .locked
+                .entry(ino)
+                .or_default()
+                .queue
+                .push(LockRequest {
+                    ticket,
+                    blocks,
+                    sharing,
+                    waker: None,
+                });
             RangeLock {
                 engine: self,
                 ino,
@@ -154,7 +159,7 @@ impl RangeLock<'_> {
         let holds = &mut self.engine.state.lock().holds;
         let (locked, place) = self.find(holds);
         let (earlier, rest) = locked.queue.split_at_mut(place);
-        if earlier.iter().any(|claim| claim.conflicts(&rest[0])) {
+        if earlier.iter().any(|request| request.conflicts(&rest[0])) {
             rest[0].waker = Some(waker.clone());
             return Poll::Pending;
         }
@@ -164,7 +169,7 @@ impl RangeLock<'_> {
     fn find<'a>(&self, holds: &'a mut Holds) -> (&'a mut Locked, usize) {
         let locked = holds.locked.entry(self.ino).or_default();
         let queue = &locked.queue;
-        let place = queue.partition_point(|claim| claim.ticket < self.ticket);
+        let place = queue.partition_point(|request| request.ticket < self.ticket);
         (locked, place)
     }
 }
@@ -174,9 +179,9 @@ impl Drop for RangeLock<'_> {
         let state = &mut *self.engine.state.lock();
         let (locked, place) = self.find(&mut state.holds);
         let ended = locked.queue.remove(place);
-        for claim in &mut locked.queue[place..] {
-            if claim.conflicts(&ended)
-                && let Some(waker) = claim.waker.take()
+        for request in &mut locked.queue[place..] {
+            if request.conflicts(&ended)
+                && let Some(waker) = request.waker.take()
             {
                 waker.wake();
             }

@@ -5,11 +5,11 @@
 //! block that is not in memory, it is abandoned, the block is read with no lock held, and it runs
 //! again. So it must have no effect except through its `Txn` and its result.
 
+mod cache;
 mod commit;
 mod holds;
 pub mod io;
 pub mod journal;
-mod pool;
 pub mod replay;
 mod runs;
 pub mod scan;
@@ -27,11 +27,11 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 
+use self::cache::{BlockCache, Loaded};
 use self::commit::{Progress, Running};
 use self::holds::Holds;
 pub use self::holds::Sharing;
 use self::journal::Journal;
-use self::pool::{Loaded, Pool};
 pub use self::runs::RunSet;
 pub use self::space::Need;
 pub use self::tree::Item;
@@ -56,14 +56,14 @@ pub struct Engine {
     journal: tokio::sync::Mutex<Journal>,
     progress: watch::Sender<Progress>,
     wake_committer: Notify,
-    pub wake_janitor: Notify,
+    pub wake_reclaimer: Notify,
     unlocked: Notify,
     discarding: tokio::sync::Mutex<()>,
     pub reaping: tokio::sync::Mutex<()>,
 }
 
 struct State {
-    pool: Pool,
+    cache: BlockCache,
     totals: Totals,
     /// Free in the bitmaps, but not to be handed out: set aside for a write in flight, or freed
     /// and not yet both committed and discarded.
@@ -99,7 +99,7 @@ impl Engine {
         let (superblock, sequence) = (*journal.superblock(), journal.next_sequence());
         let totals = journal.totals();
         let state = State {
-            pool: Pool::new(journal.images()),
+            cache: BlockCache::new(journal.images()),
             totals,
             busy: RunSet::default(),
             holds: Holds::default(),
@@ -122,7 +122,7 @@ impl Engine {
             journal: journal.into(),
             progress: watch::Sender::new(Progress::at(sequence - 1)),
             wake_committer: Notify::new(),
-            wake_janitor: Notify::new(),
+            wake_reclaimer: Notify::new(),
             unlocked: Notify::new(),
             discarding: Default::default(),
             reaping: Default::default(),
@@ -182,7 +182,7 @@ impl Engine {
         if need.is_some() && state.to_discard.runs() > MAX_UNDISCARDED {
             return Ok(Attempt::Discard);
         }
-        state.pool.adopt(loaded);
+        state.cache.adopt(loaded);
         let mut txn = Txn::new(self, state, loaded, need.unwrap_or(Need::Grow));
         let value = match op(&mut txn) {
             Ok(value) => value,

@@ -10,7 +10,7 @@ use crate::layout::block::{BlockNo, Run};
 use crate::{Error, Part};
 
 /// How many short runs are passed over in search of a long enough one.
-const PATIENCE: usize = 32;
+const MAX_SHORT_RUNS: usize = 32;
 
 /// The room left after the tree's newest node, so that nodes can be written in runs.
 const NODE_ROOM: u64 = 64;
@@ -21,7 +21,7 @@ pub enum Need {
     /// It adds something: not at all.
     Grow,
     /// It records what has been promised or written already: half way.
-    Settle,
+    Finish,
     /// It deletes: all the way.
     Shrink,
 }
@@ -32,11 +32,11 @@ impl Txn<'_> {
         let reserve = self.identity.geometry.reserve();
         let kept = match self.need {
             Need::Grow => reserve,
-            Need::Settle => reserve / 2,
+            Need::Finish => reserve / 2,
             Need::Shrink => 0,
         };
-        let claimed: u64 = self.claimed.iter().map(|run| run.len).sum();
-        (self.totals.free + claimed).saturating_sub(self.state.busy.blocks() + kept)
+        let taken: u64 = self.taken.iter().map(|run| run.len).sum();
+        (self.totals.free + taken).saturating_sub(self.state.busy.blocks() + kept)
     }
 
     /// Takes from one to `want` blocks, at `goal` if that is free, and leaves `room` after them.
@@ -46,15 +46,15 @@ impl Txn<'_> {
         Ok(run)
     }
 
-    /// The same, in memory only: the blocks must later be claimed or abandoned.
+    /// The same, in memory only: the blocks must later be taken or given back.
     pub fn set_aside(&mut self, want: u64, goal: Option<BlockNo>, room: u64) -> Step<Run> {
         let run = self.find(want, goal, room)?;
         self.make_busy(run)?;
         Ok(run)
     }
 
-    pub fn claim(&mut self, run: Run) -> Step<()> {
-        self.claimed.push(run);
+    pub fn take_set_aside(&mut self, run: Run) -> Step<()> {
+        self.taken.push(run);
         self.mark(run, true)
     }
 
@@ -123,7 +123,7 @@ impl Txn<'_> {
             if self.used(group)? < whole.len {
                 let bitmap = self.bitmap(group)?;
                 let mut best: Option<Run> = None;
-                for _ in 0..PATIENCE {
+                for _ in 0..MAX_SHORT_RUNS {
                     let Some(run) = self.free_run(group, &bitmap, from..whole.len, want) else {
                         break;
                     };

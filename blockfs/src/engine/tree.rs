@@ -39,14 +39,14 @@ impl Txn<'_> {
     /// The first item from `first` to `last`, both included.
     pub fn seek(&mut self, first: Key, last: Key) -> Step<Option<Item>> {
         let (leaf, _) = self.descend(first, drop)?;
-        self.settle(leaf, last)
+        self.item_at_or_after(leaf, last)
     }
 
     /// The item after `item`, if it is not after `last`. The tree must not have changed since.
     pub fn next(&mut self, item: Item, last: Key) -> Step<Option<Item>> {
         let mut leaf = item.leaf;
         leaf.index += 1;
-        self.settle(leaf, last)
+        self.item_at_or_after(leaf, last)
     }
 
     /// Inserts or replaces an item.
@@ -138,7 +138,7 @@ impl Txn<'_> {
     }
 
     /// The item at the leaf's index, or the first of the next leaf.
-    fn settle(&mut self, mut leaf: Frame, last: Key) -> Step<Option<Item>> {
+    fn item_at_or_after(&mut self, mut leaf: Frame, last: Key) -> Step<Option<Item>> {
         while leaf.index == leaf.node.len() {
             match leaf.bounds.high {
                 Some(next) if next <= last => leaf = self.descend(next, drop)?.0,

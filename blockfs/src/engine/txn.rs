@@ -3,7 +3,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::pool::Loaded;
+use super::cache::Loaded;
 use super::{Engine, Need, State};
 use crate::layout::block::{Block, BlockNo, Run};
 use crate::layout::superblock::{Identity, Totals};
@@ -38,7 +38,7 @@ pub struct Txn<'a> {
     /// Added to the busy set by this operation, and taken out again if it fails.
     pub(super) made_busy: Vec<Run>,
     /// Set aside earlier, and now marked as in use.
-    pub(super) claimed: Vec<Run>,
+    pub(super) taken: Vec<Run>,
     pub(super) freed: Vec<Run>,
     engine: &'a Engine,
     loaded: &'a Loaded,
@@ -63,7 +63,7 @@ impl<'a> Txn<'a> {
             need,
             state,
             made_busy: Vec::new(),
-            claimed: Vec::new(),
+            taken: Vec::new(),
             freed: Vec::new(),
             engine,
             loaded,
@@ -80,7 +80,7 @@ impl<'a> Txn<'a> {
         if let Some(block) = self.written.get(&at) {
             return Ok(block.clone());
         }
-        if let Some(block) = self.state.pool.get(at) {
+        if let Some(block) = self.state.cache.get(at) {
             return Ok(block);
         }
         let loaded = self.loaded.get(at).ok_or(Stop::Miss(at))?;
@@ -147,27 +147,27 @@ impl<'a> Txn<'a> {
                 return Ok(Err(running.sequence));
             }
             // Committing before it is full lets operations go on meanwhile.
-            let hurry = load > 0.66 && state.wanted < running.sequence;
-            if hurry {
+            let commits_early = load > 0.66 && state.wanted < running.sequence;
+            if commits_early {
                 state.wanted = running.sequence;
             }
-            if running.begin() || hurry {
+            if running.begin() || commits_early {
                 engine.wake_committer.notify_one();
             }
         }
         for (at, block) in self.written.drain() {
             running.blocks.insert(at);
-            state.pool.put(at, running.sequence, block);
+            state.cache.put(at, running.sequence, block);
         }
         for at in &self.dropped {
             running.blocks.remove(at);
-            state.pool.forget(*at);
+            state.cache.forget(*at);
         }
         running.dropped.append(&mut self.dropped);
         running.freed.append(&mut self.freed);
         running.after_content |= self.after_content;
         self.made_busy.clear();
-        self.claimed.iter().for_each(|run| state.busy.remove(*run));
+        self.taken.iter().for_each(|run| state.busy.remove(*run));
         state.totals = self.totals;
         if let Some(ino) = self.held {
             state.holds.hold(ino);
@@ -176,7 +176,7 @@ impl<'a> Txn<'a> {
             && !state.holds.orphan(ino)
         {
             state.to_reap.push_back(ino);
-            engine.wake_janitor.notify_one();
+            engine.wake_reclaimer.notify_one();
         }
         Ok(Ok(()))
     }

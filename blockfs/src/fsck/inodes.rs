@@ -78,7 +78,7 @@ struct Counter<'a> {
     census: Census,
     unfinished: BTreeSet<Ino>,
     placement: Placement,
-    /// The extents of deleted inodes, which claim their blocks after every living one.
+    /// The extents of deleted inodes, which get their blocks after every living one.
     late: Vec<(Key, Run)>,
 }
 
@@ -119,7 +119,7 @@ pub async fn census(
     visit_leaves(journal, tree.leaf_blocks(), visit).await?;
     counter.conclude(tally);
     for (key, run) in std::mem::take(&mut counter.late) {
-        counter.claim(key, run);
+        counter.mark_used(key, run);
     }
     for ino in counter.unfinished {
         let fix = Fix::Remove(Key::unfinished(ino));
@@ -204,14 +204,14 @@ impl Counter<'_> {
         sound
     }
 
-    /// Claims the blocks of an extent, which must go if they are taken.
-    fn claim(&mut self, key: Key, run: Run) -> bool {
-        let claimed = self.usage.claim(run);
-        if !claimed {
+    /// Marks as used the blocks of an extent, which must go if they are taken.
+    fn mark_used(&mut self, key: Key, run: Run) -> bool {
+        let is_marked = self.usage.mark_used(run);
+        if !is_marked {
             let finding = Finding::SharedBlocks { ino: key.ino };
             self.faults.mend(finding, Fix::Remove(key));
         }
-        claimed
+        is_marked
     }
 
     /// Whether the inode only waits to be freed.
@@ -224,7 +224,7 @@ impl Counter<'_> {
         if let Some(run) = span.run() {
             if self.is_deleted(tally) {
                 self.late.push((key, run));
-            } else if !self.claim(key, run) {
+            } else if !self.mark_used(key, run) {
                 return;
             }
         }

@@ -76,7 +76,7 @@ fn build_branches(
     let mut from = Some(journal.superblock().identity.geometry.data.start);
     let mut images = Vec::new();
     let mut add = |node: Node| {
-        from = from.and_then(|from| usage.claim_next(from));
+        from = from.and_then(|from| usage.allocate_from(from));
         let at = from.or_else(|| tree.branches.pop()).ok_or(Error::NoSpace)?;
         images.push(Image::new(at, 0, node.0));
         Result::<_>::Ok(at)

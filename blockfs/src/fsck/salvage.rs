@@ -44,7 +44,7 @@ pub async fn find_leaves(
     for image in journal.images() {
         search.consider(image.home, image.sequence, image.block);
         // What is at its home is older.
-        search.accounted.claim(Run::new(image.home, 1));
+        search.accounted.mark_used(Run::new(image.home, 1));
     }
     let geometry = journal.superblock().identity.geometry;
     for index in 0..journal.totals().summaries {
@@ -75,7 +75,7 @@ impl Search<'_> {
         let data = self.journal.superblock().identity.geometry.data;
         for (key, value) in leaf.items().filter(|(key, _)| key.tag == tag::EXTENT) {
             if let Some(run) = Span::decode(key.offset, value, data).and_then(|span| span.run()) {
-                self.accounted.claim(run);
+                self.accounted.mark_used(run);
             }
         }
     }

@@ -15,7 +15,7 @@ use crate::layout::geometry::Geometry;
 #[derive(Clone)]
 pub struct Usage {
     geometry: Geometry,
-    /// The bitmap and the count of each group that has ever had a block claimed.
+    /// The bitmap and the count of each group that has ever had a block marked.
     groups: BTreeMap<u64, (Bitmap, u64)>,
 }
 
@@ -33,7 +33,7 @@ impl Usage {
     }
 
     /// Marks `run` as in use, unless some of it is already, or is outside the data area.
-    pub fn claim(&mut self, run: Run) -> bool {
+    pub fn mark_used(&mut self, run: Run) -> bool {
         let unused = |(group, bit, len)| {
             let known = self.groups.get(&group);
             known.is_none_or(|(bitmap, _)| bitmap.all(false, bit, len))
@@ -49,7 +49,7 @@ impl Usage {
         true
     }
 
-    /// Takes back the claim on one block.
+    /// Marks one block as unused again.
     pub fn release(&mut self, at: BlockNo) {
         let (group, bit) = self.geometry.locate(at);
         if let Some((bitmap, count)) = self.groups.get_mut(&group) {
@@ -58,8 +58,8 @@ impl Usage {
         }
     }
 
-    /// Claims the first unused block from `from` on.
-    pub fn claim_next(&mut self, from: BlockNo) -> Option<BlockNo> {
+    /// Marks as used the first unused block from `from` on.
+    pub fn allocate_from(&mut self, from: BlockNo) -> Option<BlockNo> {
         let (first, bit) = self.geometry.locate(from);
         let at = (first..self.geometry.groups()).find_map(|group| {
             let whole = self.geometry.group(group);
@@ -67,7 +67,7 @@ impl Usage {
             let bit = self.bitmap(group).find(false, from, whole.len);
             (bit < whole.len).then(|| whole.start + bit)
         })?;
-        self.claim(Run::new(at, 1)).then_some(at)
+        self.mark_used(Run::new(at, 1)).then_some(at)
     }
 
     pub fn bitmap(&self, group: u64) -> Bitmap {

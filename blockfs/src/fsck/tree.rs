@@ -30,7 +30,7 @@ struct Expected {
 }
 
 impl Tree {
-    /// Walks the tree level by level, and claims its blocks in `usage`.
+    /// Walks the tree level by level, and marks its blocks in `usage`.
     pub async fn walk(journal: &Journal, usage: &mut Usage, faults: &mut Faults) -> Result<Self> {
         let mut tree = Self {
             leaves: Vec::new(),
@@ -50,7 +50,7 @@ impl Tree {
             for Expected { at, bounds, under } in level {
                 let node = nodes.next().await.transpose()?.and_then(|(_, node)| node);
                 let fits = |node: &Node| under.is_none_or(|level| node.fits_under(level, bounds));
-                match node.filter(|node| fits(node) && usage.claim(Run::new(at, 1))) {
+                match node.filter(|node| fits(node) && usage.mark_used(Run::new(at, 1))) {
                     Some(leaf) if leaf.is_leaf() => {
                         let first = leaf.items().next().map_or(Key::MIN, |(key, _)| key);
                         tree.leaves.push((first, at));
@@ -76,7 +76,7 @@ impl Tree {
         }
         if tree.damaged {
             for (first, at) in salvage::find_leaves(journal, &tree, usage, lost).await? {
-                usage.claim(Run::new(at, 1));
+                usage.mark_used(Run::new(at, 1));
                 tree.leaves.push((first, at));
             }
             tree.leaves.sort_unstable();

@@ -65,7 +65,7 @@ async fn fallocate(
         };
         Ok((txn.store_written(inode, size)?, edges))
     };
-    let (inode, edges) = engine.change(Need::Settle, take_effect).await?;
+    let (inode, edges) = engine.change(Need::Finish, take_effect).await?;
     if inode.sweep.is_none() && edges.is_empty() {
         return Ok(inode);
     }
@@ -78,7 +78,7 @@ async fn fallocate(
         let inode = txn.file(ino)?;
         txn.store_written(inode, size)
     };
-    engine.change(Need::Settle, record_edges).await
+    engine.change(Need::Finish, record_edges).await
 }
 
 impl Engine {
@@ -105,7 +105,7 @@ impl Engine {
         let mut rest = blocks;
         while !rest.is_empty() {
             let step = |txn: &mut Txn| txn.fill_first_hole(ino, &rest);
-            rest.start = self.change(Need::Settle, step).await?;
+            rest.start = self.change(Need::Finish, step).await?;
             tokio::task::consume_budget().await;
         }
         Ok(())

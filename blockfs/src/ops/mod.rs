@@ -6,7 +6,7 @@ mod extents;
 mod fallocate;
 mod items;
 mod read;
+mod reclaim;
 mod rename;
-mod tidy;
 mod write;
 mod xattr;

@@ -52,7 +52,7 @@ impl FileSystem {
             txn.touch_directory(new_directory, leaving - subdirectories(to.value))?;
             Ok(replaced.map(|entry| entry.ino))
         };
-        self.engine.change(Need::Settle, rename).await
+        self.engine.change(Need::Finish, rename).await
     }
 }
 

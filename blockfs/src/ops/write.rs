@@ -132,7 +132,7 @@ impl Engine {
         let outcome = match io::overlap(calls).await {
             Ok(()) => {
                 let record = |txn: &mut Txn| txn.record_write(ino, end, &plan);
-                self.change(Need::Settle, record).await
+                self.change(Need::Finish, record).await
             }
             Err(error) => Err(error),
         };
@@ -274,7 +274,7 @@ impl Txn<'_> {
     fn record_write(&mut self, ino: Ino, end: u64, plan: &Plan) -> Step<Inode> {
         let mut inode = self.file(ino)?;
         for run in plan.pieces.iter().filter_map(set_aside) {
-            self.claim(run)?;
+            self.take_set_aside(run)?;
         }
         for (at, before) in &plan.pieces {
             match before.backing {

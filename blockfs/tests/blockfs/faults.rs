@@ -58,7 +58,7 @@ async fn run(seed: u64, drop_futures: bool) {
         if let Some(outcome) = outcome
             && !matches!(outcome, Err(Error::Device(_)))
         {
-            load.settle(&fs, &op, outcome).await;
+            load.check_outcome(&fs, &op, outcome).await;
         } else {
             broken += 1;
             // With the clock paused, this ends when nothing else is left to run.

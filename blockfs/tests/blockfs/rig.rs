@@ -167,7 +167,7 @@ impl Rig {
         report
     }
 
-    async fn dawdle(&self) {
+    async fn yield_at_random(&self) {
         let turns = self.jitter.lock().as_mut().map_or(0, |rng| rng.u8(..4));
         for _ in 0..turns {
             tokio::task::yield_now().await;
@@ -179,7 +179,7 @@ impl Rig {
         call: Call,
         work: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        self.dawdle().await;
+        self.yield_at_random().await;
         self.calls.lock().push(call);
         let fate = self.hook.lock()(call, &self.memory);
         let outcome = match fate {
@@ -192,7 +192,7 @@ impl Rig {
                 work.await
             }
         };
-        self.dawdle().await;
+        self.yield_at_random().await;
         outcome
     }
 }

@@ -37,11 +37,11 @@ impl Workload {
     pub async fn step(&mut self, fs: &FileSystem) {
         let op = self.choose();
         let outcome = perform(fs, &op).await;
-        self.settle(fs, &op, outcome).await;
+        self.check_outcome(fs, &op, outcome).await;
     }
 
     /// Checks the outcome of `op` against the model, and now and then takes or drops a hold.
-    pub async fn settle(&mut self, fs: &FileSystem, op: &Op, outcome: Result<Ino>) {
+    pub async fn check_outcome(&mut self, fs: &FileSystem, op: &Op, outcome: Result<Ino>) {
         let mut next = self.model.clone();
         let expected = next.apply(op, *outcome.as_ref().unwrap_or(&Ino(0)));
         match (&outcome, &expected) {

@@ -40,17 +40,17 @@ impl Engine {
         self.apply(need, op).await
     }
 
-    /// The janitor's task.
-    pub async fn tidy_for_ever(self: Arc<Self>) {
+    /// The reclaimer's task.
+    pub async fn reclaim_for_ever(self: Arc<Self>) {
         loop {
-            self.wake_janitor.notified().await;
+            self.wake_reclaimer.notified().await;
             // What fails stays in its queue.
             while let Err(error) = self.try_discard_freed().await.and(self.reap().await) {
                 tracing::debug!("deleted files are not yet freed: {error}");
                 if matches!(error, Error::Stopped(_) | Error::Closed) {
                     return;
                 }
-                _ = timeout(RETRY_AFTER, self.wake_janitor.notified()).await;
+                _ = timeout(RETRY_AFTER, self.wake_reclaimer.notified()).await;
             }
         }
     }

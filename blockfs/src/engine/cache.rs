@@ -10,7 +10,7 @@ use crate::layout::block::{Block, BlockNo};
 const GENERATION: usize = 256;
 
 #[derive(Default)]
-pub struct Pool {
+pub struct BlockCache {
     /// Each with the transaction that last changed it.
     changed: FxHashMap<BlockNo, (u64, Block)>,
     young: FxHashMap<BlockNo, Block>,
@@ -39,13 +39,13 @@ impl Loaded {
     }
 }
 
-impl Pool {
+impl BlockCache {
     pub fn new(changed: Vec<Image>) -> Self {
-        let mut pool = Self::default();
+        let mut cache = Self::default();
         for image in changed {
-            pool.put(image.home, image.sequence, image.block);
+            cache.put(image.home, image.sequence, image.block);
         }
-        pool
+        cache
     }
 
     pub fn get(&mut self, at: BlockNo) -> Option<Block> {
