@@ -131,6 +131,48 @@ fn scrub_and_the_log_lead_to_the_damaged_files_mounted_or_not() {
 }
 
 #[test]
+fn damaged_metadata_is_named_and_the_advice_leaves_a_volume_that_scrubs_clean() {
+    if !has_fuse() {
+        return;
+    }
+    let volume = created("16M");
+    let (name, disks) = (volume.name(), volume.0.path().join("volume"));
+    let mount = volume.mount();
+    for number in 0..40 {
+        fs::write(mount.path(number.to_string()), noise(number, 1000)).unwrap();
+    }
+    fs::write(mount.path("large"), noise(99, 8192)).unwrap();
+    mount.unmount();
+    // Content this small is in a leaf. The journal has earlier copies of that.
+    let (stored, inline) = (fs::read(disks.join("data-000")).unwrap(), noise(20, 1000));
+    let is_leaf = |block: &[u8]| block.windows(1000).any(|it| it == inline);
+    rot(
+        &disks,
+        stored.chunks(4096).rposition(is_leaf).unwrap() as u64 * 4096,
+    );
+    rot(&disks, address_of(&disks, &noise(99, 8192)[..4096]));
+
+    let listed = results(&mut cachefs(&["damaged", &name]));
+    assert!(listed.contains("/20: its metadata") && listed.contains("/large: 4 KiB"));
+    assert!(refusal(&["damaged", &name]).contains("fsck --repair"));
+    results(&mut cachefs(&["fsck", &name, "--repair"]));
+    let mount = volume.mount();
+    for number in (0..40).filter(|number| !listed.contains(&format!("/{number}:"))) {
+        assert!(fs::read(mount.path(number.to_string())).unwrap() == noise(number, 1000));
+    }
+    fs::remove_file(mount.path("large")).unwrap();
+    mount.unmount();
+    succeeds(&mut jbodadm(&["scrub", &name]));
+
+    // The journal of a clean volume holds nothing.
+    rot(&disks, 3 * 4096);
+    assert!(succeeds(&mut cachefs(&["damaged", &name])).contains("4 KiB of damage in unused"));
+    succeeds(&mut jbodadm(&["scrub", &name, "--accept-loss"]));
+    succeeds(&mut jbodadm(&["scrub", &name]));
+    assert_clean(&name);
+}
+
+#[test]
 fn files_can_be_deleted_when_write_back_has_filled_the_disk_of_the_server() {
     if !has_fuse() {
         return;
