@@ -1,7 +1,6 @@
 //! The handle on a set of disks. What is in the page cache is mostly read on the caller's thread;
 //! all that may wait for a disk runs on another.
 
-use std::num::NonZeroU64;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock, Weak};
@@ -11,18 +10,17 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
+use crate::blocking::{OneAtATime, unblock};
 use crate::directory::{self, Lock};
 use crate::error::{Error, Result};
 use crate::latency::{Access, Heads};
-use crate::lease::{Lease, LeaseRequest};
-use crate::queue::{Job, OneAtATime, Queue, unblock};
+use crate::lease::Lease;
+use crate::shared::Shared;
 use crate::store::Store;
 use crate::store::header::Label;
-use crate::{Geometry, Latency, OpenOptions, Space, Status, Writer};
+use crate::{Geometry, Latency, OpenOptions, Space, Status};
 
 const DEFAULT_LEASE: Duration = Duration::from_secs(10);
-/// A killed writer's connection closes well within this.
-const HANDOVER_TIMEOUT: Duration = Duration::from_millis(1500);
 /// A region that goes this long unwritten is synced and no longer hot.
 const COOL_AFTER: Duration = Duration::from_secs(15);
 /// Copying and verifying so much takes longer than waking a thread for it.
@@ -35,23 +33,6 @@ const LONG_READ: usize = 512 << 10;
 pub struct Enclosure {
     pub(crate) shared: Arc<Shared>,
     lease: Duration,
-}
-
-pub(crate) struct Shared {
-    pub(crate) store: Store,
-    pub(crate) lease: Lease,
-    pub(crate) queue: Queue,
-    /// Held from the check of a ticket until its change is made.
-    pub(crate) working: Mutex<()>,
-    pub(crate) flushing: OneAtATime,
-    measuring: OneAtATime,
-    pub(crate) persistent: bool,
-    /// Lets one long read at a time run beside the caller, who can meanwhile send the last one or
-    /// make the next. More threads only contend.
-    helper: Arc<Semaphore>,
-    heads: OnceLock<Heads>,
-    /// Held while the files are tidied, which must not go on once another process has them.
-    lock: Mutex<Option<Lock>>,
 }
 
 impl Enclosure {
@@ -91,7 +72,7 @@ impl Enclosure {
         let shared = Shared {
             lease: Lease::new(store.generation()),
             store,
-            queue: Queue::default(),
+            queue: Mutex::default(),
             working: Mutex::default(),
             flushing: OneAtATime::default(),
             measuring: OneAtATime::default(),
@@ -136,7 +117,7 @@ impl Enclosure {
         self.shared.persistent
     }
 
-    /// How long a writer may go without [`Writer::renew`] before another can replace it.
+    /// How long a writer may go without [`Writer::renew`](crate::Writer::renew) before another can replace it.
     pub fn lease(&self) -> Duration {
         self.lease
     }
@@ -191,29 +172,6 @@ impl Enclosure {
         self.shared.unblock(measure).await
     }
 
-    /// Becomes the one writer, under the name `holder`. Once this returns, no change of an earlier
-    /// writer can still take effect.
-    ///
-    /// With `resume`, it goes on with that generation, or fails with [`Error::Fenced`] if another
-    /// has been granted since. Without, it starts a new one, or fails with [`Error::Busy`] while
-    /// there is a writer whose lease has not run out.
-    pub async fn acquire(&self, holder: &str, resume: Option<NonZeroU64>) -> Result<Writer> {
-        self.grant(LeaseRequest {
-            holder,
-            resume,
-            lease: Some(self.lease),
-            handover_timeout: HANDOVER_TIMEOUT,
-        })
-        .await
-    }
-
-    pub(crate) async fn grant(&self, request: LeaseRequest<'_>) -> Result<Writer> {
-        let ticket = self.shared.lease.grant(&request).await?;
-        let writer = Writer::new(self.clone(), ticket);
-        self.shared.submit(ticket, Job::Grant).await?;
-        Ok(writer)
-    }
-
     /// Ends the writer's grant, makes everything durable, and unlocks the directory.
     pub async fn close(&self) -> Result<()> {
         self.shared.lease.close();
@@ -236,36 +194,6 @@ impl Enclosure {
     pub(crate) async fn delay(&self, access: Access, bytes: Range<u64>) {
         if let Some(heads) = self.shared.heads.get() {
             tokio::time::sleep_until(heads.schedule(access, bytes)).await;
-        }
-    }
-}
-
-impl Shared {
-    /// Runs `work` where it may block, which for disks in memory is here.
-    pub(crate) async fn unblock<T: Send + 'static>(
-        self: &Arc<Self>,
-        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        if !self.persistent {
-            return work(self);
-        }
-        let shared = self.clone();
-        unblock(move || work(&shared)).await
-    }
-
-    /// Cools what has not been written since `time`, unless the directory has been closed.
-    pub(crate) fn cool(&self, time: u64) -> Result<()> {
-        self.lock
-            .lock()
-            .as_ref()
-            .map_or(Ok(()), |_locked| self.tidy(time))
-    }
-
-    fn tidy(&self, time: u64) -> Result<()> {
-        match self.store.cool(time) {
-            // Regions that stay hot lose nothing.
-            Err(Error::NoSpace) => Ok(()),
-            outcome => outcome,
         }
     }
 }

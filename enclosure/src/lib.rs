@@ -20,6 +20,7 @@
 //! # Ok(()) }
 //! ```
 
+mod blocking;
 mod classic;
 mod directory;
 mod enclosure;
@@ -30,6 +31,7 @@ mod latency;
 mod lease;
 mod observer;
 mod queue;
+mod shared;
 mod size;
 mod space;
 mod store;

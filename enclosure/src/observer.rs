@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use crate::blocking::unblock;
 use crate::error::Result;
-use crate::queue::unblock;
 use crate::store::Files;
 use crate::store::damage::is_known;
 use crate::store::header::State;

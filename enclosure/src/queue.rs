@@ -3,56 +3,16 @@
 //! One thread takes all that is waiting, so a busy writer pays one hand-off for many writes. A
 //! ticket is checked when its change is made, so nothing of an old writer follows a new grant.
 
-use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
-use parking_lot::Mutex;
-use tokio::sync::{OwnedMutexGuard, oneshot};
+use tokio::sync::oneshot;
 
-use crate::enclosure::Shared;
 use crate::error::{Error, Result};
 use crate::lease::Ticket;
+use crate::shared::{Entry, Job, Shared};
 
 /// Outcomes are held back, to wake their tasks together, until this much has been written.
 const REPORT_EVERY: u64 = 32 << 10;
-
-pub(crate) enum Job {
-    Write(u64, Bytes),
-    Discard(Range<u64>),
-    /// Stores the ticket's generation.
-    Grant,
-}
-
-struct Entry {
-    ticket: Ticket,
-    job: Job,
-    done: oneshot::Sender<Result<()>>,
-}
-
-/// `None` while no thread is at work on it.
-#[derive(Default)]
-pub(crate) struct Queue(Mutex<Option<Vec<Entry>>>);
-
-/// Runs `work` where it may block.
-pub(crate) async fn unblock<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    let outcome = tokio::task::spawn_blocking(work).await;
-    outcome.unwrap_or_else(|error| Err(std::io::Error::other(error).into()))
-}
-
-/// Lets calls of one kind go to a thread one at a time. A call counts until its thread is done,
-/// even if its caller has given up, so a disk that hangs holds one thread and not one for each try.
-#[derive(Default)]
-pub(crate) struct OneAtATime(Arc<tokio::sync::Mutex<()>>);
-
-impl OneAtATime {
-    /// Waits for the calls before it. The thread must keep what this returns.
-    pub(crate) async fn enter(&self) -> OwnedMutexGuard<()> {
-        self.0.clone().lock_owned().await
-    }
-}
 
 impl Shared {
     pub(crate) async fn submit(self: &Arc<Self>, ticket: Ticket, job: Job) -> Result<()> {
@@ -62,7 +22,7 @@ impl Shared {
         }
         let (done, outcome) = oneshot::channel();
         let idle = {
-            let mut queue = self.queue.0.lock();
+            let mut queue = self.queue.lock();
             let idle = queue.is_none();
             queue
                 .get_or_insert_default()
@@ -79,7 +39,7 @@ impl Shared {
     fn drain(&self) {
         loop {
             let batch = {
-                let mut queue = self.queue.0.lock();
+                let mut queue = self.queue.lock();
                 let Some(batch) = queue.take().filter(|batch| !batch.is_empty()) else {
                     return;
                 };
@@ -89,7 +49,7 @@ impl Shared {
             let (is_busy, in_order) = (batch.len() > 1, self.working.lock());
             self.run_batch(batch);
             drop(in_order);
-            if is_busy && self.queue.0.lock().as_ref().is_some_and(Vec::is_empty) {
+            if is_busy && self.queue.lock().as_ref().is_some_and(Vec::is_empty) {
                 // The task that has more may be waiting for this core. That saves a sleep and a wake.
                 std::thread::yield_now();
             }

@@ -1,15 +1,18 @@
 //! The grant to change an enclosure. Once another has been given, every call through this one fails.
 
 use std::num::NonZeroU64;
+use std::time::Duration;
 
 use bytes::Bytes;
 
 use crate::Enclosure;
-use crate::enclosure::Shared;
 use crate::error::Result;
 use crate::latency::Access;
-use crate::lease::Ticket;
-use crate::queue::Job;
+use crate::lease::{LeaseRequest, Ticket};
+use crate::shared::{Job, Shared};
+
+/// A killed writer's connection closes well within this.
+const HANDOVER_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// The one writer of an enclosure. Dropping it lets the next one in, without a flush.
 pub struct Writer {
@@ -17,11 +20,35 @@ pub struct Writer {
     ticket: Ticket,
 }
 
-impl Writer {
-    pub(crate) fn new(enclosure: Enclosure, ticket: Ticket) -> Self {
-        Self { enclosure, ticket }
+impl Enclosure {
+    /// Becomes the one writer, under the name `holder`. Once this returns, no change of an earlier
+    /// writer can still take effect.
+    ///
+    /// With `resume`, it goes on with that generation, or fails with [`Fenced`](crate::Error::Fenced) if another
+    /// has been granted since. Without, it starts a new one, or fails with [`Busy`](crate::Error::Busy) while
+    /// there is a writer whose lease has not run out.
+    pub async fn acquire(&self, holder: &str, resume: Option<NonZeroU64>) -> Result<Writer> {
+        self.grant(LeaseRequest {
+            holder,
+            resume,
+            lease: Some(self.lease()),
+            handover_timeout: HANDOVER_TIMEOUT,
+        })
+        .await
     }
 
+    pub(crate) async fn grant(&self, request: LeaseRequest<'_>) -> Result<Writer> {
+        let ticket = self.shared.lease.grant(&request).await?;
+        let writer = Writer {
+            enclosure: self.clone(),
+            ticket,
+        };
+        self.shared.submit(ticket, Job::Grant).await?;
+        Ok(writer)
+    }
+}
+
+impl Writer {
     /// What to resume with after this writer is lost.
     pub fn generation(&self) -> NonZeroU64 {
         self.ticket.generation

@@ -6,12 +6,12 @@ use std::ops::Range;
 use bytes::Bytes;
 use jbod_protocol::spare::Buffer;
 
+pub(crate) use super::sums::PAGE;
 use super::sums::{SUM, SUMS_PER_PAGE, Sum, sums_of};
 use crate::Space;
 use crate::file::{File, Segments, Wait};
 use crate::geometry::split;
 
-pub(crate) const PAGE: u64 = 4096;
 /// So few pages are still in the processor's cache when they have been read.
 const VERIFIED_AT_ONCE: u64 = 32;
 

@@ -1,8 +1,8 @@
 //! The checksum of a page. A page of zeros has the checksum 0, so holes in both files agree, and a
 //! written page that has since become a hole does not.
 
-use super::pages::PAGE;
-
+/// The bytes that one checksum covers.
+pub(crate) const PAGE: u64 = 4096;
 /// The bytes of one checksum.
 pub(crate) const SUM: u64 = 4;
 /// The pages whose checksums fill one page of their file.
