@@ -11,7 +11,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::codec::Decoder;
 
-use crate::connection::{Client, Fault, Transport};
+use crate::client::{Client, Fault, Transport};
 use crate::counters::UNKNOWN;
 use crate::mismatch::MismatchDetector;
 
@@ -52,7 +52,7 @@ pub(crate) async fn serve(client: &Client, transport: &mut Transport) -> Result<
         };
         due = None;
         if std::mem::take(&mut is_first_request) {
-            client.seat.recognise();
+            client.slot.confirm();
         }
         let version = extension_version(edition, &request).filter(|_| !session.is_mounted());
         if let Some(version) = version {
@@ -65,7 +65,7 @@ pub(crate) async fn serve(client: &Client, transport: &mut Transport) -> Result<
         let was_mounted = session.is_mounted();
         let reply = session.execute(&request).await;
         if session.is_mounted() != was_mounted {
-            client.seat.protect(!was_mounted);
+            client.slot.protect(!was_mounted);
         }
         record(client, &request, &reply);
         detector.observe(&request, &reply);

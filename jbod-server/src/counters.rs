@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use jbod_enclosure::Enclosure;
 use jbod_protocol::metrics::{Kind, Page};
 use parking_lot::Mutex;
-
-use crate::listener::Server;
 
 /// The vendor's name for every command that it does not define.
 pub(crate) const UNKNOWN: &str = "unknown command";
@@ -35,37 +34,34 @@ impl Counters {
     pub(crate) fn request(&self, command: &'static str, failed: bool) {
         *self.requests.lock().entry((command, failed)).or_default() += 1;
     }
-}
 
-impl Server {
-    pub(crate) fn metrics(&self) -> Page {
-        let (counters, status, mut page) =
-            (&self.counters, self.enclosure.status(), Page::default());
+    pub(crate) fn page(&self, enclosure: &Enclosure, connections: usize) -> Page {
+        let (status, mut page) = (enclosure.status(), Page::default());
         for (name, help, counter) in [
             (
                 "jbod_connections_total",
                 "Connections accepted.",
-                &counters.accepted,
+                &self.accepted,
             ),
             (
                 "jbod_dropped_connections_total",
                 "Connections closed for a fault or a limit.",
-                &counters.dropped,
+                &self.dropped,
             ),
             (
                 "jbod_read_bytes_total",
                 "Bytes read for clients.",
-                &counters.read_bytes,
+                &self.read_bytes,
             ),
             (
                 "jbod_written_bytes_total",
                 "Bytes written for clients.",
-                &counters.written_bytes,
+                &self.written_bytes,
             ),
             (
                 "jbod_checksum_failures_total",
                 "Extended requests that met a damaged page.",
-                &counters.checksum_failures,
+                &self.checksum_failures,
             ),
         ] {
             page.family(name, Kind::Counter, help)
@@ -75,12 +71,12 @@ impl Server {
             (
                 "jbod_open_connections",
                 "Connections open now.",
-                self.roster.occupied() as u64,
+                connections as u64,
             ),
             (
                 "jbod_size_bytes",
                 "The size of all disks together.",
-                self.enclosure.geometry().size(),
+                enclosure.geometry().size(),
             ),
             (
                 "jbod_writer_generation",
@@ -97,7 +93,7 @@ impl Server {
                 .sample(&[], value as f64);
         }
         page.family("jbod_requests_total", Kind::Counter, "Requests answered.");
-        for (&(command, failed), &count) in counters.requests.lock().iter() {
+        for (&(command, failed), &count) in self.requests.lock().iter() {
             let (command, result) = (
                 command.trim_start_matches("JBOD_").to_lowercase(),
                 if failed { "error" } else { "ok" },

@@ -16,6 +16,7 @@
 //! ```
 
 mod classic;
+mod client;
 mod connection;
 mod counters;
 mod extended;

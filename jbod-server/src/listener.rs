@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use jbod_enclosure::Enclosure;
 use jbod_protocol::classic::Edition;
-use jbod_protocol::listen::Roster;
+use jbod_protocol::listen::ConnectionTable;
 use jbod_protocol::metrics;
 use jbod_protocol::tls::Key;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
+use crate::client::Server;
 use crate::connection;
 use crate::counters::Counters;
 
@@ -51,17 +52,6 @@ impl Default for Options {
     }
 }
 
-/// What all connections share.
-pub(crate) struct Server {
-    pub(crate) enclosure: Enclosure,
-    pub(crate) edition: Edition,
-    pub(crate) deadline: Duration,
-    pub(crate) key: Option<Key>,
-    pub(crate) counters: Counters,
-    pub(crate) roster: Arc<Roster>,
-    pub(crate) observer_bytes: Arc<Semaphore>,
-}
-
 /// Serves `enclosure` until `shutdown` completes, and returns once every connection is closed.
 ///
 /// The enclosure stays open: [`Enclosure::close`] then makes all that was written durable.
@@ -77,13 +67,18 @@ pub async fn run(
         deadline: options.deadline,
         key: options.key,
         counters: Counters::default(),
-        roster: Roster::new(options.max_connections, WRITERS_KEPT),
+        connections: ConnectionTable::new(options.max_connections, WRITERS_KEPT),
         observer_bytes: Arc::new(Semaphore::new(OBSERVER_BYTES)),
     });
     let mut tasks = JoinSet::new();
     if let Some(listener) = options.metrics {
         let server = server.clone();
-        tasks.spawn(async { match metrics::serve(listener, move || server.metrics()).await {} });
+        let page = move || {
+            server
+                .counters
+                .page(&server.enclosure, server.connections.occupied())
+        };
+        tasks.spawn(async { match metrics::serve(listener, page).await {} });
     }
     let mut shutdown = pin!(async { drop(shutdown.await) });
     loop {
@@ -91,10 +86,10 @@ pub async fn run(
             biased;
             () = &mut shutdown => break,
             Some(_) = tasks.join_next() => continue,
-            accepted = server.roster.accept(&listener) => accepted,
+            accepted = server.connections.accept(&listener) => accepted,
         };
-        let seat = server.roster.admit();
-        tasks.spawn(connection::serve(server.clone(), stream, peer, seat));
+        let slot = server.connections.admit();
+        tasks.spawn(connection::serve(server.clone(), stream, peer, slot));
     }
     drop(listener);
     tasks.shutdown().await;

@@ -39,7 +39,10 @@ pub enum Error {
     },
 
     /// The connection broke, or the peer went silent past the deadline.
-    #[error("{device}: connection lost: {cause}; check the server and the network")]
+    #[error(
+        "{device}: connection lost: {cause}; check {}",
+        if device.starts_with("local:") { "its disk" } else { "the server and the network" }
+    )]
     Disconnected {
         device: String,
         cause: Arc<io::Error>,

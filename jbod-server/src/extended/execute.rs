@@ -6,7 +6,7 @@ use jbod_enclosure::{Error, Writer};
 use jbod_protocol::extended::{Failure, Reason, Reply, Request, Span};
 
 use super::observer;
-use crate::connection::Client;
+use crate::client::Client;
 
 /// What a request leaves for its connection to do, beside sending the outcome.
 pub(super) enum Effect {

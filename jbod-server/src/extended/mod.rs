@@ -26,7 +26,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::{Sleep, sleep, timeout};
 
 use self::execute::{Done, Effect, execute};
-use crate::connection::{Client, Fault, Transport};
+use crate::client::{Client, Fault, Transport};
 use crate::counters::UNKNOWN;
 
 /// Replies are sent once this many bytes are ready, or when there is nothing else to do.
@@ -209,6 +209,6 @@ impl Session<'_> {
             Effect::Released => None,
         };
         self.is_writer.store(self.writer.is_some(), Relaxed);
-        self.client.seat.protect(self.writer.is_some());
+        self.client.slot.protect(self.writer.is_some());
     }
 }

@@ -12,7 +12,7 @@ use jbod_enclosure::{Enclosure, Error};
 use jbod_protocol::extended::Span;
 use tokio::sync::OwnedSemaphorePermit;
 
-use crate::connection::{ALLOWANCE, Client};
+use crate::client::{ALLOWANCE, Client};
 
 const PIECE: u64 = ALLOWANCE as u64;
 

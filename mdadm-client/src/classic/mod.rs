@@ -23,7 +23,6 @@ mod block;
 mod cache;
 mod client;
 mod connection;
-mod device;
 mod error;
 mod identify;
 mod mdadm;
@@ -34,7 +33,6 @@ mod transport;
 
 pub use jbod_protocol::classic::Edition;
 
-pub(crate) use self::device::open_device;
 pub use self::error::ClassicError;
 pub(crate) use self::mdadm::check_range;
 pub use self::mdadm::{MAX_TRANSFER, Mdadm, Usage};

@@ -4,12 +4,12 @@ use std::time::Duration;
 
 use futures_util::{SinkExt, StreamExt};
 use jbod_enclosure::{ClassicSession, Enclosure, Geometry};
-use jbod_protocol::classic::{Command, DEVICE_SIZE};
+use jbod_protocol::classic::Command;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_util::codec::Framed;
 
 use super::*;
-use crate::{Address, Error, Extent};
+use crate::Address;
 
 async fn mounted(cache_entries: Option<usize>, write_back: bool) -> Mdadm {
     let options = ClassicOptions {
@@ -87,24 +87,6 @@ async fn dirty_blocks_are_written_in_a_run_when_evicted_or_old() {
     tokio::time::advance(Duration::from_secs(30)).await;
     mdadm.read(Address(768), &mut [0]).await.unwrap();
     assert_eq!(mdadm.usage().cost, 1800);
-}
-
-#[tokio::test]
-async fn the_device_moves_any_length_and_fails_once_closed() {
-    let timeout = Duration::from_secs(600);
-    let device = open_device(transport::embedded(Edition::A), "classic".into(), timeout);
-    let device = device.await.unwrap();
-    let mut model: Vec<u8> = (0..DEVICE_SIZE).map(|n| (n % 251) as u8).collect();
-    let data = model[1..].to_vec().into();
-    device.write(Address(1), data).await.unwrap();
-    let hole = Extent::new(Address(65_000), 1_000);
-    device.discard(hole).await.unwrap();
-    model[65_000..66_000].fill(0);
-    assert!(device.read(Address(0), DEVICE_SIZE).await.unwrap() == model);
-    let outside = device.read(Address(1), DEVICE_SIZE).await;
-    assert!(matches!(outside, Err(Error::OutOfRange { .. })));
-    device.close().await.unwrap();
-    assert!(matches!(device.flush().await, Err(Error::Closed { .. })));
 }
 
 /// A client of a server that answers each 8 bytes with the next of `replies`, and then is silent.

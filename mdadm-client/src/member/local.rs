@@ -54,7 +54,7 @@ pub(super) async fn connect(
     let mut calls = Calls::new(member);
     if member.options.role == Role::Observer {
         let observer = calls.run(false, Observer::open(directory)).await?;
-        member.recognise(history, observer.identity(), observer.geometry().size())?;
+        member.check_identity(history, observer.identity(), observer.geometry().size())?;
         return Ok(Arc::new(LocalObserver { calls, observer }));
     }
     let earlier = history.local.enclosure.lock().upgrade();
@@ -73,7 +73,7 @@ pub(super) async fn connect(
             Arc::new(opened.map_err(|error| calls.translate(error))?)
         }
     };
-    member.recognise(history, enclosure.identity(), enclosure.geometry().size())?;
+    member.check_identity(history, enclosure.identity(), enclosure.geometry().size())?;
     *history.local.enclosure.lock() = Arc::downgrade(&enclosure);
     *history.local.stalled.lock() = None;
     calls.opened = Arc::downgrade(&history.local);
@@ -127,7 +127,7 @@ impl Calls {
         call: impl Future<Output = Result<T, enclosure::Error>>,
     ) -> Result<T> {
         self.check()?;
-        let timeout = self.options.patience(syncs);
+        let timeout = self.options.request_timeout(syncs);
         match tokio::time::timeout(timeout, call).await {
             Ok(outcome) => outcome.map_err(|error| self.translate(error)),
             Err(_) => Err(self.ended.get_or_init(|| self.stall(timeout)).clone()),

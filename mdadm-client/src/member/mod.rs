@@ -1,6 +1,6 @@
 //! One server, or one local directory of disks, as a block device.
 //!
-//! Not part of the stable API, which opens these through [`volume`](crate::volume).
+//! Not part of the stable API, which opens these through `volume`.
 //!
 //! A [`Member`] is a [`Connector`]: each device that it gives lasts as long as one connection, and
 //! fails promptly after that, which is what a mirror wants. [`Reconnecting`] turns any connector
@@ -46,7 +46,7 @@ use crate::{Address, BlockDevice, Connector, Device, Error, Extent, Result};
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Longer timeouts are cut to this, so that adding one to the time cannot overflow.
-const FOR_EVER: Duration = Duration::from_secs(1 << 30);
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(1 << 30);
 
 /// A server that leaves a heartbeat unanswered for this long is given up, whatever the timeout.
 const LONGEST_SILENCE: Duration = Duration::from_millis(3500);
@@ -101,8 +101,8 @@ impl Options {
     }
 
     /// How long a request may wait for a disk. A short timeout must not fail a healthy one.
-    pub(crate) fn patience(&self, syncs: bool) -> Duration {
-        self.timeout.clamp(Duration::from_secs(5), FOR_EVER) * if syncs { 4 } else { 1 }
+    pub(crate) fn request_timeout(&self, syncs: bool) -> Duration {
+        self.timeout.clamp(Duration::from_secs(5), LONGEST_TIMEOUT) * if syncs { 4 } else { 1 }
     }
 
     /// How long a server may say nothing at all.
@@ -203,7 +203,7 @@ impl Member {
     }
 
     /// Fails if these are not the disks that earlier connections found.
-    fn recognise(&self, history: &mut History, identity: u128, size: u64) -> Result<()> {
+    fn check_identity(&self, history: &mut History, identity: u128, size: u64) -> Result<()> {
         if *history.disks.get_or_insert((identity, size)) == (identity, size) {
             return Ok(());
         }

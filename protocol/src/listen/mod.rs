@@ -2,7 +2,7 @@
 //! limit on connections.
 
 mod files;
-mod roster;
+mod table;
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
@@ -10,7 +10,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
 use tokio::net::{TcpListener, TcpSocket};
 
 pub use files::{raise_file_limit, room_for_connections};
-pub use roster::{Roster, Seat};
+pub use table::{ConnectionTable, Slot};
 
 /// Why there is no listener.
 #[derive(Debug, thiserror::Error)]

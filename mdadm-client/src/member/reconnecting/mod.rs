@@ -3,8 +3,8 @@
 //! A change joins the log when it completes, and leaves when a flush has covered it. A new
 //! connection is given to callers only after the whole log has been written again.
 
+mod background;
 mod budget;
-mod keeper;
 mod log;
 
 use std::fmt;
@@ -22,7 +22,7 @@ use tokio_util::task::AbortOnDropHandle;
 pub(crate) use self::budget::ReplayBudget;
 use self::budget::{Account, Threshold};
 use self::log::{Change, Log};
-use super::{FOR_EVER, LONGEST_SILENCE};
+use super::{LONGEST_SILENCE, LONGEST_TIMEOUT};
 use crate::{Address, BlockDevice, Connector, Device, Error, Extent, Result, Space};
 
 /// After this long, the question for space gets the answer that it got last time.
@@ -35,7 +35,7 @@ const SPACE_TIMEOUT: Duration = Duration::from_millis(500);
 /// unflushed writes in memory, and flushes by itself to stay within a budget for them.
 pub struct Reconnecting {
     shared: Arc<Shared>,
-    _keeper: AbortOnDropHandle<()>,
+    _background: AbortOnDropHandle<()>,
 }
 
 struct Shared {
@@ -43,7 +43,7 @@ struct Shared {
     size: u64,
     timeout: Duration,
     state: Mutex<State>,
-    /// The link has changed.
+    /// The connection has come or gone.
     changed: Notify,
     /// The log may need a flush in the background.
     grown: Arc<Notify>,
@@ -57,14 +57,14 @@ struct Shared {
 }
 
 struct State {
-    link: Link,
+    connection: Connection,
     log: Log,
     account: Account,
 }
 
 /// `epoch` counts connections.
 #[derive(Clone)]
-enum Link {
+enum Connection {
     Up {
         device: Device,
         epoch: u64,
@@ -136,10 +136,10 @@ impl Reconnecting {
         let shared = Arc::new(Shared {
             connector,
             size: device.size(),
-            timeout: timeout.min(FOR_EVER),
+            timeout: timeout.min(LONGEST_TIMEOUT),
             first: budget.is_none().then(|| device.clone()),
             state: Mutex::new(State {
-                link: Link::Up { device, epoch: 0 },
+                connection: Connection::Up { device, epoch: 0 },
                 log: Log::default(),
                 account: budget.cloned().unwrap_or_default().account(grown.clone()),
             }),
@@ -149,31 +149,34 @@ impl Reconnecting {
             space: watch::Sender::new(None),
             making_room: tokio::sync::Mutex::default(),
         });
-        let _keeper = AbortOnDropHandle::new(tokio::spawn(shared.clone().keep()));
-        Ok(Self { shared, _keeper })
+        let _background = AbortOnDropHandle::new(tokio::spawn(shared.clone().run_background()));
+        Ok(Self {
+            shared,
+            _background,
+        })
     }
 }
 
 impl Shared {
     /// The connection, if there is one now.
     fn device(&self) -> Option<Device> {
-        match &self.state.lock().link {
-            Link::Up { device, .. } => Some(device.clone()),
-            Link::Down { .. } => None,
+        match &self.state.lock().connection {
+            Connection::Up { device, .. } => Some(device.clone()),
+            Connection::Down { .. } => None,
         }
     }
 
     /// The connection and its epoch, once there is one.
     async fn connection(&self) -> Result<(Device, u64)> {
-        if let Link::Up { device, epoch } = &self.state.lock().link {
+        if let Connection::Up { device, epoch } = &self.state.lock().connection {
             return Ok((device.clone(), *epoch));
         }
         loop {
             let changed = self.changed.notified();
-            let link = self.state.lock().link.clone();
-            let (deadline, error) = match link {
-                Link::Up { device, epoch } => return Ok((device, epoch)),
-                Link::Down { since, error, .. } => (since + self.timeout, error),
+            let connection = self.state.lock().connection.clone();
+            let (deadline, error) = match connection {
+                Connection::Up { device, epoch } => return Ok((device, epoch)),
+                Connection::Down { since, error, .. } => (since + self.timeout, error),
             };
             if !is_transient(&error) || Instant::now() >= deadline {
                 return Err(error);
@@ -213,16 +216,16 @@ impl Shared {
         let mut state = self.state.lock();
         if state.is_on(lost) {
             tracing::warn!("{error}");
-            state.link = Link::Down {
+            state.connection = Connection::Down {
                 since,
                 error: error.clone(),
                 epoch: lost,
             };
-        } else if let Link::Down {
+        } else if let Connection::Down {
             since: known,
             epoch,
             ..
-        } = &mut state.link
+        } = &mut state.connection
             && *epoch == lost
         {
             *known = since.min(*known);
@@ -282,8 +285,8 @@ impl Shared {
 }
 
 impl State {
-    fn is_on(&self, connection: u64) -> bool {
-        matches!(self.link, Link::Up { epoch, .. } if epoch == connection)
+    fn is_on(&self, wanted: u64) -> bool {
+        matches!(self.connection, Connection::Up { epoch, .. } if epoch == wanted)
     }
 }
 
@@ -339,16 +342,16 @@ impl BlockDevice for Reconnecting {
         let error = Error::Closed {
             device: self.to_string(),
         };
-        let closed = Link::Down {
+        let closed = Connection::Down {
             since: Instant::now(),
             error,
             epoch: 0,
         };
-        let link = std::mem::replace(&mut shared.state.lock().link, closed);
+        let connection = std::mem::replace(&mut shared.state.lock().connection, closed);
         shared.changed.notify_waiters();
-        let released = match link {
-            Link::Up { device, .. } => device.close().await,
-            Link::Down { error, .. } => Err(error),
+        let released = match connection {
+            Connection::Up { device, .. } => device.close().await,
+            Connection::Down { error, .. } => Err(error),
         };
         // With nothing left to flush, a server that is away has lost nothing of ours.
         flushed.and(released.or_else(|error| {

@@ -23,7 +23,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tokio::time::{MissedTickBehavior, interval};
 use tokio_util::sync::CancellationToken;
 
-use super::heard::Heard;
+use super::activity::ActivityReader;
 use super::open::{Halves, hung_up};
 use crate::member::{Member, Options, Role, timed_out};
 use crate::{Address, Error, Extent, Result};
@@ -63,7 +63,7 @@ struct Calls {
 struct Waiting {
     reply: oneshot::Sender<Result<Reply>>,
     sent: Duration,
-    patience: Duration,
+    timeout: Duration,
     /// Held until the reply, even if the caller has gone.
     _window: OwnedSemaphorePermit,
 }
@@ -121,7 +121,8 @@ impl Connection {
             request,
             Request::Read(_) | Request::Write { .. } | Request::Status
         );
-        let (patience, (reply, outcome)) = (shared.options.patience(syncs), oneshot::channel());
+        let (timeout, (reply, outcome)) =
+            (shared.options.request_timeout(syncs), oneshot::channel());
         let (tag, in_flight) = {
             let mut calls = shared.calls.lock();
             calls.failure.clone().map_or(Ok(()), Err)?;
@@ -131,7 +132,7 @@ impl Connection {
                 Waiting {
                     reply,
                     sent,
-                    patience,
+                    timeout,
                     _window,
                 },
             );
@@ -207,7 +208,7 @@ impl Shared {
 
     async fn drive(self: Arc<Self>, source: impl AsyncRead + Unpin, tick: Duration) {
         let frames = FrameReader::new(
-            Heard {
+            ActivityReader {
                 source,
                 heard: &self.heard,
             },
@@ -283,9 +284,9 @@ impl Shared {
             }
             let mut calls = self.calls.lock();
             calls.clock += tick;
-            let overdue = |call: &&Waiting| calls.clock - call.sent > call.patience;
+            let overdue = |call: &&Waiting| calls.clock - call.sent > call.timeout;
             if let Some(call) = calls.waiting.values().find(overdue) {
-                let seconds = call.patience.as_secs();
+                let seconds = call.timeout.as_secs();
                 return timed_out(
                     &self.name,
                     format!("its disk did not answer in {seconds} s"),

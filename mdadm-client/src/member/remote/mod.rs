@@ -1,18 +1,20 @@
 //! A `jbod://` member: finds out what the server speaks, and asks for the grant.
 //!
 //! `open` identifies the server; `connection` carries requests and watches the server; `device` cuts
-//! calls into requests.
+//! calls into requests. `classic` stands in for those two if the server lacks the extension.
 
+mod activity;
+mod classic;
 mod connection;
 mod device;
-mod heard;
 mod open;
 
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
+use jbod_protocol::classic::{DEVICE_SIZE, DISK_SIZE, DISKS};
 use jbod_protocol::extended::Request;
-use jbod_protocol::{classic, printable};
+use jbod_protocol::printable;
 use tokio::net::TcpStream;
 
 use self::connection::Connection;
@@ -25,9 +27,9 @@ use crate::{Device, Error, Result};
 pub(super) async fn status(member: &Member, endpoint: &Endpoint) -> Result<Status> {
     let opened = open(member, endpoint).await?;
     let mut status = Status {
-        size: classic::DEVICE_SIZE as u64,
-        disks: classic::DISKS as u32,
-        disk_size: classic::DISK_SIZE as u64,
+        size: DEVICE_SIZE as u64,
+        disks: DISKS as u32,
+        disk_size: DISK_SIZE as u64,
         identity: 0,
         persistent: false,
         classic_only: true,
@@ -67,7 +69,7 @@ pub(super) async fn connect(
         Opened::Extended(halves, greeting) => (halves, greeting),
         Opened::Classic(stream) => return mount_classic(member, stream, history).await,
     };
-    member.recognise(history, greeting.identity, greeting.size())?;
+    member.check_identity(history, greeting.identity, greeting.size())?;
     let (connection, role) = (
         Connection::start(member, halves, &greeting),
         member.options.role,
@@ -115,8 +117,7 @@ async fn mount_classic(
          MOUNT, this one included, so keep nothing there that you need"
     );
 
-    let mounted =
-        crate::classic::open_device(stream, device, member.options.patience(false)).await?;
+    let mounted = classic::mount(stream, device, member.options.request_timeout(false)).await?;
     history.mounted_classic = true;
     Ok(mounted)
 }

@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use jbod_protocol::listen::Seat;
+use jbod_protocol::listen::Slot;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout;
 
@@ -16,12 +16,12 @@ use crate::nbd::wire::timed_out;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 impl Export {
-    pub async fn serve<S>(&self, stream: S, seat: Seat, poller: BusyPoller) -> io::Result<()>
+    pub async fn serve<S>(&self, stream: S, slot: Slot, poller: BusyPoller) -> io::Result<()>
     where
         S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
     {
-        let handshake = timeout(HANDSHAKE_TIMEOUT, self.handshake(stream, &seat, poller));
-        let session = match self.unless_stopped(&seat, handshake).await {
+        let handshake = timeout(HANDSHAKE_TIMEOUT, self.handshake(stream, &slot, poller));
+        let session = match self.unless_stopped(&slot, handshake).await {
             Some(Ok(session)) => session?,
             Some(Err(_)) => return Err(timed_out("it did not finish its handshake in time")),
             None => None,
@@ -29,7 +29,7 @@ impl Export {
         let Some(session) = session else {
             return Ok(());
         };
-        seat.recognise();
+        slot.confirm();
         session.await
     }
 
@@ -37,7 +37,7 @@ impl Export {
     async fn handshake<'a, S>(
         &'a self,
         mut stream: S,
-        seat: &'a Seat,
+        slot: &'a Slot,
         poller: BusyPoller,
     ) -> io::Result<Option<Session<'a>>>
     where
@@ -46,14 +46,14 @@ impl Export {
         let mut handshake = Handshake::greet(self, &mut stream).await?;
         let tls = match handshake.negotiate(&mut stream).await? {
             Outcome::Transmit(negotiated) => {
-                return Ok(Some(transmit(self, seat, stream, negotiated, poller)));
+                return Ok(Some(transmit(self, slot, stream, negotiated, poller)));
             }
             Outcome::StartTls(tls) => tls,
             Outcome::Left => return Ok(None),
         };
         let mut stream = Box::pin(tls.accept(stream)).await?;
         Ok(match handshake.negotiate(&mut stream).await? {
-            Outcome::Transmit(negotiated) => Some(transmit(self, seat, stream, negotiated, poller)),
+            Outcome::Transmit(negotiated) => Some(transmit(self, slot, stream, negotiated, poller)),
             Outcome::StartTls(_) | Outcome::Left => None,
         })
     }

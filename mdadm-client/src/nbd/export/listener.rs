@@ -21,7 +21,7 @@ use crate::Device;
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 /// A connection that comes after so many others is unlikely ever to be the only one.
 const MOST_POLLERS: usize = 4;
-/// Frees the seat of a client whose machine has gone.
+/// Frees the slot of a client whose machine has gone.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new().with_time(Duration::from_secs(60));
 
 /// Serves `device` until `shutdown` completes, then finishes what is in flight and flushes.
@@ -44,19 +44,19 @@ pub async fn run(
             biased;
             () = &mut shutdown => break,
             Some(_) = clients.join_next() => continue,
-            accepted = export.roster.accept(&listener) => accepted,
+            accepted = export.connections.accept(&listener) => accepted,
         };
-        let Some(seat) = export.admit() else {
+        let Some(slot) = export.admit() else {
             let most = export.max_connections;
             tracing::warn!("NBD client {peer} refused: {most} use the disk already");
             continue;
         };
-        let poller = match has_spare_core && export.roster.occupied() <= MOST_POLLERS {
+        let poller = match has_spare_core && export.connections.occupied() <= MOST_POLLERS {
             true => BusyPoller::on(&stream),
             false => BusyPoller::default(),
         };
         let export = export.clone();
-        let served = async move { export.serve(prepare(stream)?, seat, poller).await };
+        let served = async move { export.serve(prepare(stream)?, slot, poller).await };
         clients.spawn(async move { served.await.map_err(|error| report(peer, &error)) });
     }
     drop(listener);

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use jbod_protocol::listen::{Roster, Seat, room_for_connections};
+use jbod_protocol::listen::{ConnectionTable, Slot, room_for_connections};
 use tokio_util::sync::CancellationToken;
 
 use super::fence::Fence;
@@ -19,7 +19,7 @@ pub struct Export {
     pub device: Device,
     pub options: Options,
     pub max_connections: usize,
-    pub roster: Arc<Roster>,
+    pub connections: Arc<ConnectionTable>,
     pub shared_memory: SharedMemory,
     pub fence: Fence,
     pub stop: CancellationToken,
@@ -32,25 +32,25 @@ impl Export {
             device,
             options,
             max_connections,
-            roster: Roster::new(max_connections, usize::MAX),
+            connections: ConnectionTable::new(max_connections, usize::MAX),
             shared_memory: SharedMemory::new(),
             fence: Fence::default(),
             stop: CancellationToken::new(),
         })
     }
 
-    /// A seat for a newcomer, unless every one is held by a client that has sent a request.
-    pub fn admit(&self) -> Option<Seat> {
-        let seat = self.roster.admit();
-        (self.roster.occupied() <= self.max_connections).then_some(seat)
+    /// A slot for a newcomer, unless every one is held by a client that has sent a request.
+    pub fn admit(&self) -> Option<Slot> {
+        let slot = self.connections.admit();
+        (self.connections.occupied() <= self.max_connections).then_some(slot)
     }
 
-    /// `None` if the export stops, or the seat is needed, before `step` ends.
-    pub async fn unless_stopped<T>(&self, seat: &Seat, step: impl Future<Output = T>) -> Option<T> {
+    /// `None` if the export stops, or the slot is needed, before `step` ends.
+    pub async fn unless_stopped<T>(&self, slot: &Slot, step: impl Future<Output = T>) -> Option<T> {
         tokio::select! {
             biased;
             () = self.stop.cancelled() => None,
-            () = seat.evicted().cancelled() => None,
+            () = slot.evicted().cancelled() => None,
             outcome = step => Some(outcome),
         }
     }

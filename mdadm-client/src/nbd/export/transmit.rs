@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use futures_util::future::BoxFuture;
 use futures_util::stream::{self, FuturesUnordered};
 use futures_util::{Stream, StreamExt};
-use jbod_protocol::listen::Seat;
+use jbod_protocol::listen::Slot;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 
@@ -35,7 +35,7 @@ pub type Session<'a> = BoxFuture<'a, io::Result<()>>;
 
 pub fn transmit<'a, S>(
     export: &'a Export,
-    seat: &'a Seat,
+    slot: &'a Slot,
     stream: S,
     negotiated: Negotiated,
     poller: BusyPoller,
@@ -48,11 +48,11 @@ where
         let commands = Commands::new(export, negotiated);
         let quota = Quota::new(export.shared_memory.clone());
         let mut requests = RequestReader::new(&commands, source, quota);
-        let begun = export.unless_stopped(seat, requests.begin()).await;
+        let begun = export.unless_stopped(slot, requests.begin()).await;
         if begun.transpose()? == Some(true) {
-            seat.protect(true);
+            slot.protect(true);
         }
-        if seat.evicted().is_cancelled() {
+        if slot.evicted().is_cancelled() {
             return Err(timed_out(
                 "it sent no request, and a newer one needs its place",
             ));
@@ -117,7 +117,7 @@ impl<'a, I: Stream<Item = io::Result<Work<'a>>> + Unpin> Pump<'a, I> {
         if self.requests.is_none() {
             return Poll::Ready(());
         }
-        if begun < TURN && self.export.roster.occupied() == 1 {
+        if begun < TURN && self.export.connections.occupied() == 1 {
             self.poller.spin();
         }
         Poll::Pending

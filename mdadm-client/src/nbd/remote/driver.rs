@@ -272,7 +272,7 @@ impl Driver {
             };
             quiet = if active { 0 } else { quiet + 1 };
             let slow = in_flight.requests().any(may_be_slow);
-            let limit = self.options.patience(slow);
+            let limit = self.options.request_timeout(slow);
             match quiet {
                 _ if u128::from(in_flight.ticks - oldest) * TICK.as_millis()
                     > limit.as_millis() =>

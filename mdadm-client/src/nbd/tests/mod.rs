@@ -48,9 +48,9 @@ fn cases(usual: u64) -> u64 {
 /// A new connection to `export`.
 fn plug(export: &Arc<Export>) -> DuplexStream {
     let (near, far) = duplex(PIPE);
-    if let Some(seat) = export.admit() {
+    if let Some(slot) = export.admit() {
         let export = export.clone();
-        tokio::spawn(async move { export.serve(far, seat, Default::default()).await });
+        tokio::spawn(async move { export.serve(far, slot, Default::default()).await });
     }
     near
 }

@@ -8,12 +8,12 @@ use std::task::{Context, Poll, ready};
 use tokio::io::{AsyncRead, ReadBuf};
 
 /// Reads `source`, and sets `heard` whenever that gives something.
-pub(super) struct Heard<'a, R> {
+pub(super) struct ActivityReader<'a, R> {
     pub(super) source: R,
     pub(super) heard: &'a AtomicBool,
 }
 
-impl<R: AsyncRead + Unpin> AsyncRead for Heard<'_, R> {
+impl<R: AsyncRead + Unpin> AsyncRead for ActivityReader<'_, R> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,

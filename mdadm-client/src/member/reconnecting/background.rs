@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::budget::Threshold;
-use super::{Link, Shared, is_final, is_transient};
+use super::{Connection, Shared, is_final, is_transient};
 use crate::member::backoff::Backoff;
 use crate::{Address, Device, Error, Result};
 
@@ -15,10 +15,10 @@ use crate::{Address, Device, Error, Result};
 const PROBE_EVERY: Duration = Duration::from_millis(500);
 
 impl Shared {
-    pub(super) async fn keep(self: Arc<Self>) {
+    pub(super) async fn run_background(self: Arc<Self>) {
         tokio::select! {
-            () = self.keep_connected() => {}
-            () = self.keep_log_short() => {}
+            () = self.reconnect() => {}
+            () = self.flush_long_log() => {}
             () = self.report_space() => {}
         }
     }
@@ -40,7 +40,7 @@ impl Shared {
         }
     }
 
-    async fn keep_log_short(&self) {
+    async fn flush_long_log(&self) {
         loop {
             self.grown.notified().await;
             // A failure ends the connection, and is reported by the calls that it holds up.
@@ -49,13 +49,13 @@ impl Shared {
     }
 
     /// Returns once there is no point in trying again.
-    async fn keep_connected(&self) {
+    async fn reconnect(&self) {
         let mut backoff = Backoff::default();
         loop {
             let changed = self.changed.notified();
-            let link = self.state.lock().link.clone();
-            match link {
-                Link::Up { device, epoch } => {
+            let connection = self.state.lock().connection.clone();
+            match connection {
+                Connection::Up { device, epoch } => {
                     if timeout(PROBE_EVERY, changed).await.is_err() {
                         backoff = Backoff::default();
                         if let Err(error @ Error::Disconnected { .. }) =
@@ -65,8 +65,8 @@ impl Shared {
                         }
                     }
                 }
-                Link::Down { error, .. } if is_final(&error) => return,
-                Link::Down { .. } => {
+                Connection::Down { error, .. } if is_final(&error) => return,
+                Connection::Down { .. } => {
                     sleep(backoff.next()).await;
                     self.note_attempt(self.connect_and_replay().await);
                 }
@@ -81,7 +81,7 @@ impl Shared {
                 device: self.connector.to_string(),
             });
         }
-        // Nothing joins the log while the link is down.
+        // Nothing joins the log while there is no connection.
         let log = self.state.lock().log.clone();
         log.replay(&device).await?;
         Ok(device)
@@ -89,14 +89,14 @@ impl Shared {
 
     fn note_attempt(&self, attempt: Result<Device>) {
         let mut state = self.state.lock();
-        let Link::Down { error, epoch, .. } = &mut state.link else {
+        let Connection::Down { error, epoch, .. } = &mut state.connection else {
             return;
         };
         match attempt {
             _ if is_final(error) => return,
             Ok(device) => {
                 tracing::warn!("{device}: connected again");
-                state.link = Link::Up {
+                state.connection = Connection::Up {
                     device,
                     epoch: *epoch + 1,
                 };

@@ -16,7 +16,7 @@ const PAUSE: Duration = Duration::from_millis(10);
 
 /// Keeps the number of connections within a limit.
 #[derive(Debug)]
-pub struct Roster {
+pub struct ConnectionTable {
     most: usize,
     most_protected: usize,
     state: Mutex<State>,
@@ -28,19 +28,19 @@ struct State {
     /// By age.
     open: BTreeMap<u64, CancellationToken>,
     /// Those that have yet to show that they are clients.
-    strangers: BTreeSet<u64>,
+    unconfirmed: BTreeSet<u64>,
     protected: VecDeque<u64>,
 }
 
 /// One connection's place, given up when this is dropped.
 #[derive(Debug)]
-pub struct Seat {
-    roster: Arc<Roster>,
+pub struct Slot {
+    table: Arc<ConnectionTable>,
     number: u64,
     evicted: CancellationToken,
 }
 
-impl Roster {
+impl ConnectionTable {
     /// Room for `most` connections, of which `most_protected` can be protected.
     pub fn new(most: usize, most_protected: usize) -> Arc<Self> {
         Arc::new(Self {
@@ -50,12 +50,12 @@ impl Roster {
         })
     }
 
-    /// The number of seats taken.
+    /// The number of slots taken.
     pub fn occupied(&self) -> usize {
         self.state.lock().open.len()
     }
 
-    /// The next connection, not yet seated. If the system refuses one, as it does when file
+    /// The next connection, not yet admitted. If the system refuses one, as it does when file
     /// descriptors run out, another gives way. Cancel safe.
     pub async fn accept(&self, listener: &TcpListener) -> (TcpStream, SocketAddr) {
         loop {
@@ -73,25 +73,25 @@ impl Roster {
         }
     }
 
-    /// Seats a newcomer, making room if there is none.
-    pub fn admit(self: &Arc<Self>) -> Seat {
+    /// Admits a newcomer, making room if there is none.
+    pub fn admit(self: &Arc<Self>) -> Slot {
         if self.occupied() >= self.most {
             self.make_room();
         }
         let (mut state, evicted) = (self.state.lock(), CancellationToken::new());
         let number = state.next;
         state.next += 1;
-        state.strangers.insert(number);
+        state.unconfirmed.insert(number);
         state.open.insert(number, evicted.clone());
-        Seat {
-            roster: self.clone(),
+        Slot {
+            table: self.clone(),
             number,
             evicted,
         }
     }
 
-    /// Evicts the oldest stranger. While they are few, and may all be clients that have only just
-    /// come, it evicts the oldest connection that is not protected.
+    /// Evicts the oldest unconfirmed connection. While those are few, and may all be clients that
+    /// have only just come, it evicts the oldest connection that is not protected.
     fn make_room(&self) {
         let mut state = self.state.lock();
         let oldest = state
@@ -99,35 +99,35 @@ impl Roster {
             .keys()
             .copied()
             .find(|number| !state.protected.contains(number));
-        let crowded = state.strangers.len() > self.most / 8;
-        let stranger = state.strangers.first().copied().filter(|_| crowded);
-        state.evict(stranger.or(oldest));
+        let crowded = state.unconfirmed.len() > self.most / 8;
+        let first_unconfirmed = state.unconfirmed.first().copied().filter(|_| crowded);
+        state.evict(first_unconfirmed.or(oldest));
     }
 }
 
 impl State {
     fn evict(&mut self, number: Option<u64>) {
         let Some(number) = number else { return };
-        self.strangers.remove(&number);
+        self.unconfirmed.remove(&number);
         if let Some(evicted) = self.open.remove(&number) {
             evicted.cancel();
         }
     }
 }
 
-impl Seat {
-    /// Notes that the peer has finished its handshake or a request. Strangers then go before it.
-    pub fn recognise(&self) {
-        self.roster.state.lock().strangers.remove(&self.number);
+impl Slot {
+    /// Notes that the peer has finished its handshake or a request. Unconfirmed ones then go before it.
+    pub fn confirm(&self) {
+        self.table.state.lock().unconfirmed.remove(&self.number);
     }
 
     /// Starts or ends protection. With too many protected, the first of them is evicted.
     pub fn protect(&self, protected: bool) {
-        let mut state = self.roster.state.lock();
-        state.strangers.remove(&self.number);
+        let mut state = self.table.state.lock();
+        state.unconfirmed.remove(&self.number);
         state.protected.retain(|&number| number != self.number);
         state.protected.extend(protected.then_some(self.number));
-        if state.protected.len() > self.roster.most_protected {
+        if state.protected.len() > self.table.most_protected {
             let first = state.protected.pop_front();
             state.evict(first);
         }
@@ -139,9 +139,9 @@ impl Seat {
     }
 }
 
-impl Drop for Seat {
+impl Drop for Slot {
     fn drop(&mut self) {
         self.protect(false);
-        self.roster.state.lock().open.remove(&self.number);
+        self.table.state.lock().open.remove(&self.number);
     }
 }
