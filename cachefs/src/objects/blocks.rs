@@ -8,7 +8,8 @@ use bytes::Bytes;
 use object_store::path::Path;
 
 use super::Result;
-use super::store::{Store, Stored};
+use super::store::Store;
+use super::stored::Stored;
 
 pub(super) const BLOCK: u64 = 64 << 10;
 /// Blocks kept on each side of a region that is read or written.

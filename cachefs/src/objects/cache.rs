@@ -11,8 +11,6 @@ use std::time::Duration;
 
 use buffer_cache::{Buffers, Class, Counters, Pool};
 use bytes::Bytes;
-use object_store::Attributes;
-use object_store::memory::InMemory;
 use object_store::path::Path;
 use parking_lot::Mutex;
 use tokio::io::AsyncRead;
@@ -21,9 +19,11 @@ use tokio::time::Instant;
 
 use super::blocks::Blocks;
 use super::contents::{Added, Patched};
+use super::payload::Replacing;
+use super::properties::Properties;
 use super::s3::S3;
-use super::store::{Store, Stored};
-use super::upload::{Replacing, inherited};
+use super::store::Store;
+use super::stored::Stored;
 use super::{BucketName, ObjectError, Result, S3Options, path_of};
 
 /// How often a call starts over because someone else replaced the object.
@@ -81,13 +81,13 @@ struct Known {
 impl Objects {
     /// An empty store in this process's memory, for tests.
     pub fn in_memory(pool: &Pool) -> Self {
-        Self::under(Store::new(Arc::new(InMemory::new())), String::new(), pool)
+        Self::under(Store::Memory(Arc::default()), String::new(), pool)
     }
 
     /// The objects of an S3 bucket, named from its prefix on. Fails unless it can be listed.
     pub async fn connect(name: &BucketName, options: &S3Options, pool: &Pool) -> Result<Self> {
         let s3 = S3::connect(name, options).await?;
-        Ok(Self::under(s3.store, name.prefix.clone(), pool))
+        Ok(Self::under(Store::S3(s3), name.prefix.clone(), pool))
     }
 
     fn under(store: Store, prefix: String, pool: &Pool) -> Self {
@@ -111,7 +111,8 @@ impl Objects {
     }
 
     /// Stores an object, which may be empty, in place of any of that name. Its first four buffers
-    /// are kept.
+    /// are kept. It takes nothing from the object that it replaces, and its content type from the
+    /// extension of its name.
     pub async fn add(&self, name: &str, content: &[u8]) -> Result<()> {
         self.add_from(name, content.len() as u64, content).await
     }
@@ -133,9 +134,10 @@ impl Objects {
             content,
             blocks: &blocks,
         };
+        let properties = Properties::default().typed_as(name);
         let upload = self
             .store
-            .upload(&path, &mut added, Attributes::new(), Replacing::Anything);
+            .upload(&path, &mut added, properties, Replacing::Anything);
         *slot = Some(self.uploaded(upload.await?, blocks));
         Ok(())
     }
@@ -171,7 +173,7 @@ impl Objects {
     }
 
     /// Writes into an object and keeps the rest of it. Past its end this extends it, with zeros in
-    /// any gap.
+    /// any gap. Its headers, metadata, storage class, encryption, ACL and tags stay.
     ///
     /// A store replaces an object only whole, so all of it is fetched and sent again. If someone
     /// else replaces it meanwhile, the write starts over on their version.
@@ -192,11 +194,15 @@ impl Objects {
                 region: offset..offset.saturating_add(data.len() as u64),
                 data,
             };
-            let attributes = inherited(&old.version);
-            let replacing = Replacing::Only(Some(&old.version));
-            let upload = self
-                .store
-                .upload(&path, &mut patched, attributes, replacing);
+            let upload = async {
+                let properties = self.store.properties(&path, &old.version).await?;
+                let properties = properties.for_changed_content();
+                let replacing = Replacing::Only(Some(&old.version));
+                let store = &self.store;
+                store
+                    .upload(&path, &mut patched, properties, replacing)
+                    .await
+            };
             match upload.await {
                 Err(ObjectError::Replaced { .. }) => {}
                 result => {
@@ -213,7 +219,7 @@ impl Objects {
         let (path, slot) = self.slot(name)?;
         let mut slot = slot.write().await;
         *slot = None;
-        self.store.delete(&path, None).await
+        self.store.delete(&path).await
     }
 
     /// What these objects hold of the pool, and how it has served them. Each upload is a write-back.
@@ -284,7 +290,7 @@ impl Objects {
 
 impl fmt::Debug for Objects {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Objects({}, {:?})", self.store.objects, self.prefix)
+        write!(f, "Objects({}, {:?})", self.store, self.prefix)
     }
 }
 

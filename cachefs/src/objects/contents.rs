@@ -6,8 +6,9 @@ use object_store::path::Path;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::blocks::{Blocks, padded};
-use super::store::{Store, Stored};
-use super::upload::{Content, buffer};
+use super::payload::{Content, buffer};
+use super::store::Store;
+use super::stored::Stored;
 use super::{ObjectError, Result};
 
 const KEPT_BY_ADD: Range<u64> = 0..4;

@@ -5,8 +5,6 @@ use std::io;
 use std::ops::Range;
 use std::path::PathBuf;
 
-use super::xml;
-
 pub(crate) type Result<T, E = ObjectError> = std::result::Result<T, E>;
 
 const LONGEST_CAUSE: usize = 240;
@@ -116,18 +114,6 @@ pub enum ObjectError {
 }
 
 impl ObjectError {
-    /// What a store's `error` means for the object `name`.
-    pub(super) fn of_store(name: impl ToString, error: object_store::Error) -> Self {
-        use object_store::Error::*;
-        let (name, cause) = (name.to_string(), root_cause(&error));
-        match error {
-            NotFound { .. } => Self::NotFound { name },
-            Precondition { .. } | AlreadyExists { .. } => Self::Replaced { name },
-            PermissionDenied { .. } | Unauthenticated { .. } => Self::Denied { name, cause },
-            _ => Self::Request { name, cause },
-        }
-    }
-
     pub(crate) fn request(name: impl ToString, cause: impl AsRef<str>) -> Self {
         Self::Request {
             name: name.to_string(),
@@ -146,9 +132,7 @@ pub(super) fn root_cause(mut error: &dyn Error) -> String {
     while let Some(source) = error.source() {
         error = source;
     }
-    let text = error.to_string();
-    let fault = text.find('<').and_then(|at| xml::fault(&text[at..]));
-    one_line(&fault.map_or(text, |fault| fault.to_string()))
+    one_line(&error.to_string())
 }
 
 pub(super) fn one_line(text: &str) -> String {

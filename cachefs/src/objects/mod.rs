@@ -18,14 +18,21 @@
 
 mod blocks;
 mod cache;
+mod client;
 mod contents;
 mod error;
+mod memory;
 mod name;
 mod options;
+pub(crate) mod payload;
+mod preserve;
+pub(crate) mod properties;
+mod retry;
 pub(crate) mod s3;
 pub(crate) mod store;
+pub(crate) mod stored;
 mod transport;
-pub(crate) mod upload;
+mod upload;
 mod xml;
 
 pub use cache::Objects;

@@ -67,8 +67,11 @@ pub struct S3Options {
     pub ca_bundle: Option<PathBuf>,
     /// Whether to send conditions with changes. A few servers refuse them.
     pub conditional_writes: bool,
-    /// How long a request may make no progress.
+    /// How long a request may make no progress. Failures that may pass are retried for so long.
     pub timeout: Duration,
+    /// Whether connecting also waits that long for an endpoint that refuses connections. Otherwise
+    /// it takes that for a wrong address after a second.
+    pub wait_for_server: bool,
 }
 
 impl S3Options {
@@ -81,6 +84,7 @@ impl S3Options {
             ca_bundle: None,
             conditional_writes: true,
             timeout: Duration::from_secs(30),
+            wait_for_server: true,
         }
     }
 

@@ -1,111 +1,97 @@
-//! One S3 bucket: its [`Store`], and the requests that `object_store` cannot make.
+//! One S3 bucket: listing it, and describing, reading and deleting its objects.
 //!
-//! Its paths cannot end in `/`, one odd key fails its whole listing, and its copy takes no
-//! condition and no metadata. Those requests are made here, with its signer.
+//! Some servers ignore conditions, so the ETag of each answer is checked here as well.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::{Duration, UNIX_EPOCH};
 
-use http::{Method, Request, StatusCode};
-use object_store::aws::{AmazonS3Builder, AwsAuthorizer, AwsCredential, S3ConditionalPut};
-use object_store::client::{HttpRequest, HttpRequestBody, HttpService};
+use bytes::Bytes;
+use chrono::DateTime;
+use http::header::{CONTENT_LENGTH, CONTENT_RANGE, LAST_MODIFIED};
+use http::{Method, StatusCode};
 use object_store::path::Path;
-use object_store::{Attribute, Attributes, BackoffConfig, RetryConfig, StaticCredentialProvider};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use tokio::time::{Instant, sleep};
+use parking_lot::Mutex;
+use reqwest::Response;
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
 
-use super::error::{one_line, root_cause};
-use super::store::{Store, Stored};
-use super::transport::{Terms, Transport};
+use super::client::{Answer, Client, Request};
+use super::payload::SMALLEST_PART;
+use super::properties::Properties;
+use super::retry::{Failure, Progress};
+use super::stored::Stored;
 use super::{BucketName, ObjectError, Result, S3Options, xml};
 
 /// The most that S3 copies in one request.
 pub(crate) const LARGEST_COPY: u64 = 5 << 30;
-const RETRIES: u32 = 4;
-const FIRST_PAUSE: Duration = Duration::from_millis(100);
-
-const IN_QUERY: &AsciiSet = &NON_ALPHANUMERIC
-    .remove(b'-')
-    .remove(b'.')
-    .remove(b'_')
-    .remove(b'~');
-const IN_PATH: &AsciiSet = &IN_QUERY.remove(b'/');
+pub(super) const UPLOAD_MEMORY: u64 = 3 * SMALLEST_PART;
+/// How long connecting tries an endpoint that is not to be waited for.
+const BRIEF_CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+/// The answer to a HEAD has no body, so its 400 does not say whether it may pass.
+const RETRIES_OF_BARE_400: usize = 2;
 
 pub(crate) struct S3 {
-    pub store: Store,
-    /// The bucket's URL, with no slash at the end.
-    pub url: String,
-    endpoint: String,
-    bucket: String,
-    credential: Option<AwsCredential>,
-    options: S3Options,
-    transport: Transport,
+    pub(super) client: Client,
+    /// Bytes of content that uploads may still take.
+    pub(super) memory: Arc<Semaphore>,
+    pub(super) acls: Support,
+    pub(super) tags: Support,
+}
+
+/// What has been learnt about a feature that not every server has, or every key may use.
+#[derive(Default)]
+pub(super) struct Support {
+    pub is_missing: AtomicBool,
+    pub has_warned: AtomicBool,
 }
 
 /// Part of what is directly under a prefix.
 pub(crate) struct Page {
     /// Whole keys, in order. Each longer prefix stands once, and ends in `/`.
     pub keys: Vec<String>,
+    /// Whether one of them is the prefix itself, and that object is not empty.
+    pub marker_has_content: bool,
     /// Where the listing goes on, unless it has ended.
     pub next: Option<String>,
 }
 
 impl S3 {
     /// Returns once the server has shown that the bucket exists and that we may list it.
-    pub async fn connect(name: &BucketName, options: &S3Options) -> Result<Self> {
-        let s3 = Self::new(&name.bucket, options)?;
-        match s3.list(&name.prefix, None, 1).await {
-            Ok(_) => Ok(s3),
-            Err(ObjectError::NotFound { .. }) => Err(s3.no_bucket()),
+    pub async fn connect(name: &BucketName, options: &S3Options) -> Result<Arc<Self>> {
+        let s3 = Self {
+            client: Client::new(&name.bucket, options)?,
+            memory: Arc::new(Semaphore::new(UPLOAD_MEMORY as usize)),
+            acls: Support::default(),
+            tags: Support::default(),
+        };
+        let (request, start) = (s3.list_request(&name.prefix, None, 1), Instant::now());
+        let is_transient = |failure: &Failure| {
+            let waits = options.wait_for_server || start.elapsed() < BRIEF_CONNECT_TIMEOUT;
+            failure.is_transient && (waits || failure.status.is_some())
+        };
+        let listed = s3
+            .client
+            .send_retrying(&request, is_transient, listing)
+            .await;
+        match listed.map_err(ObjectError::from) {
+            Ok(_) => Ok(Arc::new(s3)),
+            Err(ObjectError::NotFound { .. }) => Err(s3.client.no_bucket()),
             Err(error) => Err(error),
         }
     }
 
-    fn new(bucket: &str, options: &S3Options) -> Result<Self> {
-        let url = options.url_of(bucket)?;
-        let credential = || options.keys.as_ref().map(|k| k.credential()).transpose();
-        // Without a provider the builder makes one that calls the cloud's metadata address.
-        let provider = StaticCredentialProvider::new(credential()?.unwrap_or(AwsCredential {
-            key_id: String::new(),
-            secret_key: String::new(),
-            token: None,
-        }));
-        let transport = Transport::new(options, &url)?;
-        let endpoint = url.origin().ascii_serialization();
-        let url = url.as_str().trim_end_matches('/').to_owned();
-        let store = AmazonS3Builder::new()
-            .with_credentials(Arc::new(provider))
-            .with_skip_signature(options.keys.is_none())
-            .with_http_connector(transport.clone())
-            .with_bucket_name(bucket)
-            .with_region(&options.region)
-            // This style takes the endpoint for the bucket's own URL.
-            .with_virtual_hosted_style_request(true)
-            .with_endpoint(&url)
-            .with_disable_bulk_delete(true)
-            .with_conditional_put(match options.conditional_writes {
-                true => S3ConditionalPut::ETagMatch,
-                false => S3ConditionalPut::Disabled,
-            })
-            .with_retry(RetryConfig {
-                backoff: BackoffConfig {
-                    init_backoff: FIRST_PAUSE,
-                    ..BackoffConfig::default()
-                },
-                max_retries: RETRIES as usize,
-                retry_timeout: options.timeout,
-            })
-            .build()
-            .map_err(|error| ObjectError::of_store(bucket, error))?;
-        Ok(Self {
-            store: Store::new(Arc::new(store)),
-            url,
-            endpoint,
-            bucket: bucket.to_owned(),
-            credential: credential()?,
-            options: options.clone(),
-            transport,
-        })
+    /// The bucket's URL, with no slash at the end.
+    pub fn url(&self) -> &str {
+        &self.client.url
+    }
+
+    pub fn bucket(&self) -> &str {
+        &self.client.bucket
+    }
+
+    pub fn timeout(&self) -> Duration {
+        self.client.options.timeout
     }
 
     /// Up to `most` keys and longer prefixes under `prefix`, from the start or a page's `next`.
@@ -113,196 +99,223 @@ impl S3 {
         let mut from = from.map(str::to_owned);
         // A page can be empty and yet not the last, as after many deletions in a versioned bucket.
         loop {
-            let mut url = format!(
-                "{}?delimiter=%2F&list-type=2&max-keys={most}&prefix={}",
-                self.url,
-                utf8_percent_encode(prefix, IN_QUERY)
-            );
-            if let Some(token) = &from {
-                url += "&continuation-token=";
-                url.extend(utf8_percent_encode(token, IN_QUERY));
-            }
-            let text = self.send(prefix, Request::get(url)).await?;
-            let bad = |cause| ObjectError::request(self.describe(prefix), cause);
-            let listing: xml::Listing =
-                xml::parse(&text).ok_or_else(|| bad("the answer is not an S3 listing"))?;
+            let request = self.list_request(prefix, from.as_deref(), most);
+            let listing = self.client.send(&request, listing).await?;
             let next = listing.next_continuation_token.filter(|t| !t.is_empty());
             let next = next.filter(|_| listing.is_truncated);
             if listing.is_truncated && (next.is_none() || next == from) {
-                return Err(bad("the listing does not go on"));
+                let cause = "the listing does not go on";
+                return Err(ObjectError::request(request.name, cause));
             }
+            let mut objects = listing.contents.iter();
+            let marker_has_content = objects.any(|it| it.key == prefix && it.size > 0);
             let listed = listing.contents.into_iter().chain(listing.common_prefixes);
             let mut keys: Vec<_> = listed.map(|listed| listed.key).collect();
             keys.retain(|key| key.starts_with(prefix));
             keys.sort_unstable();
             keys.dedup();
             if !keys.is_empty() || next.is_none() {
-                return Ok(Page { keys, next });
+                return Ok(Page {
+                    keys,
+                    marker_has_content,
+                    next,
+                });
             }
             from = next;
         }
     }
 
+    fn list_request(&self, prefix: &str, from: Option<&str>, most: usize) -> Request {
+        let request = Request::for_bucket(Method::GET, format!("s3://{}/{prefix}", self.bucket()))
+            .query("delimiter", "/")
+            .query("list-type", "2")
+            .query("max-keys", &most.to_string())
+            .query("prefix", prefix);
+        match from {
+            Some(token) => request.query("continuation-token", token),
+            None => request,
+        }
+    }
+
+    /// The version that is there now.
+    pub async fn head(&self, path: &Path) -> Result<Option<Stored>> {
+        let (request, refusals) = (
+            Request::new(Method::HEAD, path.as_ref()),
+            AtomicUsize::new(0),
+        );
+        let read = |answer: Answer<'_>| {
+            let size = answer.header(CONTENT_LENGTH).and_then(|it| it.parse().ok());
+            Ok(stored(&answer, size)?)
+        };
+        let is_transient = |failure: &Failure| match failure.status {
+            Some(400) => refusals.fetch_add(1, Ordering::Relaxed) < RETRIES_OF_BARE_400,
+            _ => failure.is_transient,
+        };
+        match self
+            .client
+            .send_retrying(&request, is_transient, read)
+            .await
+        {
+            Err(failure) if failure.status == Some(404) => Ok(None),
+            described => Ok(Some(described?)),
+        }
+    }
+
+    /// Fails unless `version`, or with `None` nothing, is there now.
+    pub(super) async fn expect(&self, path: &Path, version: Option<&Stored>) -> Result<()> {
+        match (self.head(path).await?, version) {
+            (None, None) => Ok(()),
+            (Some(found), Some(version)) if found.is(version) => Ok(()),
+            _ => Err(ObjectError::replaced(path)),
+        }
+    }
+
+    pub(super) async fn read(
+        &self,
+        path: &Path,
+        version: &Stored,
+        offset: u64,
+        buffer: &mut [u8],
+    ) -> Result<()> {
+        let download = Download {
+            client: &self.client,
+            request: Request::new(Method::GET, path.as_ref()).header("if-match", &version.etag),
+            version,
+            offset,
+            buffer: Mutex::new(buffer),
+            filled: AtomicUsize::new(0),
+        };
+        let attempt = |progress| download.attempt(progress);
+        match self.client.retry(&download.request, attempt).await {
+            Err(failure) if failure.status == Some(404) => Err(ObjectError::replaced(path)),
+            // A server that ignores the condition refuses a range past the end of a shorter object.
+            Err(failure) if failure.status == Some(416) => {
+                self.expect(path, Some(version)).await?;
+                Err(failure.error)
+            }
+            fetched => Ok(fetched?),
+        }
+    }
+
     /// Stores the empty object that stands for a directory. `prefix` ends in `/`.
     pub async fn add_marker(&self, prefix: &str) -> Result<()> {
-        let request = self.request(Method::PUT, prefix);
-        self.send(prefix, request).await.map(drop)
+        let request = Request::new(Method::PUT, prefix).content(Bytes::new());
+        Ok(self.client.send(&request, |_| Ok(())).await?)
     }
 
-    pub async fn remove_marker(&self, prefix: &str) -> Result<()> {
-        let request = self.request(Method::DELETE, prefix);
-        match self.send(prefix, request).await {
-            Ok(_) | Err(ObjectError::NotFound { .. }) => Ok(()),
-            Err(error) => Err(error),
+    /// Deletes whatever is there, or, where the server can tell, `only` that version.
+    pub async fn delete(&self, key: &str, only: Option<&Stored>) -> Result<()> {
+        let mut request = Request::new(Method::DELETE, key);
+        if only.is_some() {
+            request = self.conditional(request, only);
+        }
+        self.remove(request).await
+    }
+
+    /// Sends a deletion. What is not there counts as deleted.
+    pub(super) async fn remove(&self, request: Request) -> Result<()> {
+        match self.client.send(&request, |_| Ok(())).await {
+            Err(failure) if failure.status == Some(404) => Ok(()),
+            sent => Ok(sent?),
         }
     }
 
-    /// Copies that version of `from` inside the server, with other `attributes`.
-    pub async fn copy(
-        &self,
-        from: &Path,
-        version: &Stored,
-        to: &Path,
-        attributes: Attributes,
-    ) -> Result<Stored> {
-        self.store.expect(from, Some(version)).await?;
-        let source = utf8_percent_encode(from.as_ref(), IN_PATH);
-        let mut request = self
-            .request(Method::PUT, to.as_ref())
-            .header("x-amz-copy-source", format!("/{}/{source}", self.bucket))
-            .header("x-amz-metadata-directive", "REPLACE");
-        if self.options.conditional_writes {
-            request = request.header("x-amz-copy-source-if-match", &version.etag);
+    /// Has a change require `version`, or with `None` nothing, to be there.
+    pub(super) fn conditional(&self, request: Request, version: Option<&Stored>) -> Request {
+        match version {
+            _ if !self.client.options.conditional_writes => request,
+            Some(version) => request.header("if-match", &version.etag),
+            None => request.header("if-none-match", "*"),
         }
-        for (attribute, value) in &attributes {
-            if let Some(header) = header_of(attribute) {
-                request = request.header(header, value.as_ref());
-            }
+    }
+}
+
+fn listing(answer: Answer<'_>) -> Result<xml::Listing, Failure> {
+    Ok(xml::parse(answer.text).ok_or_else(|| answer.wrong("the answer is not an S3 listing"))?)
+}
+
+fn stored(answer: &Answer<'_>, size: Option<u64>) -> Result<Stored> {
+    let modified = answer.header(LAST_MODIFIED);
+    let modified = modified.and_then(|text| DateTime::parse_from_rfc2822(text).ok());
+    Ok(Stored {
+        etag: answer.etag()?,
+        size: size.ok_or_else(|| answer.wrong("the answer does not give the object's size"))?,
+        modified: modified.map_or(UNIX_EPOCH, Into::into),
+        properties: Properties::of(answer.headers),
+    })
+}
+
+/// A range of one version. Each attempt starts where the furthest has got to.
+struct Download<'a> {
+    client: &'a Client,
+    request: Request,
+    version: &'a Stored,
+    offset: u64,
+    buffer: Mutex<&'a mut [u8]>,
+    filled: AtomicUsize,
+}
+
+impl Download<'_> {
+    async fn attempt(&self, progress: Progress) -> Result<(), Failure> {
+        let (mut at, len) = (
+            self.filled.load(Ordering::Relaxed),
+            self.buffer.lock().len(),
+        );
+        if at == len {
+            return Ok(());
         }
-        let terms = Terms {
-            condition: None,
-            work: version.size,
+        let range = format!(
+            "{}-{}",
+            self.offset + at as u64,
+            self.offset + len as u64 - 1
+        );
+        let request = self
+            .request
+            .clone()
+            .header("range", format!("bytes={range}"));
+        let mut response = self.client.begin(&request, &progress).await?;
+        self.check(&response, &range)?;
+        let wrong_length =
+            || ObjectError::request(&request.name, "the answer has the wrong length");
+        while let Some(piece) = self.client.next_piece(&mut response).await? {
+            let mut buffer = self.buffer.lock();
+            let room = buffer.get_mut(at..at + piece.len());
+            room.ok_or_else(wrong_length)?.copy_from_slice(&piece);
+            at += piece.len();
+            self.filled.fetch_max(at, Ordering::Relaxed);
+            progress.reach(at as u64);
+        }
+        match at == len {
+            true => Ok(()),
+            false => Err(Failure::transient(wrong_length())),
+        }
+    }
+
+    /// Fails unless the answer holds that range of our version.
+    fn check(&self, response: &Response, range: &str) -> Result<()> {
+        let answer = Answer {
+            name: &self.request.name,
+            headers: response.headers(),
+            text: "",
         };
-        let text = match terms.apply(self.send(to.as_ref(), request)).await {
-            Err(ObjectError::NotFound { .. }) => Err(ObjectError::replaced(from)),
-            sent => sent,
-        }?;
-        // A copy that fails late has already answered 200.
-        let copied: xml::Copied = xml::parse(text.trim_start()).ok_or_else(|| {
-            let fault = xml::fault(text.trim_start()).unwrap_or_default();
-            ObjectError::request(to, format!("the copy did not finish: {fault}"))
-        })?;
-        Stored::written(to, Some(copied.etag), version.size, attributes)
-    }
-
-    fn request(&self, method: Method, key: &str) -> http::request::Builder {
-        let url = format!("{}/{}", self.url, utf8_percent_encode(key, IN_PATH));
-        let has_length = method == Method::PUT;
-        let request = Request::builder().method(method).uri(url);
-        match has_length {
-            true => request.header(http::header::CONTENT_LENGTH, 0),
-            false => request,
-        }
-    }
-
-    /// Sends a request that is safe to repeat, and returns the text of its answer.
-    async fn send(&self, key: &str, request: http::request::Builder) -> Result<String> {
-        let bad = |cause| ObjectError::request(self.describe(key), cause);
-        let mut request = request
-            .body(HttpRequestBody::empty())
-            .map_err(|error| bad(root_cause(&error)))?;
-        if let Some(credential) = &self.credential {
-            AwsAuthorizer::new(credential, "s3", &self.options.region)
-                .try_authorize(&mut request, None)
-                .map_err(|error| bad(root_cause(&error)))?;
-        }
-        let start = Instant::now();
-        for retry in 0..RETRIES {
-            match self.attempt(key, request.clone()).await {
-                Err(Failure::Passing(_)) if start.elapsed() < self.options.timeout => {
-                    sleep(FIRST_PAUSE * (1 << retry)).await;
-                }
-                outcome => return outcome.map_err(Failure::into_error),
+        let (sent, size) = match response.status() {
+            StatusCode::PARTIAL_CONTENT => {
+                let told = answer.header(CONTENT_RANGE).unwrap_or_default();
+                let told = told.trim().trim_start_matches("bytes ").split_once('/');
+                let (sent, size) = told.unwrap_or_default();
+                (sent.to_owned(), size.parse().ok())
             }
-        }
-        let last = self.attempt(key, request).await;
-        last.map_err(Failure::into_error)
-    }
-
-    async fn attempt(&self, key: &str, request: HttpRequest) -> Result<String, Failure> {
-        let unreachable = |error| {
-            let (endpoint, cause) = (self.endpoint.clone(), root_cause(&error));
-            match cause.contains("peer certificate") {
-                true => Failure::Lasting(ObjectError::Untrusted { endpoint, cause }),
-                false => Failure::Passing(ObjectError::Unreachable { endpoint, cause }),
-            }
+            _ => (
+                format!("0-{}", self.version.size.saturating_sub(1)),
+                response.content_length(),
+            ),
         };
-        let response = self.transport.call(request).await.map_err(unreachable)?;
-        let (head, body) = response.into_parts();
-        let body = body.bytes().await.map_err(unreachable)?;
-        let text = String::from_utf8_lossy(&body).into_owned();
-        if head.status.is_success() {
-            return Ok(text);
+        if !stored(&answer, size)?.is(self.version) {
+            return Err(ObjectError::replaced(answer.name));
         }
-        let fault = xml::fault(&text).unwrap_or_else(|| xml::Fault {
-            code: head.status.to_string(),
-            ..xml::Fault::default()
-        });
-        let region = head.headers.get("x-amz-bucket-region");
-        let region = region.and_then(|region| region.to_str().ok());
-        let region = region.or(fault.region.as_deref());
-        let misdirected = head.status.is_redirection() || head.status == StatusCode::BAD_REQUEST;
-        if let Some(region) = region.filter(|&r| misdirected && r != self.options.region) {
-            return Err(Failure::Lasting(ObjectError::WrongRegion {
-                bucket: self.bucket.clone(),
-                region: one_line(region),
-            }));
-        }
-        let (name, cause) = (self.describe(key), one_line(&fault.to_string()));
-        Err(match head.status.as_u16() {
-            _ if fault.code == "NoSuchBucket" => Failure::Lasting(self.no_bucket()),
-            401 | 403 => Failure::Lasting(ObjectError::Denied { name, cause }),
-            404 => Failure::Lasting(ObjectError::NotFound { name }),
-            412 => Failure::Lasting(ObjectError::Replaced { name }),
-            408 | 409 | 429 | 500 | 502.. => Failure::Passing(ObjectError::Request { name, cause }),
-            _ => Failure::Lasting(ObjectError::Request { name, cause }),
-        })
-    }
-
-    fn describe(&self, key: &str) -> String {
-        format!("s3://{}/{key}", self.bucket)
-    }
-
-    fn no_bucket(&self) -> ObjectError {
-        ObjectError::NoBucket {
-            bucket: self.bucket.clone(),
-            endpoint: self.endpoint.clone(),
+        match sent == range {
+            true => Ok(()),
+            false => Err(answer.wrong("the answer has another range than was asked for")),
         }
     }
-}
-
-/// Whether a request is worth another try.
-enum Failure {
-    Passing(ObjectError),
-    Lasting(ObjectError),
-}
-
-impl Failure {
-    fn into_error(self) -> ObjectError {
-        let (Self::Passing(error) | Self::Lasting(error)) = self;
-        error
-    }
-}
-
-fn header_of(attribute: &Attribute) -> Option<String> {
-    let header = match attribute {
-        Attribute::CacheControl => "cache-control",
-        Attribute::ContentDisposition => "content-disposition",
-        Attribute::ContentEncoding => "content-encoding",
-        Attribute::ContentLanguage => "content-language",
-        Attribute::ContentType => "content-type",
-        Attribute::Metadata(name) => return Some(format!("x-amz-meta-{name}")),
-        _ => return None,
-    };
-    Some(header.to_owned())
 }

@@ -22,13 +22,77 @@ pub(super) struct Listing {
 pub(super) struct Listed {
     #[serde(rename = "Key", alias = "Prefix")]
     pub key: String,
+    #[serde(rename = "Size", default)]
+    pub size: u64,
 }
 
-/// The result of a copy.
+/// The result of a copy, or of the completion of a multipart upload.
 #[derive(Deserialize)]
-pub(super) struct Copied {
+pub(super) struct Committed {
     #[serde(rename = "ETag")]
     pub etag: String,
+}
+
+/// The result of the start of a multipart upload.
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+pub(super) struct Begun {
+    pub upload_id: String,
+}
+
+/// An object's tags.
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+pub(super) struct Tagging {
+    pub tag_set: TagSet,
+}
+
+#[derive(Deserialize)]
+pub(super) struct TagSet {
+    #[serde(rename = "Tag", default)]
+    pub tags: Vec<Tag>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+pub(super) struct Tag {
+    pub key: String,
+    #[serde(default)]
+    pub value: String,
+}
+
+/// An object's ACL.
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+pub(super) struct Acl {
+    #[serde(default)]
+    pub owner: Grantee,
+    pub access_control_list: Grants,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Grants {
+    #[serde(rename = "Grant", default)]
+    pub grants: Vec<Grant>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+pub(super) struct Grant {
+    pub grantee: Grantee,
+    pub permission: String,
+}
+
+/// An account or a group. What does not name it is empty.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub(super) struct Grantee {
+    #[serde(rename = "ID")]
+    pub id: String,
+    #[serde(rename = "URI")]
+    pub uri: String,
+    #[serde(rename = "EmailAddress")]
+    pub email: String,
 }
 
 /// Why the server refused.
@@ -50,9 +114,10 @@ impl fmt::Display for Fault {
 }
 
 pub(super) fn parse<T: DeserializeOwned>(text: &str) -> Option<T> {
-    quick_xml::de::from_str(text).ok()
+    quick_xml::de::from_str(text.trim_start()).ok()
 }
 
+/// Only an error has a `Code` directly under its root, whatever the keys in other answers say.
 pub(super) fn fault(text: &str) -> Option<Fault> {
     parse(text)
 }

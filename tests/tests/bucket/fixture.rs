@@ -61,6 +61,11 @@ impl Fixture {
         std::mem::replace(&mut self.mount, mount(&self.server, flags)).unmount();
     }
 
+    /// Puts a new mount in the place of this one, which has ended.
+    pub fn mount_again(&mut self, flags: &[&str]) {
+        self.mount = mount(&self.server, flags);
+    }
+
     pub fn path(&self, relative: impl AsRef<Path>) -> PathBuf {
         self.mount.path(relative)
     }

@@ -79,19 +79,27 @@ fn odd_names_make_the_round_trip() {
 }
 
 #[test]
-fn keys_that_cannot_be_names_are_left_out_of_a_listing() {
-    let Some(bucket) = Fixture::start(&[]) else {
+fn keys_that_cannot_be_names_are_left_out_of_a_listing_with_a_warning() {
+    let Some(mut bucket) = Fixture::start(&[]) else {
         return;
     };
     // s3s-fs keeps objects as files, so it cannot hold these.
     let page = "<ListBucketResult><IsTruncated>false</IsTruncated>\
-        <Contents><Key>p/</Key></Contents><Contents><Key>p/..</Key></Contents>\
+        <Contents><Key>p/</Key><Size>5</Size></Contents><Contents><Key>p/..</Key></Contents>\
         <Contents><Key>p/both</Key></Contents><Contents><Key>p/line&#10;break</Key></Contents>\
         <Contents><Key>p/plain</Key></Contents><CommonPrefixes><Prefix>p/./</Prefix></CommonPrefixes>\
         <CommonPrefixes><Prefix>p//</Prefix></CommonPrefixes>\
         <CommonPrefixes><Prefix>p/both/</Prefix></CommonPrefixes></ListBucketResult>";
     bucket.server.fail(Method::GET, Fault::Answer(200, page));
     assert_eq!(bucket.list(""), ["both/", "plain"]);
+    assert_eq!(bucket.list(""), ["both/", "plain"]);
+    bucket.mount.process.wait_for_log("is not shown");
+    let log = bucket.mount.process.log();
+    for key in ["p/", "p/..", "p/both", "p/line\nbreak", "p/./", "p//"] {
+        let warning = format!("{key:?} is not shown");
+        assert_eq!(log.matches(&warning).count(), 1, "{key}: {log}");
+    }
+    assert!(!log.contains("plain"), "{log}");
 }
 
 #[test]

@@ -12,12 +12,12 @@ use crate::server::{BREAK, Fault, S3Server};
 
 const BLOCK: u64 = 64 << 10;
 
-fn pool(mebibytes: u64) -> Pool {
+pub fn pool(mebibytes: u64) -> Pool {
     Pool::new(Budget::Bytes(mebibytes << 20), Policy::Lru)
 }
 
 /// Objects that never ask about a change unless a request shows one.
-async fn connect(options: S3Options, pool: &Pool) -> Objects {
+pub async fn connect(options: S3Options, pool: &Pool) -> Objects {
     let name = "s3://bucket/p".parse().unwrap();
     let objects = Objects::connect(&name, &options, pool).await.unwrap();
     objects.with_ttl(Duration::MAX)

@@ -18,8 +18,9 @@ impl Other {
 
     /// Each of `headers` ends in CRLF.
     pub fn put_with(self, key: &str, headers: &str, content: impl AsRef<[u8]>) {
-        let (head, _) = self.send("PUT", key, headers, content.as_ref());
-        assert!(head.starts_with("HTTP/1.1 200"), "{key}: {head}");
+        let (head, text) = self.send("PUT", key, headers, content.as_ref());
+        let text = String::from_utf8_lossy(&text);
+        assert!(head.starts_with("HTTP/1.1 200"), "{key}: {head}{text}");
     }
 
     pub fn get(self, key: &str) -> Option<Vec<u8>> {

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Arc, Mutex};
 use std::{env, fs, io};
@@ -11,7 +12,7 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper::{Method, Request};
+use hyper::{HeaderMap, Method, Request};
 use hyper_util::rt::TokioIo;
 use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::SimpleAuth;
@@ -21,6 +22,7 @@ use tempfile::TempDir;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Runtime};
 
+use crate::annex::Annex;
 use crate::other::{OTHER_CLIENT, Other};
 
 pub const BUCKET: &str = "bucket";
@@ -36,11 +38,14 @@ pub enum Fault {
     Hang,
     /// Carries it out, and closes the connection without an answer.
     LoseAnswer,
+    /// Carries it out, and sends only the first half of the answer's body.
+    CutAnswer,
     /// Drops its conditions. This breaks a signature, so it is for anonymous clients.
     IgnoreConditions,
 }
 
 pub const DENY: Fault = Fault::Answer(403, "<Error><Code>AccessDenied</Code></Error>");
+pub const BUSY: Fault = Fault::Answer(503, "<Error><Code>SlowDown</Code></Error>");
 pub const BREAK: Fault = Fault::Answer(400, "<Error><Code>Broken</Code></Error>");
 
 /// A request of the client under test.
@@ -49,12 +54,25 @@ pub struct Seen {
     pub method: Method,
     pub target: String,
     pub range: Option<String>,
+    pub headers: HeaderMap,
+}
+
+impl Seen {
+    /// Whether it is the request that makes an upload or a copy take effect.
+    pub fn commits(&self) -> bool {
+        match self.method {
+            Method::PUT => !self.target.contains("uploadId"),
+            Method::POST => self.target.contains("uploadId"),
+            _ => false,
+        }
+    }
 }
 
 type Plan = Box<dyn FnMut(&Seen) -> Option<Fault> + Send>;
 
 struct Front {
     service: S3Service,
+    annex: Annex,
     plan: Mutex<Plan>,
     seen: Mutex<Vec<Seen>>,
 }
@@ -88,6 +106,7 @@ impl S3Server {
         service.set_access(Public);
         let front = Arc::new(Front {
             service: service.build(),
+            annex: Annex::default(),
             plan: Mutex::new(Box::new(|_| None)),
             seen: Mutex::default(),
         });
@@ -140,6 +159,31 @@ impl S3Server {
 
     pub fn fail(&self, method: Method, fault: Fault) {
         self.plan(move |seen| (seen.method == method).then_some(fault));
+    }
+
+    /// The next request that is `chosen` meets the first of `faults`, and so on until none is left.
+    pub fn fail_next(&self, faults: &[Fault], chosen: impl Fn(&Seen) -> bool + Send + 'static) {
+        let mut faults = Vec::from(faults).into_iter();
+        self.plan(move |seen| chosen(seen).then(|| faults.next()).flatten());
+    }
+
+    /// An object's headers, ACL and tags, as text. The key needs no escaping.
+    pub fn describe(&self, key: &str) -> String {
+        let (annex, path) = (&self.front.annex, format!("/{BUCKET}/{key}"));
+        self.other.head(key) + &annex.acl(&path) + &annex.tags(&path)
+    }
+
+    /// The `TMPDIR` of the programs that are aimed at this server.
+    pub fn staging(&self) -> &Path {
+        self.root.path()
+    }
+
+    /// The files that mounts have left there.
+    pub fn unsaved(&self) -> Vec<PathBuf> {
+        let entries = fs::read_dir(self.staging()).unwrap();
+        let paths = entries.map(|entry| entry.unwrap().path());
+        let is_unsaved = |path: &PathBuf| path.to_str().unwrap().contains("/cachefs-unsaved-");
+        paths.filter(is_unsaved).collect()
     }
 
     pub fn heal(&self) {
@@ -197,7 +241,14 @@ impl Front {
     }
 
     async fn answer(self: Arc<Self>, mut request: Request<Incoming>) -> io::Result<HttpResponse> {
-        let fault = self.fault_for(&request);
+        let range = request.headers().get("range");
+        let seen = Seen {
+            method: request.method().clone(),
+            target: request.uri().to_string(),
+            range: range.map(|range| range.to_str().unwrap().to_owned()),
+            headers: request.headers().clone(),
+        };
+        let fault = self.fault_for(&seen);
         match fault {
             Some(Fault::Answer(status, text)) => {
                 request
@@ -213,26 +264,35 @@ impl Front {
                 request.headers_mut().remove("if-match");
                 request.headers_mut().remove("if-none-match");
             }
-            Some(Fault::LoseAnswer) | None => {}
+            Some(Fault::LoseAnswer | Fault::CutAnswer) | None => {}
         }
+        if let Some(document) = self.annex.document(&seen) {
+            return Ok(HttpResponse::new(Body::from(document)));
+        }
+        let no_answer = || io::Error::other("no answer");
         let response = self.service.call(request.map(Body::from)).await;
-        let response = response
-            .ok()
-            .filter(|_| !matches!(fault, Some(Fault::LoseAnswer)));
-        response.ok_or_else(|| io::Error::other("no answer"))
+        let mut response = response.map_err(|_| no_answer())?;
+        if response.status().is_success() {
+            self.annex.follow(&seen, response.headers_mut());
+        }
+        match fault {
+            Some(Fault::LoseAnswer) => Err(no_answer()),
+            Some(Fault::CutAnswer) => {
+                let (mut head, body) = response.into_parts();
+                let body = body.collect().await.map_err(io::Error::other)?.to_bytes();
+                head.headers.remove("content-length");
+                let half = Body::from(body.slice(..body.len() / 2));
+                Ok(HttpResponse::from_parts(head, half))
+            }
+            _ => Ok(response),
+        }
     }
 
-    fn fault_for(&self, request: &Request<Incoming>) -> Option<Fault> {
-        if request.headers().contains_key(OTHER_CLIENT) {
+    fn fault_for(&self, seen: &Seen) -> Option<Fault> {
+        if seen.headers.contains_key(OTHER_CLIENT) {
             return None;
         }
-        let range = request.headers().get("range");
-        let seen = Seen {
-            method: request.method().clone(),
-            target: request.uri().to_string(),
-            range: range.map(|range| range.to_str().unwrap().to_owned()),
-        };
         self.seen.lock().unwrap().push(seen.clone());
-        tokio::task::block_in_place(|| self.plan.lock().unwrap()(&seen))
+        tokio::task::block_in_place(|| self.plan.lock().unwrap()(seen))
     }
 }

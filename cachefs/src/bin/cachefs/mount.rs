@@ -146,6 +146,7 @@ impl Arguments {
                 false => S3Options::from_env()?,
             });
             s3.timeout = options.volume.timeout;
+            s3.wait_for_server = options.volume.start_timeout.is_some();
         }
         Ok(options)
     }

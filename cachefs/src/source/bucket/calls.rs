@@ -62,7 +62,7 @@ impl Source for Arc<Bucket> {
                     None => changes.size == Some(0) && node.state.lock().writers > 0,
                 };
                 self.change(&node, changes, writing).await?;
-                self.settle(&node);
+                self.upload_in_background(&node);
             }
         }
         self.attributes(caller, id).await

@@ -3,7 +3,6 @@
 //! Written bytes stand at their own offsets in a sparse file that has no name. Nothing is fetched
 //! in order to be changed, so a small write into a large object needs little room.
 
-use std::collections::BTreeMap;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
@@ -12,11 +11,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use rangemap::RangeSet;
+use rustix::fs::SeekFrom;
+use rustix::io::Errno;
 use tempfile::NamedTempFile;
 use tokio::task::spawn_blocking;
 
-use crate::objects::store::{Store, Stored};
-use crate::objects::upload::{Content, buffer};
+use crate::objects::payload::{Content, buffer};
+use crate::objects::store::Store;
+use crate::objects::stored::Stored;
 use crate::objects::{ObjectError, Result};
 
 /// With more written runs than this, the draft is made whole, which bounds their memory.
@@ -30,8 +33,8 @@ pub(super) struct Draft {
     size: u64,
     /// The stored version shows below this offset, wherever nothing is written.
     kept: u64,
-    /// The start and the end of each written run below `kept`. No two touch.
-    written: BTreeMap<u64, u64>,
+    /// The written runs below `kept`.
+    written: RangeSet<u64>,
 }
 
 /// The stored version that a draft changes. A new file has none.
@@ -58,7 +61,24 @@ impl Draft {
             spill: None,
             size,
             kept: size,
-            written: BTreeMap::new(),
+            written: RangeSet::new(),
+        }
+    }
+
+    /// The draft whose `size` bytes are in `spill`, except the `missing` ones.
+    pub fn resume(
+        directory: &Arc<Path>,
+        spill: Arc<File>,
+        size: u64,
+        missing: &RangeSet<u64>,
+    ) -> Self {
+        let kept = missing.last().map_or(0, |last| last.end);
+        Self {
+            directory: directory.clone(),
+            spill: Some(spill),
+            size,
+            kept,
+            written: missing.gaps(&(0..kept)).collect(),
         }
     }
 
@@ -89,7 +109,9 @@ impl Draft {
         })
         .await?;
         self.size = size.max(end);
-        self.record(offset..end.min(self.kept));
+        if offset < end.min(self.kept) {
+            self.written.insert(offset..end.min(self.kept));
+        }
         Ok(())
     }
 
@@ -98,10 +120,7 @@ impl Draft {
             self.on_spill(move |spill| spill.set_len(size)).await?;
         }
         (self.size, self.kept) = (size, self.kept.min(size));
-        self.written.split_off(&self.kept);
-        if let Some(mut last) = self.written.last_entry() {
-            *last.get_mut() = self.kept.min(*last.get());
-        }
+        self.written.remove(self.kept..u64::MAX);
         Ok(())
     }
 
@@ -117,15 +136,15 @@ impl Draft {
         let Some(spill) = self.spill.clone() else {
             return Ok(bytes);
         };
-        let overlaid = spawn_blocking(move || {
+        let overlay = move || {
             let mut at = range.start;
             for gap in gaps.into_iter().chain(Some(range.end..range.end)) {
                 read_held(&spill, at, &mut bytes[within(at)..within(gap.start)])?;
                 at = gap.end;
             }
             Ok(bytes)
-        });
-        self.staged(overlaid.await)
+        };
+        in_staging(&self.directory, overlay).await
     }
 
     /// Fetches all that it needs of the stored version, for as long as that is `wanted`.
@@ -138,19 +157,27 @@ impl Draft {
         Ok(())
     }
 
-    /// Copies a draft that is whole into a private file that stays, and returns the path of that.
-    pub async fn rescue(&self) -> Result<PathBuf> {
+    /// Copies what is written into a private, sparse file that stays, and returns the path of that.
+    pub async fn copy_out(&self, prefix: &'static str) -> Result<PathBuf> {
         let (spill, directory, size) = (self.spill.clone(), self.directory.clone(), self.size);
-        let copied = spawn_blocking(move || {
-            let mut copy = NamedTempFile::with_prefix_in("cachefs-unsaved-", directory)?;
+        let runs: Vec<_> = self
+            .written
+            .iter()
+            .cloned()
+            .chain(Some(self.kept..size))
+            .collect();
+        let copy = move || {
+            let copy = NamedTempFile::with_prefix_in(prefix, directory)?;
             if let Some(spill) = spill {
-                io::copy(&mut &*spill, copy.as_file_mut())?;
+                for run in runs {
+                    copy_held(&spill, copy.as_file(), run)?;
+                }
             }
             copy.as_file().set_len(size)?;
             copy.as_file().sync_all()?;
             Ok(copy.keep()?.1)
-        });
-        self.staged(copied.await)
+        };
+        in_staging(&self.directory, copy).await
     }
 
     fn first_gap(&self) -> Option<u64> {
@@ -158,27 +185,15 @@ impl Draft {
     }
 
     /// The parts of `range` in which the stored version shows.
-    fn gaps(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-        let (start, end) = (range.start.min(self.kept), range.end.min(self.kept));
-        let before = self.written.range(..start).next_back();
-        let mut at = before.map_or(start, |(_, &run_end)| run_end.max(start));
-        let runs = self.written.range(start..end).map(|(&from, &to)| from..to);
-        runs.chain(Some(end..end))
-            .map(move |run| std::mem::replace(&mut at, run.end)..run.start)
-            .filter(|gap| !gap.is_empty())
-    }
-
-    fn record(&mut self, mut run: Range<u64>) {
-        if run.is_empty() {
-            return;
-        }
-        while let Some((&start, &end)) = self.written.range(..=run.end).next_back()
-            && end >= run.start
-        {
-            self.written.remove(&start);
-            run = run.start.min(start)..run.end.max(end);
-        }
-        self.written.insert(run.start, run.end);
+    pub fn gaps(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let (mut rest, written) = (range.start..range.end.min(self.kept), &self.written);
+        std::iter::from_fn(move || {
+            let gap = written
+                .gaps(Some(&rest).filter(|it| !it.is_empty())?)
+                .next()?;
+            rest.start = gap.end;
+            Some(gap)
+        })
     }
 
     async fn on_spill(
@@ -186,21 +201,41 @@ impl Draft {
         work: impl FnOnce(&File) -> io::Result<()> + Send + 'static,
     ) -> Result<()> {
         let (spill, directory) = (self.spill.clone(), self.directory.clone());
-        let done = spawn_blocking(move || {
+        let on_spill = move || {
             let spill = spill.map_or_else(|| tempfile::tempfile_in(directory).map(Arc::new), Ok)?;
             work(&spill).map(|()| spill)
-        });
-        self.spill = Some(self.staged(done.await)?);
+        };
+        self.spill = Some(in_staging(&self.directory, on_spill).await?);
         Ok(())
     }
+}
 
-    fn staged<T>(&self, done: Result<io::Result<T>, tokio::task::JoinError>) -> Result<T> {
-        let result = done.unwrap_or_else(|panic| Err(io::Error::other(panic)));
-        result.map_err(|cause| ObjectError::Staging {
-            path: self.directory.to_path_buf(),
-            cause,
-        })
+/// Does blocking `work` on files in the staging `directory`.
+pub(super) async fn in_staging<T: Send + 'static>(
+    directory: &Path,
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> Result<T> {
+    let done = spawn_blocking(work).await;
+    let result = done.unwrap_or_else(|panic| Err(io::Error::other(panic)));
+    result.map_err(|cause| ObjectError::Staging {
+        path: directory.to_path_buf(),
+        cause,
+    })
+}
+
+/// Copies what `spill` has of `run`, and leaves its holes out.
+fn copy_held(spill: &File, copy: &File, mut run: Range<u64>) -> io::Result<()> {
+    while !run.is_empty() {
+        let start = match rustix::fs::seek(spill, SeekFrom::Data(run.start)) {
+            Err(Errno::NXIO) => break,
+            found => found.unwrap_or(run.start).min(run.end),
+        };
+        let mut piece = vec![0; LARGEST_FETCH.min(run.end - start) as usize];
+        read_held(spill, start, &mut piece)?;
+        copy.write_all_at(&piece, start)?;
+        run.start = start + piece.len() as u64;
     }
+    Ok(())
 }
 
 /// Leaves the part of `buffer` past the end of `spill` as it is.
@@ -225,10 +260,8 @@ impl Content for (&Draft, &Base<'_>) {
 
 #[cfg(test)]
 mod tests {
-    use object_store::ObjectStoreExt;
-    use object_store::memory::InMemory;
-
     use super::*;
+    use crate::objects::payload::Replacing;
 
     #[tokio::test]
     async fn a_draft_reads_like_a_plain_file_after_any_changes() {
@@ -237,15 +270,16 @@ mod tests {
             let mut random = fastrand::Rng::with_seed(seed);
             let mut model = vec![0; 300];
             random.fill(&mut model);
-            let (memory, path) = (Arc::new(InMemory::new()), "key".into());
-            memory.put(&path, model.clone().into()).await.unwrap();
-            let store = &Store::new(memory);
-            let version = store.head(&path).await.unwrap();
-            let base = Base {
-                store,
-                path,
-                version,
+            let mut base = Base {
+                store: &Store::Memory(Arc::default()),
+                path: "key".into(),
+                version: None,
             };
+            let mut first = Draft::new(&directory, 0);
+            first.write(0, model.clone().into()).await.unwrap();
+            let (content, properties) = (&mut (&first, &base), Default::default());
+            let upload = (base.store).upload(&base.path, content, properties, Replacing::Anything);
+            base.version = Some(upload.await.unwrap());
             let mut draft = Draft::new(&directory, 300);
             for step in 0..40 {
                 let at = random.usize(..400);

@@ -11,8 +11,8 @@ use super::draft::{Base, Draft};
 use super::posix::Posix;
 use super::{Bucket, errno};
 use crate::objects::ObjectError;
-use crate::objects::store::Stored;
-use crate::objects::upload::LARGEST_OBJECT;
+use crate::objects::payload::LARGEST_OBJECT;
+use crate::objects::stored::Stored;
 use crate::source::{
     AttributeChanges, Attributes, Changed, Content, Errno, Fetched, FileId, Kind, NodeId, Result,
     Version, random_id,
@@ -32,7 +32,7 @@ pub(super) struct FileNode {
 
 pub(super) struct State {
     pub path: Path,
-    pub standing: Standing,
+    pub name_state: NameState,
     /// `None` until a new file's first upload.
     pub stored: Option<Stored>,
     /// An upload keeps it, since the content stays the same.
@@ -40,17 +40,19 @@ pub(super) struct State {
     size: u64,
     pub posix: Posix,
     pub unsaved: bool,
-    /// Sent with each attempt to upload the draft, until one is known to have succeeded.
+    /// Made through this mount, so that all its properties are defaults.
+    pub is_made_here: bool,
+    /// Begins the mark of each attempt to upload the draft, until one is known to have succeeded.
     pub mark: Option<String>,
     pub handles: usize,
     pub writers: usize,
     /// A task is uploading it in the background.
-    pub settling: bool,
+    pub uploading: bool,
 }
 
 /// Whether a file's path still leads to it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(super) enum NameState {
     Named,
     /// We removed its name, so its changes need no upload.
     Unlinked,
@@ -62,16 +64,17 @@ impl FileNode {
     pub fn new(id: NodeId, file: FileId, path: Path, stored: Option<Stored>, posix: Posix) -> Self {
         let state = State {
             path,
-            standing: Standing::Named,
+            name_state: NameState::Named,
             version: Version(file.0),
             size: stored.as_ref().map_or(0, |stored| stored.size),
             unsaved: stored.is_none(),
+            is_made_here: stored.is_none(),
             stored,
             posix,
             mark: None,
             handles: 0,
             writers: 0,
-            settling: false,
+            uploading: false,
         };
         Self {
             id,
@@ -89,7 +92,7 @@ impl FileNode {
             size: state.size,
         };
         Attributes {
-            links: (state.standing == Standing::Named).into(),
+            links: (state.name_state == NameState::Named).into(),
             ..state.posix.attributes(self.id, Kind::RegularFile, content)
         }
     }
@@ -103,7 +106,7 @@ impl Bucket {
     pub(super) fn base(&self, node: &FileNode) -> Base<'_> {
         let state = node.state.lock();
         Base {
-            store: &self.s3.store,
+            store: &self.store,
             path: state.path.clone(),
             version: state.stored.clone(),
         }
@@ -130,7 +133,7 @@ impl Bucket {
 
     /// Leaves the file's name to whoever has replaced its object.
     pub(super) fn disown(&self, node: &FileNode) {
-        node.state.lock().standing = Standing::Replaced;
+        node.state.lock().name_state = NameState::Replaced;
         self.nodes.lock().detach(node.id);
     }
 
@@ -195,10 +198,10 @@ impl Bucket {
         let (posix, size, pending) = {
             let state = node.state.lock();
             // The kernel looks the name up again, and repeats the call.
-            if state.standing == Standing::Replaced && state.handles == 0 {
+            if state.name_state == NameState::Replaced && state.handles == 0 {
                 return Err(Errno::STALE);
             }
-            let pending = state.unsaved || state.standing == Standing::Unlinked;
+            let pending = state.unsaved || state.name_state == NameState::Unlinked;
             (state.posix, state.size, pending)
         };
         let changed = posix.with(changes);
@@ -207,7 +210,9 @@ impl Bucket {
             return Ok(());
         }
         if !pending && !while_writing {
-            self.restate(node, changed, resized).await.map_err(errno)?;
+            self.store_attributes(node, changed, resized)
+                .await
+                .map_err(errno)?;
             *draft = None;
             let mut state = node.state.lock();
             state.posix = changed;
@@ -230,7 +235,7 @@ impl Bucket {
         let mut state = node.state.lock();
         // A disk cache outlives the process, so a count would repeat.
         (state.size, state.version) = (size, Version(random_id()));
-        if state.standing != Standing::Unlinked && !state.unsaved {
+        if state.name_state != NameState::Unlinked && !state.unsaved {
             state.unsaved = true;
             drop(state);
             self.nodes.lock().set_unsaved(node.id, true);
@@ -252,7 +257,7 @@ impl Bucket {
     /// The file's object is gone, by a call of ours.
     pub(super) fn unlinked(&self, node: &FileNode, draft: &mut Option<Draft>) {
         let mut state = node.state.lock();
-        (state.standing, state.unsaved) = (Standing::Unlinked, false);
+        (state.name_state, state.unsaved) = (NameState::Unlinked, false);
         if state.handles == 0 {
             *draft = None;
         }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-use super::file::{FileNode, Standing};
+use super::file::{FileNode, NameState};
 use super::{Bucket, errno};
 use crate::source::{
     Changed, Errno, FallocateFlags, Fetched, File, OFlags, Opened, Result, Seek, Written,
@@ -28,19 +28,19 @@ impl Bucket {
     ) -> Result<Opened> {
         let is_saved = || {
             let state = node.state.lock();
-            state.standing == Standing::Named && !state.unsaved
+            state.name_state == NameState::Named && !state.unsaved
         };
         let unchanging = match is_saved() {
             true => Some(node.draft.read().await),
             false => None,
         };
         if unchanging.is_some() && is_saved() {
-            let found = self.s3.store.head(&self.base(&node).path).await;
+            let found = self.store.head(&self.base(&node).path).await;
             self.confirm(&node, found.map_err(errno)?.as_ref());
         }
         let writable = flags.intersects(OFlags::WRONLY | OFlags::RDWR);
         let mut state = node.state.lock();
-        if state.standing == Standing::Replaced {
+        if state.name_state == NameState::Replaced {
             return Err(Errno::STALE);
         }
         state.handles += 1;
@@ -63,7 +63,7 @@ impl Drop for Handle {
         state.handles -= 1;
         state.writers -= usize::from(self.writable);
         drop(state);
-        self.bucket.settle(&self.node);
+        self.bucket.upload_in_background(&self.node);
     }
 }
 

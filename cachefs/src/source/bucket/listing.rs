@@ -1,7 +1,7 @@
 //! An open directory, which holds one page of the bucket's listing at a time.
 //!
 //! A cookie counts entries, so going back to an earlier page lists again from the start. Each name
-//! shows once, and a key that cannot be a name is left out.
+//! shows once. A key that cannot be shown is left out, with a warning.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,9 +12,10 @@ use tokio::sync::Mutex;
 use super::lookup::check_name;
 use super::nodes::parent_of;
 use super::{Bucket, errno};
-use crate::source::{Directory, Entry, Kind, Result};
+use crate::source::{Directory, Entry, Kind, Result, fingerprint};
 
 const PAGE: usize = 1000;
+const MOST_WARNED_KEYS: usize = 1 << 16;
 
 pub(super) struct OpenDirectory {
     bucket: Arc<Bucket>,
@@ -23,6 +24,13 @@ pub(super) struct OpenDirectory {
 }
 
 type Names = BTreeMap<String, Kind>;
+/// Keys that are not shown, from the directory on, each with the reason.
+type LeftOut = Vec<(String, &'static str)>;
+
+const NO_NAME: &str =
+    "its last part is empty, `.` or `..`, or has a control character or over 255 bytes";
+const HIDDEN: &str = "a directory has the same name";
+const MARKER: &str = "a key that ends in a slash is a directory, and has no content";
 
 struct Cursor {
     /// The cookie of the first of `entries`.
@@ -54,7 +62,7 @@ impl OpenDirectory {
     fn begin(&self) -> Cursor {
         let nodes = self.bucket.nodes.lock();
         let below = nodes.local(&self.key).map(|key| &key[self.key.len()..]);
-        let local = names(below);
+        let local = names(below, &mut Vec::new());
         let dots = [".", ".."].map(|name| (name.to_owned(), Kind::Directory));
         Cursor {
             start: 0,
@@ -75,16 +83,35 @@ impl OpenDirectory {
         let page = self.bucket.s3.list(&self.key, from, PAGE).await;
         let page = page.map_err(errno)?;
         let below: Vec<_> = page.keys.iter().map(|key| &key[self.key.len()..]).collect();
-        cursor.take(&below, page.next);
-        let mut foresight = self.bucket.foresight.lock();
+        let mut left_out = cursor.take(&below, page.next);
+        left_out.extend(page.marker_has_content.then(|| (String::new(), MARKER)));
+        for (rest, reason) in left_out {
+            self.warn(&format!("{}{rest}", self.key), reason);
+        }
+        let mut stat_ahead = self.bucket.stat_ahead.lock();
         for (name, _) in cursor
             .entries
             .iter()
             .filter(|(_, kind)| *kind == Kind::RegularFile)
         {
-            foresight.listed(format!("{}{name}", self.key).into());
+            stat_ahead.listed(format!("{}{name}", self.key).into());
         }
         Ok(true)
+    }
+
+    /// Once for each key, as far as memory allows.
+    fn warn(&self, key: &str, reason: &str) {
+        let mut warned = self.bucket.warned_keys.lock();
+        if warned.len() == MOST_WARNED_KEYS {
+            warned.clear();
+        }
+        if warned.insert(fingerprint(&[key.as_bytes()])) {
+            drop(warned);
+            tracing::warn!(
+                "{key:?} is not shown, so a copy of its directory will lack it: {reason}; \
+                 rename it with an S3 client"
+            );
+        }
     }
 
     fn entry(&self, name: &str, kind: Kind, next: u64) -> Entry {
@@ -109,37 +136,43 @@ impl Cursor {
     }
 
     /// Replaces the entries with those of a page, whose keys are given from the directory on.
-    fn take(&mut self, page: &[&str], next: Option<String>) {
-        let undecided = std::mem::take(&mut self.undecided);
-        let mut names = names(
-            undecided
-                .iter()
-                .map(String::as_str)
-                .chain(page.iter().copied()),
-        );
+    fn take(&mut self, page: &[&str], next: Option<String>) -> LeftOut {
+        let (undecided, mut left_out) = (std::mem::take(&mut self.undecided), Vec::new());
+        let keys = undecided
+            .iter()
+            .map(String::as_str)
+            .chain(page.iter().copied());
+        let mut names = names(keys, &mut left_out);
         names.retain(|name, kind| {
             let may_be_hidden =
                 |last: &&str| *kind != Kind::Directory && **last < *format!("{name}/");
             let waits = next.is_some() && page.last().is_some_and(may_be_hidden);
             self.undecided.extend(waits.then(|| name.clone()));
-            !waits && !self.local.contains_key(name)
+            let local = self.local.get(name);
+            if !waits && *kind != Kind::Directory && local == Some(&Kind::Directory) {
+                left_out.push((name.clone(), HIDDEN));
+            }
+            !waits && local.is_none()
         });
         self.start = self.end();
         self.entries = names.into_iter().collect();
         self.next = next.map_or(Next::End, Next::From);
+        left_out
     }
 }
 
 /// The first part of each of these keys. A directory hides a file of its name.
-fn names<'a>(keys: impl Iterator<Item = &'a str>) -> Names {
+fn names<'a>(keys: impl Iterator<Item = &'a str>, left_out: &mut LeftOut) -> Names {
     let mut names = Names::new();
     for key in keys.filter(|key| !key.is_empty()) {
         let directory = key.split_once('/').map(|(name, _)| name);
         let name = directory.unwrap_or(key);
         if check_name(name).is_err() {
-            tracing::info!("{key:?} cannot be the name of a file, so it is not shown");
+            left_out.push((key.to_owned(), NO_NAME));
         } else if directory.is_some() {
-            names.insert(name.to_owned(), Kind::Directory);
+            if names.insert(name.to_owned(), Kind::Directory) == Some(Kind::RegularFile) {
+                left_out.push((name.to_owned(), HIDDEN));
+            }
         } else {
             names.entry(name.to_owned()).or_insert(Kind::RegularFile);
         }
@@ -183,16 +216,19 @@ mod tests {
             let mut cursor = Cursor {
                 start: 0,
                 entries: Vec::new(),
-                local: names(["new"].into_iter()),
+                local: names(["new"].into_iter(), &mut Vec::new()),
                 undecided: Vec::new(),
                 next: Next::First,
             };
             let (mut pages, mut shown) = (keys.chunks(size).peekable(), Vec::new());
+            let mut left_out = Vec::new();
             while let Some(page) = pages.next() {
-                cursor.take(page, pages.peek().map(|_| "token".to_owned()));
+                let next = pages.peek().map(|_| "token".to_owned());
+                left_out.extend(cursor.take(page, next).into_iter().map(|(key, _)| key));
                 let entries = cursor.entries.iter();
                 shown.extend(entries.map(|(name, kind)| (name.clone(), *kind == Kind::Directory)));
             }
+            assert_eq!(left_out, [".", "../", "/", "a", "b\n", &long]);
             shown.sort();
             let expected = [
                 ("a", true),

@@ -1,20 +1,25 @@
 //! Turns a name into a key, and finds what the bucket has there.
 
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use object_store::path::Path;
+use tokio::time::timeout;
 
-use super::file::{FileNode, Standing};
+use super::file::{FileNode, NameState};
 use super::nodes::Node;
 use super::posix::Posix;
 use super::{Bucket, errno};
-use crate::objects::store::Stored;
-use crate::objects::{LONGEST_KEY, ObjectError, path_of};
+use crate::objects::stored::Stored;
+use crate::objects::{self, LONGEST_KEY, ObjectError, path_of};
 use crate::source::{
     Attributes, Content, Errno, FileId, Kind, NodeId, Place, Result, Version, fingerprint,
 };
 
 pub(super) const LONGEST_NAME: usize = 255;
+/// How long a look-up waits for an answer that it may be able to do without.
+const OPTIONAL_ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Whether one part of a key can be the name of a file.
 pub(super) fn check_name(name: &str) -> Result<()> {
@@ -74,13 +79,13 @@ impl Bucket {
                         && state.posix == Posix::of(found, self.mounted)
                 })
             };
-            let found = match self.foreseen(path).await.filter(agrees) {
+            let found = match self.described_ahead(path).await.filter(agrees) {
                 Some(stored) => Found::File(stored),
                 None => self.ask(path, &directory).await?,
             };
             let is_at = |node: &&Arc<FileNode>| {
                 let state = node.state.lock();
-                state.standing == Standing::Named && state.path == *path
+                state.name_state == NameState::Named && state.path == *path
             };
             let stored = match found {
                 Found::Directory => {
@@ -115,7 +120,7 @@ impl Bucket {
         if is_local() {
             // Unsaved files must stay within reach while the server is away.
             if self.nodes.lock().local(directory).eq([directory]) {
-                let _ = is_listed.await;
+                let _ = timeout(OPTIONAL_ANSWER_TIMEOUT, is_listed).await;
             }
             return Ok(Found::Directory);
         }
@@ -127,14 +132,27 @@ impl Bucket {
                 Err(error) => Err(Err(errno(error))),
             }
         };
-        let head = async { Ok(self.s3.store.head(path).await) };
+        let head = async { Ok(self.head_or_absence(path).await) };
         match tokio::try_join!(is_not_directory, head) {
             Err(ended) => ended,
-            Ok(((), Ok(stored))) => Ok(stored.map_or(Found::Nothing, Found::File)),
-            // Some servers fail to describe a key that they do not have.
-            Ok(((), Err(error))) => match self.s3.list(path.as_ref(), None, 1).await {
-                Ok(page) if !page.keys.iter().any(|key| key == path.as_ref()) => Ok(Found::Nothing),
-                _ => Err(errno(error)),
+            Ok(((), stored)) => Ok(stored.map_err(errno)?.map_or(Found::Nothing, Found::File)),
+        }
+    }
+
+    /// Some servers fail to describe a key that they do not have. So if the description fails or
+    /// is being retried, a listing without the key will do.
+    async fn head_or_absence(&self, path: &Path) -> objects::Result<Option<Stored>> {
+        let is_absent = async {
+            let page = self.s3.list(path.as_ref(), None, 1).await;
+            page.is_ok_and(|page| !page.keys.iter().any(|key| key == path.as_ref()))
+        };
+        let mut head = pin!(self.store.head(path));
+        match timeout(OPTIONAL_ANSWER_TIMEOUT, &mut head).await {
+            Ok(Err(error)) => is_absent.await.then_some(None).ok_or(error),
+            Ok(described) => described,
+            Err(_) => tokio::select! {
+                described = head => described,
+                true = is_absent => Ok(None),
             },
         }
     }

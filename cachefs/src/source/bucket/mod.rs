@@ -8,7 +8,6 @@
 mod calls;
 mod draft;
 mod file;
-mod foresight;
 mod handle;
 mod listing;
 mod lookup;
@@ -16,23 +15,28 @@ mod names;
 mod nodes;
 mod posix;
 mod save;
+mod stat_ahead;
+mod unsaved;
 
+use std::collections::HashSet;
 use std::env;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use foresight::Foresight;
 use nodes::Nodes;
 use parking_lot::Mutex;
 use posix::Posix;
 use rustix::fs::Access;
+use stat_ahead::StatAhead;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
+use unsaved::Kept;
 
 use super::{Behaviour, Errno};
 use crate::objects::s3::S3;
+use crate::objects::store::Store;
 use crate::objects::{BucketName, ObjectError, S3Options};
 use crate::{MountOptions, SourceStats};
 
@@ -40,16 +44,20 @@ use crate::{MountOptions, SourceStats};
 const BLOCK_SIZE: usize = 256 << 10;
 
 pub(crate) struct Bucket {
-    s3: S3,
+    s3: Arc<S3>,
+    /// The same bucket.
+    store: Store,
     behaviour: Behaviour,
     staging: Arc<Path>,
     /// What a directory shows: it belongs to whoever mounted, and dates from then.
     mounted: Posix,
     /// Never locked together with the state of a file.
     nodes: Mutex<Nodes>,
-    foresight: Mutex<Foresight>,
+    stat_ahead: Mutex<StatAhead>,
+    /// The fingerprints of keys that a listing has left out.
+    warned_keys: Mutex<HashSet<u128>>,
     runtime: Handle,
-    /// Uploads of files that nobody has open for writing.
+    /// Uploads of files that nobody has open for writing, and the filling in of kept files.
     uploads: TaskTracker,
     uploaded: AtomicU64,
     closing: CancellationToken,
@@ -68,11 +76,12 @@ impl Bucket {
             false => tempfile::tempfile_in(&path).and_then(|_| path.canonicalize()),
         };
         let mounted = Posix::of_mounter();
-        Ok(Arc::new(Self {
-            staging: staging
-                .map_err(|cause| ObjectError::Staging { path, cause })?
-                .into(),
-            s3: S3::connect(name, &s3).await?,
+        let staging = staging.map_err(|cause| ObjectError::Staging { path, cause })?;
+        let s3 = S3::connect(name, &s3).await?;
+        let bucket = Arc::new(Self {
+            staging: staging.into(),
+            store: Store::S3(s3.clone()),
+            s3,
             behaviour: Behaviour {
                 attribute_ttl: options.attribute_ttl,
                 exclusive: false,
@@ -82,17 +91,37 @@ impl Bucket {
             },
             mounted,
             nodes: Mutex::new(Nodes::new(&name.prefix, mounted)),
-            foresight: Mutex::default(),
+            stat_ahead: Mutex::default(),
+            warned_keys: Mutex::default(),
             runtime: Handle::current(),
             uploads: TaskTracker::new(),
             uploaded: AtomicU64::new(0),
             closing: CancellationToken::new(),
-        }))
+        });
+        bucket.report_kept_files().await;
+        Ok(bucket)
+    }
+
+    /// Names what earlier mounts could not upload, and makes it whole in the background.
+    async fn report_kept_files(self: &Arc<Self>) {
+        let (found, bucket) = (
+            Kept::find(&self.staging, self.s3.bucket()).await,
+            self.clone(),
+        );
+        let fill_in = async move {
+            for mut kept in found.into_iter().filter(|kept| !kept.is_whole()) {
+                if kept.fill_in(&bucket.staging, &bucket.store).await {
+                    kept.report();
+                }
+            }
+        };
+        self.uploads
+            .spawn(self.closing.clone().run_until_cancelled_owned(fill_in));
     }
 
     /// Names its part of a disk cache.
     pub fn storage_id(&self) -> &str {
-        &self.s3.url
+        self.s3.url()
     }
 
     /// Counts each upload as a write-back, and the whole of each unsaved file as dirty.

@@ -10,8 +10,10 @@ use super::lookup::{as_directory, describe};
 use super::nodes::Node;
 use super::posix::Posix;
 use super::{Bucket, errno};
+use crate::objects::properties::Properties;
 use crate::objects::s3::LARGEST_COPY;
-use crate::objects::{LONGEST_KEY, ObjectError};
+use crate::objects::stored::Stored;
+use crate::objects::{self, LONGEST_KEY, ObjectError};
 use crate::source::{Attributes, Errno, FileId, Result, random_id};
 
 impl Bucket {
@@ -61,9 +63,9 @@ impl Bucket {
             state.stored.is_none() && state.mark.is_none()
         };
         if !never_sent {
-            self.s3.store.delete(path, None).await.map_err(errno)?;
+            self.store.delete(path).await.map_err(errno)?;
         }
-        self.foresight.lock().discard(path.as_ref());
+        self.stat_ahead.lock().discard(path.as_ref());
         self.nodes.lock().remove(path.as_ref());
         self.unlinked(&node, &mut draft);
         Ok(Some(node.file))
@@ -74,7 +76,7 @@ impl Bucket {
         if !self.is_empty(&key).await? {
             return Err(Errno::NOTEMPTY);
         }
-        self.s3.remove_marker(&key).await.map_err(errno)?;
+        self.s3.delete(&key, None).await.map_err(errno)?;
         self.nodes.lock().remove(&key);
         Ok(())
     }
@@ -113,7 +115,7 @@ impl Bucket {
             return Err(Errno::XDEV);
         }
         self.save_locked(node, &mut draft).await.map_err(errno)?;
-        if !may_replace && self.s3.store.head(to).await.map_err(errno)?.is_some() {
+        if !may_replace && self.store.head(to).await.map_err(errno)?.is_some() {
             return Err(Errno::EXIST);
         }
         let target = self.nodes.lock().file_at(to.as_ref());
@@ -126,10 +128,14 @@ impl Bucket {
 
         let base = self.base(node);
         let (from, old) = (&base.path, base.version.as_ref().ok_or(Errno::STALE)?);
-        let mut metadata = old.attributes.clone();
-        node.state.lock().posix.record_in(&mut metadata);
-        let copy = self.s3.copy(from, old, to, metadata).await.map_err(errno)?;
-        match self.s3.store.delete(from, Some(old)).await {
+        let properties = self.renamed_properties(node, from, old, to, replaced.is_some());
+        let properties = properties.await.map_err(errno)?;
+        let copy = self
+            .s3
+            .copy(from, old, to, properties)
+            .await
+            .map_err(errno)?;
+        match self.s3.delete(from.as_ref(), Some(old)).await {
             // Someone has stored a new object under the old name, and that stays.
             Ok(()) | Err(ObjectError::Replaced { .. }) => {}
             Err(error) => return Err(errno(error)),
@@ -137,15 +143,38 @@ impl Bucket {
 
         let mut state = node.state.lock();
         (state.path, state.stored) = (to.clone(), Some(copy));
+        state.is_made_here &= replaced.is_none();
         drop(state);
         for key in [from, to] {
-            self.foresight.lock().discard(key.as_ref());
+            self.stat_ahead.lock().discard(key.as_ref());
         }
         self.nodes.lock().rename(from.as_ref(), to.as_ref());
         Ok(replaced.map(|(target, mut draft)| {
             self.unlinked(target, &mut draft);
             target.file
         }))
+    }
+
+    /// An object keeps its own. A file that was made here has none but defaults, and is most likely
+    /// the new content of what it replaces.
+    async fn renamed_properties(
+        &self,
+        node: &FileNode,
+        from: &Path,
+        version: &Stored,
+        to: &Path,
+        replaces: bool,
+    ) -> objects::Result<Properties> {
+        let mut properties = self.store.properties(from, version).await?.without_mark();
+        if node.state.lock().is_made_here {
+            let replaced = match replaces {
+                true => self.s3.describe(to).await?.map(|found| found.properties),
+                false => None,
+            };
+            properties = properties.saved_as(from.as_ref(), to.as_ref(), replaced);
+        }
+        node.state.lock().posix.record_in(&mut properties);
+        Ok(properties)
     }
 
     /// Moving many keys cannot be made safe, so `EXDEV` has `mv` copy them, and report what fails.
@@ -158,7 +187,7 @@ impl Bucket {
             return Err(Errno::XDEV);
         }
         let to = self.add_marker(to).await?;
-        self.s3.remove_marker(&from).await.map_err(errno)?;
+        self.s3.delete(&from, None).await.map_err(errno)?;
         let mut nodes = self.nodes.lock();
         nodes.rename(&from, &to);
         nodes.hold_directory(&to);

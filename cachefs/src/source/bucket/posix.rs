@@ -2,9 +2,8 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use object_store::{Attribute, Attributes as Metadata};
-
-use crate::objects::store::Stored;
+use crate::objects::properties::Properties;
+use crate::objects::stored::Stored;
 use crate::source::{AttributeChanges, Attributes, Caller, Content, Kind, NodeId, TimeOrNow};
 
 const REGULAR: u32 = 0o100_000;
@@ -42,12 +41,7 @@ impl Posix {
 
     /// Only root is shown stored owners: the numbers of another machine would lock a user out.
     pub fn of(stored: &Stored, mounter: Self) -> Self {
-        let value = |name| {
-            stored
-                .attributes
-                .get(&field(name))
-                .map(AsRef::<str>::as_ref)
-        };
+        let value = |name| stored.properties.metadata(name);
         let owner = |name| value(name)?.parse().ok().filter(|_| mounter.uid == 0);
         Self {
             permissions: value("mode").and_then(parse_mode).unwrap_or(0o644),
@@ -59,14 +53,14 @@ impl Posix {
         }
     }
 
-    pub fn record_in(self, metadata: &mut Metadata) {
+    pub fn record_in(self, properties: &mut Properties) {
         for (name, value) in [
             ("mode", (REGULAR | u32::from(self.permissions)).to_string()),
             ("uid", self.uid.to_string()),
             ("gid", self.gid.to_string()),
             ("mtime", format_time(self.modified)),
         ] {
-            metadata.insert(field(name), value.into());
+            properties.set_metadata(name, value);
         }
     }
 
@@ -101,10 +95,6 @@ impl Posix {
             changed: self.modified,
         }
     }
-}
-
-fn field(name: &'static str) -> Attribute {
-    Attribute::Metadata(name.into())
 }
 
 /// s3fs writes it in decimal and rclone in octal; only one reading gives a regular file.

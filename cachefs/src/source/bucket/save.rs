@@ -1,29 +1,33 @@
 //! Uploads a file's changes, and keeps them for as long as that fails.
 //!
 //! An upload replaces only the version that the file stands for. If someone else got there first,
-//! theirs stays; ours is stored beside it under another name, if we have all of its bytes.
+//! theirs stays; ours is stored beside it under another name if we have all of its bytes, and is
+//! otherwise left on the local disk, as is whatever the bucket has not taken by the unmount.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use object_store::{Attribute, Attributes as Metadata};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::Bucket;
 use super::draft::Draft;
-use super::file::{FileNode, Standing, State};
+use super::file::{FileNode, NameState, State};
 use super::posix::Posix;
+use super::unsaved::Kept;
+use crate::objects::payload::Replacing;
+use crate::objects::properties::Properties;
 use crate::objects::s3::LARGEST_COPY;
-use crate::objects::store::Stored;
-use crate::objects::upload::{MARK, Replacing, inherited};
+use crate::objects::stored::Stored;
 use crate::objects::{ObjectError, Result, path_of};
 use crate::source::random_id;
 
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 const FILES_AT_ONCE: usize = 16;
+/// How long an unmount whose uploads have failed waits to learn whether the bucket can be read.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 
 impl State {
     /// Whether it has changes that no `close` is going to upload.
@@ -51,23 +55,22 @@ impl Bucket {
             if !state.unsaved {
                 return Ok(());
             }
-            if state.standing == Standing::Replaced {
+            if state.name_state == NameState::Replaced {
                 return Err(ObjectError::replaced(&state.path));
             }
-            let unique = || format!("{:032x}", random_id());
-            (state.posix, state.mark.get_or_insert_with(unique).clone())
+            (state.posix, state.mark.get_or_insert_with(new_mark).clone())
         };
         let draft = self.draft(node, slot);
-        let mut result = self.upload(node, draft, posix, Some(&mark)).await;
+        let mut result = self.upload(node, draft, posix, &mark).await;
         if is_conflict(&result) && self.adopt_own_upload(node).await? {
-            result = self.upload(node, draft, posix, Some(&mark)).await;
+            result = self.upload(node, draft, posix, &mark).await;
         }
         if is_conflict(&result) && !self.adopt_own_upload(node).await? {
             self.disown(node);
         }
         node.state.lock().stored = Some(result?);
         let path = self.base(node).path;
-        self.foresight.lock().discard(path.as_ref());
+        self.stat_ahead.lock().discard(path.as_ref());
         self.uploaded.fetch_add(1, Ordering::Relaxed);
         *slot = None;
         self.saved(node);
@@ -86,20 +89,22 @@ impl Bucket {
         node: &FileNode,
         draft: &Draft,
         posix: Posix,
-        mark: Option<&str>,
+        mark: &str,
     ) -> Result<Stored> {
         let base = self.base(node);
-        let mut metadata = base.version.as_ref().map(inherited).unwrap_or_default();
-        if draft.is_new() {
-            metadata.remove(&Attribute::ContentEncoding);
-        }
-        if let Some(mark) = mark {
-            metadata.insert(MARK, mark.to_owned().into());
-        }
-        posix.record_in(&mut metadata);
+        let old = match &base.version {
+            Some(version) => self.store.properties(&base.path, version).await?,
+            None => Properties::default(),
+        };
+        let mut properties = match draft.is_new() {
+            true => old.for_new_content().typed_as(base.path.as_ref()),
+            false => old.for_changed_content(),
+        };
+        properties.set_mark_prefix(mark);
+        posix.record_in(&mut properties);
         let (content, replacing) = (&mut (draft, &base), Replacing::Only(base.version.as_ref()));
         base.store
-            .upload(&base.path, content, metadata, replacing)
+            .upload(&base.path, content, properties, replacing)
             .await
     }
 
@@ -110,8 +115,13 @@ impl Bucket {
         let Some(mark) = node.state.lock().mark.clone() else {
             return Ok(false);
         };
-        let found = self.s3.store.head(&self.base(node).path).await?;
-        let is_ours = |found: &Stored| found.attributes.get(&MARK).is_some_and(|m| **m == *mark);
+        let found = self.store.head(&self.base(node).path).await?;
+        let is_ours = |found: &Stored| {
+            found
+                .properties
+                .mark()
+                .is_some_and(|it| it.starts_with(&mark))
+        };
         let ours = found.filter(is_ours);
         Ok(ours
             .map(|ours| node.state.lock().stored = Some(ours))
@@ -119,7 +129,7 @@ impl Bucket {
     }
 
     /// Stores a saved file again, with other attributes and perhaps another size.
-    pub(super) async fn restate(
+    pub(super) async fn store_attributes(
         &self,
         node: &FileNode,
         posix: Posix,
@@ -129,52 +139,72 @@ impl Bucket {
         let old = base.version.as_ref();
         let old = old.ok_or_else(|| ObjectError::replaced(&base.path))?;
         let result = if size.is_none() && old.size <= LARGEST_COPY {
-            let mut metadata = old.attributes.clone();
-            posix.record_in(&mut metadata);
-            self.s3.copy(&base.path, old, &base.path, metadata).await
+            let copy = async {
+                let mut properties = self.store.properties(&base.path, old).await?.without_mark();
+                posix.record_in(&mut properties);
+                self.s3.copy(&base.path, old, &base.path, properties).await
+            };
+            copy.await
         } else {
             let mut draft = Draft::new(&self.staging, old.size);
             draft.resize(size.unwrap_or(old.size)).await?;
-            self.upload(node, &draft, posix, None).await
+            self.upload(node, &draft, posix, &new_mark()).await
         };
         if is_conflict(&result) {
             self.disown(node);
         }
-        self.foresight.lock().discard(base.path.as_ref());
+        self.stat_ahead.lock().discard(base.path.as_ref());
         node.state.lock().stored = Some(result?);
         Ok(())
     }
 
     /// If the file is left with changes, uploads them in the background until that succeeds.
-    pub(super) fn settle(self: &Arc<Self>, node: &Arc<FileNode>) {
+    pub(super) fn upload_in_background(self: &Arc<Self>, node: &Arc<FileNode>) {
         let mut state = node.state.lock();
-        if !state.is_left_unsaved() || std::mem::replace(&mut state.settling, true) {
+        if !state.is_left_unsaved() || std::mem::replace(&mut state.uploading, true) {
             return;
         }
         let (bucket, node) = (self.clone(), node.clone());
-        let settling = async move {
+        let uploading = async move {
             let goes_on = || {
                 let mut state = node.state.lock();
-                state.settling = state.is_left_unsaved() && !bucket.closing.is_cancelled();
-                state.settling
+                state.uploading = state.is_left_unsaved() && !bucket.closing.is_cancelled();
+                state.uploading
             };
             let mut pause = FIRST_PAUSE;
             while goes_on() {
-                if let Err(error) = bucket.finish(&node).await {
+                if let Err(error) = bucket.finish_if_reachable(&node).await {
                     tracing::warn!("an upload will be tried again in {pause:?}: {error}");
                     bucket.closing.run_until_cancelled(sleep(pause)).await;
                     pause = LONGEST_PAUSE.min(pause * 2);
                 }
             }
         };
-        self.uploads.spawn_on(settling, &self.runtime);
+        self.uploads.spawn_on(uploading, &self.runtime);
+    }
+
+    /// An upload keeps readers out for as long as it is retried. So after a failure, the wait for
+    /// the server comes first, without the file's lock.
+    async fn finish_if_reachable(&self, node: &FileNode) -> Result<()> {
+        if node.state.lock().mark.is_some() {
+            let path = self.base(node).path;
+            match self
+                .closing
+                .run_until_cancelled(self.store.head(&path))
+                .await
+            {
+                Some(answer) => drop(answer?),
+                None => return Ok(()),
+            }
+        }
+        self.finish(node).await
     }
 
     /// Saves a file that nobody writes any more, beside its object if not in its place.
     async fn finish(&self, node: &FileNode) -> Result<()> {
         let mut slot = node.draft.write().await;
         let result = self.save_locked(node, &mut slot).await;
-        if result.is_ok() || node.state.lock().standing != Standing::Replaced {
+        if result.is_ok() || node.state.lock().name_state != NameState::Replaced {
             return result;
         }
         let (draft, base) = (self.draft(node, &mut slot), self.base(node));
@@ -184,23 +214,26 @@ impl Bucket {
             node.content().version.0 as u32
         )) {
             Ok(beside) if draft.is_whole() => {
-                let mut metadata = Metadata::new();
-                node.state.lock().posix.record_in(&mut metadata);
+                // Above all, it must be encrypted as the object was.
+                let old = base.version.as_ref().map(|old| old.properties.clone());
+                let mut properties = old.unwrap_or_default().for_new_content().typed_as(name);
+                node.state.lock().posix.record_in(&mut properties);
                 let (content, store) = (&mut (&*draft, &base), base.store);
                 store
-                    .upload(&beside, content, metadata, Replacing::Anything)
+                    .upload(&beside, content, properties, Replacing::Anything)
                     .await?;
                 let beside = beside.as_ref();
                 tracing::error!("someone else changed {name:?}; our version is in {beside:?}");
             }
             // The unmount must not succeed.
             _ if self.closing.is_cancelled() => return result,
-            // No key is long enough for the longer name.
-            _ if draft.is_whole() => {
-                let path = draft.rescue().await?;
+            // Some bytes are lacking, or no key is long enough for the longer name.
+            _ => {
+                let kept = Kept::create(&self.staging, self.s3.bucket(), &base, draft).await?;
+                let path = &kept.path;
                 tracing::error!("someone else changed {name:?}; our version is in {path:?}");
+                kept.report();
             }
-            _ => tracing::error!("someone else changed {name:?}; our changes to it are dropped"),
         }
         self.saved(node);
         Ok(())
@@ -222,38 +255,63 @@ impl Bucket {
         let files = self.nodes.lock().unsaved("");
         let failures = self.finish_all(files).await;
         let unsaved = self.nodes.lock().unsaved("");
-        for node in unsaved {
-            self.rescue(&node).await;
-        }
-        let files = failures.len();
+        let files = unsaved.len();
+        self.keep_locally(unsaved).await;
         let first = failures.into_iter().next().map(Box::new);
         first.map_or(Ok(()), |first| {
             Err(ObjectError::NotUploaded { files, first })
         })
     }
 
-    /// Leaves a file that the bucket would not take on the local disk, if all its bytes are here.
-    async fn rescue(&self, node: &FileNode) {
-        let mut slot = node.draft.write().await;
-        let (draft, name) = (
-            self.draft(node, &mut slot),
-            self.base(node).path.to_string(),
-        );
-        if !draft.is_whole() {
-            return tracing::error!("the changes to {name:?} are lost; its object is as it was");
+    /// Leaves files that the bucket would not take on the local disk. All are safe there before any
+    /// is filled in.
+    async fn keep_locally(&self, files: Vec<Arc<FileNode>>) {
+        let mut partial = Vec::new();
+        for node in files {
+            let mut slot = node.draft.write().await;
+            let (draft, base) = (self.draft(&node, &mut slot), self.base(&node));
+            let name = base.path.as_ref();
+            match Kept::create(&self.staging, self.s3.bucket(), &base, draft).await {
+                Ok(kept) => {
+                    kept.report();
+                    partial.extend((!kept.is_whole()).then_some((kept, base.path)));
+                }
+                Err(error) => tracing::error!("the changes to {name:?} are lost: {error}"),
+            }
         }
-        match draft.rescue().await {
-            Ok(path) => tracing::error!("{name:?} is not uploaded; its content is in {path:?}"),
-            Err(error) => tracing::error!("the changes to {name:?} are lost: {error}"),
+        for (mut kept, path) in partial {
+            let Ok(Ok(_)) = timeout(PROBE_TIMEOUT, self.store.head(&path)).await else {
+                return;
+            };
+            if kept.fill_in(&self.staging, &self.store).await {
+                kept.report();
+            }
         }
     }
 
+    /// Once one has been retried in vain while no other got through, the rest are not begun: each
+    /// would take the whole timeout again.
     async fn finish_all(&self, files: Vec<Arc<FileNode>>) -> Vec<ObjectError> {
-        let finishing =
-            stream::iter(files).map(|node| async move { self.finish(&node).await.err() });
+        let is_away = &AtomicBool::new(false);
+        let uploaded = || self.uploaded.load(Ordering::Relaxed);
+        let finishing = stream::iter(files).map(|node| async move {
+            if is_away.load(Ordering::Relaxed) {
+                return None;
+            }
+            let (start, before) = (Instant::now(), uploaded());
+            let error = self.finish(&node).await.err()?;
+            if start.elapsed() > self.s3.timeout() / 2 && uploaded() == before {
+                is_away.store(true, Ordering::Relaxed);
+            }
+            Some(error)
+        });
         let outcomes: Vec<_> = finishing.buffer_unordered(FILES_AT_ONCE).collect().await;
         outcomes.into_iter().flatten().collect()
     }
+}
+
+fn new_mark() -> String {
+    format!("{:032x}", random_id())
 }
 
 fn is_conflict<T>(result: &Result<T>) -> bool {

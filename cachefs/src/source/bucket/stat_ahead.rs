@@ -13,7 +13,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::Bucket;
 use crate::objects::path_of;
-use crate::objects::store::Stored;
+use crate::objects::stored::Stored;
 
 const MOST_REMEMBERED: usize = 4096;
 /// How many names after the one looked up are asked about.
@@ -23,7 +23,7 @@ type Answer = AbortOnDropHandle<Option<Stored>>;
 
 /// The files that listings showed last, in their order.
 #[derive(Default)]
-pub(super) struct Foresight {
+pub(super) struct StatAhead {
     listed: VecDeque<Arc<str>>,
     /// Each key's position, counted from the first ever listed.
     positions: HashMap<Arc<str>, usize>,
@@ -33,7 +33,7 @@ pub(super) struct Foresight {
     asked: VecDeque<(usize, Instant, Answer)>,
 }
 
-impl Foresight {
+impl StatAhead {
     pub fn listed(&mut self, key: Arc<str>) {
         if self.listed.len() == MOST_REMEMBERED
             && let Some(oldest) = self.listed.pop_front()
@@ -80,15 +80,15 @@ impl Foresight {
 
 impl Bucket {
     /// The object at `path`, if a listing has just shown it as a file and it was asked about.
-    pub(super) async fn foreseen(&self, path: &Path) -> Option<Stored> {
+    pub(super) async fn described_ahead(&self, path: &Path) -> Option<Stored> {
         let ttl = Some(self.behaviour.attribute_ttl).filter(|ttl| !ttl.is_zero())?;
         let ask = |key: &str| {
-            let (store, path) = (self.s3.store.clone(), path_of(key));
+            let (store, path) = (self.store.clone(), path_of(key));
             // The look-up that needs this will meet any error itself.
             let head = async move { store.head(&path.ok()?).await.ok()? };
             AbortOnDropHandle::new(self.runtime.spawn(head))
         };
-        let answer = self.foresight.lock().advance(path.as_ref(), ttl, ask)?;
+        let answer = self.stat_ahead.lock().advance(path.as_ref(), ttl, ask)?;
         answer.await.ok()?
     }
 }
