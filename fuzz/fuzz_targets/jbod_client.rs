@@ -1,13 +1,14 @@
-//! Any bytes from a server to the `jbod://` client.
+//! Any bytes from a server of any edition to the `jbod://` client.
 #![no_main]
 
 use std::time::Duration;
 
-use jbod_fuzz::{script, talk_to};
+use jbod_fuzz::{edition, probe_replies, script, talk_to};
+use jbod_protocol::classic::Edition;
 use jbod_protocol::extended::Greeting;
 use mdadm_client::member::Member;
 
-libfuzzer_sys::fuzz_target!(|input: (bool, &[u8])| {
+libfuzzer_sys::fuzz_target!(|input: (bool, Option<u8>, &[u8])| {
     let greeting = Greeting {
         version: 1,
         persistent: true,
@@ -16,9 +17,10 @@ libfuzzer_sys::fuzz_target!(|input: (bool, &[u8])| {
         identity: 1,
         lease: Duration::from_secs(10),
     };
-    let mut good = [Vec::new(), Vec::new()];
+    let [header, layout] = probe_replies(input.1.map_or(Edition::A, edition));
+    let mut good = [Vec::new(), header, layout, Vec::new()];
     greeting
         .reply_to(Greeting::opener().opcode)
-        .put(&mut good[1]);
-    talk_to(input.0, script(&good, input.1), Member::remote);
+        .put(&mut good[3]);
+    talk_to(input.0, script(&good, input.2), Member::remote);
 });

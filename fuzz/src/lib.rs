@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use jbod_protocol::classic::{Command, Edition, Header, Opcode, Packet, signature};
 use mdadm_client::member::{Options, Role};
 use mdadm_client::{Address, Connector, Device, Extent};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -67,7 +68,8 @@ pub fn talk_to<C: Connector>(
 }
 
 /// Serves one client: the first of `speeches` at once, and each other when the client has spoken.
-fn answer(speeches: Vec<Vec<u8>>) -> SocketAddr {
+/// It goes on if the client connects again.
+pub fn answer(speeches: Vec<Vec<u8>>) -> SocketAddr {
     let (listener, address) = listen(0);
     tokio::spawn(async move {
         let (mut stream, _) = listener.accept().await?;
@@ -77,12 +79,43 @@ fn answer(speeches: Vec<Vec<u8>>) -> SocketAddr {
             stream.write_all(&speech).await?;
             tokio::time::sleep(Duration::from_millis(1)).await;
             if stream.read(&mut heard).await? == 0 {
-                break;
+                stream.set_zero_linger()?;
+                stream = listener.accept().await?.0;
+                stream.set_nodelay(true)?;
+                let _request = stream.read(&mut heard).await?;
             }
         }
         stream.set_zero_linger()
     });
     address
+}
+
+/// The edition that a byte of input picks.
+pub fn edition(byte: u8) -> Edition {
+    Edition::ALL[usize::from(byte) % Edition::ALL.len()]
+}
+
+/// What a server of `edition` answers to each of the two rounds of probes.
+pub fn probe_replies(edition: Edition) -> [Vec<u8>; 2] {
+    let rounds: [&[u32]; 2] = match edition.header() {
+        Header::Short => [&[0x0008_fc3f], &[0x0000_803f]],
+        _ => [&[0xfc3f_c03f], &[0xfc01_803f, 0xfc0f_c006]],
+    };
+    rounds.map(|round| {
+        let mut wire = Vec::new();
+        for opcode in round.iter().copied().map(Opcode) {
+            let fields = edition.fields(opcode);
+            let signs = fields.command() == Some(Command::SignBlock);
+            let block = signs.then(|| signature(fields.disk, fields.block, &[0; 256]));
+            let reply = Packet {
+                opcode,
+                failed: !signs,
+                block,
+            };
+            edition.put(&reply, &mut wire);
+        }
+        wire
+    })
 }
 
 /// The first few of `good`, then parts of `input`. Its first byte says how many, and each part

@@ -10,6 +10,9 @@ use jbod_protocol::classic::{
 };
 use jbod_protocol::extended::Greeting;
 
+/// The first two bytes of a client with a key.
+const TLS_HANDSHAKE: u32 = 0x1603;
+
 /// The misfits that it takes to speak up about a client that is still connected.
 const ENOUGH: Misfits = Misfits {
     senseless: 3,
@@ -91,7 +94,10 @@ impl MismatchDetector {
             None => {}
         }
         let opens_extension = match self.edition.header() {
-            Header::Short => is_first && request.opcode == cut_short(&Greeting::opener()),
+            Header::Short => {
+                let begins_tls = request.opcode.0 >> 16 == TLS_HANDSHAKE;
+                is_first && (begins_tls || request.opcode == cut_short(&Greeting::opener()))
+            }
             _ => request.opcode == Greeting::opener().opcode,
         };
         if opens_extension {

@@ -6,7 +6,7 @@ use std::net::{Shutdown, TcpStream};
 use jbod_protocol::classic::Command::{
     Mount, ReadBlock, SeekToBlock, SeekToDisk, Unmount, WriteBlock,
 };
-use jbod_protocol::classic::{BlockId, DiskId, Edition, Operation, Packet};
+use jbod_protocol::classic::{BlockId, DiskId, Edition, Opcode, Operation, Packet};
 use jbod_protocol::extended::Greeting;
 use jbod_tests::{Server, fails, succeeds};
 
@@ -150,6 +150,13 @@ fn a_client_that_opens_the_extension_without_probing_is_pointed_to_edition_a() {
         assert_names(&hints, Edition::A, ours);
         assert!(hints[0].ends_with("--edition a"), "{hints:?}");
     }
+}
+
+#[test]
+fn a_tls_handshake_under_the_short_header_is_pointed_to_edition_a() {
+    let start_of_hello = Packet::request(Opcode(0x1603_0100));
+    let hints = hints(&start(Edition::D, &[]), Edition::D, &[start_of_hello]);
+    assert_names(&hints, Edition::A, Edition::D);
 }
 
 #[test]
