@@ -24,6 +24,9 @@ const ENOUGH_AT_CLOSE: Misfits = Misfits {
     stray: 2,
 };
 
+/// So many SIGNs of successive blocks are a client's `SIGNALL`, in the layout that makes them so.
+const SIGNS_IN_ORDER: u32 = 32;
+
 /// Counts the requests that a client of some edition would be unlikely to send.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 struct Misfits {
@@ -54,13 +57,32 @@ impl Misfits {
     }
 }
 
+/// The connection as another edition with our header form would read it.
+struct Alternative {
+    edition: Edition,
+    misfits: Misfits,
+    /// How many SIGNs of successive blocks have just come, and the block that would follow them.
+    signs: (u32, Option<(DiskId, BlockId)>),
+}
+
+impl Alternative {
+    fn count(&mut self, request: &Packet) {
+        self.misfits.count(self.edition, request);
+        let fields = self.edition.fields(request.opcode);
+        let is_sign = fields.command() == Some(Command::SignBlock);
+        let is_next = self.signs.1 == Some((fields.disk, fields.block));
+        let next = fields.block.next().filter(|_| is_sign);
+        let run = if is_sign && is_next { self.signs.0 } else { 0 };
+        self.signs = (run + 1, next.map(|block| (fields.disk, block)));
+    }
+}
+
 /// Watches one connection. Dropping it gives the last verdict.
 pub(crate) struct MismatchDetector {
     edition: Edition,
     peer: SocketAddr,
     own: Misfits,
-    /// The other editions with our header form.
-    others: Vec<(Edition, Misfits)>,
+    others: Vec<Alternative>,
     has_request: bool,
     has_failure: bool,
     has_warned: bool,
@@ -74,7 +96,13 @@ impl MismatchDetector {
             edition,
             peer,
             own: Misfits::default(),
-            others: others.map(|other| (other, Misfits::default())).collect(),
+            others: others
+                .map(|edition| Alternative {
+                    edition,
+                    misfits: Misfits::default(),
+                    signs: (0, None),
+                })
+                .collect(),
             has_request: false,
             has_failure: false,
             has_warned: false,
@@ -111,8 +139,12 @@ impl MismatchDetector {
         }
         self.has_failure |= reply.failed;
         self.own.count(self.edition, request);
-        for (edition, misfits) in &mut self.others {
-            misfits.count(*edition, request);
+        self.others
+            .iter_mut()
+            .for_each(|other| other.count(request));
+        if let Some(signer) = self.others.iter().find(|it| it.signs.0 >= SIGNS_IN_ORDER) {
+            let likely = Candidates::matching(|&edition| edition == signer.edition);
+            return self.warn("seems to speak", likely);
         }
         self.judge(ENOUGH);
     }
@@ -126,7 +158,7 @@ impl MismatchDetector {
     }
 
     fn judge(&mut self, enough: Misfits) {
-        let Some(best) = self.others.iter().map(|&(_, misfits)| misfits).min() else {
+        let Some(best) = self.others.iter().map(|other| other.misfits).min() else {
             return;
         };
         let explains_failures = self.has_failure
@@ -135,7 +167,9 @@ impl MismatchDetector {
         // D and E mix up only disks and blocks: no command fails, and the data is misplaced.
         let explains_strays = self.own.stray >= enough.stray && best == Misfits::default();
         if explains_failures || explains_strays {
-            let likely = Candidates::matching(|&edition| self.others.contains(&(edition, best)));
+            let likely = Candidates::matching(|&edition| {
+                (self.others.iter()).any(|other| (other.edition, other.misfits) == (edition, best))
+            });
             self.warn("seems to speak", likely);
         }
     }

@@ -4,13 +4,14 @@ use std::num::NonZeroU64;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use jbod_protocol::classic::{Codec, Opcode, Packet};
+use jbod_protocol::classic::{Codec, Edition, Opcode, Packet};
 use jbod_protocol::extended::{
     Failure, FrameReader, Greeting, Header, MAX_PAYLOAD, Outbox, Reason, Reply, Request, Span, Tag,
 };
 use jbod_protocol::{WireError, printable};
 use proptest::collection::vec;
 use proptest::prelude::*;
+use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 use tokio::io::AsyncRead;
 use tokio_util::codec::Decoder;
@@ -87,6 +88,17 @@ proptest! {
         for piece in wire.chunks(piece) {
             buffer.extend_from_slice(piece);
             received.extend(std::iter::from_fn(|| Codec.decode(&mut buffer).unwrap()));
+        }
+        prop_assert_eq!(received, sent);
+    }
+
+    #[test]
+    fn packets_of_every_edition_survive_any_split(mut edition in select(Edition::ALL), sent in vec(packets(), 0..8), piece in 1..600usize) {
+        let (mut wire, mut buffer, mut received) = (Vec::new(), BytesMut::new(), Vec::new());
+        sent.iter().for_each(|packet| edition.put(packet, &mut wire));
+        for piece in wire.chunks(piece) {
+            buffer.extend_from_slice(piece);
+            received.extend(std::iter::from_fn(|| edition.decode(&mut buffer).unwrap()));
         }
         prop_assert_eq!(received, sent);
     }

@@ -15,14 +15,6 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 use tokio_util::codec::Decoder;
 
-fn packets() -> impl Strategy<Value = Packet> {
-    any::<(u32, bool, Option<u8>)>().prop_map(|(opcode, failed, byte)| Packet {
-        opcode: Opcode(opcode),
-        failed,
-        block: byte.map(|byte| std::array::from_fn(|at| byte ^ at as u8)),
-    })
-}
-
 /// The packets in `wire` when it comes `piece` bytes at a time, and the bytes left if none is bad.
 fn decode(mut edition: Edition, wire: &[u8], piece: usize) -> (Vec<Packet>, Option<usize>) {
     let (mut buffer, mut packets) = (BytesMut::new(), Vec::new());
@@ -50,13 +42,6 @@ proptest! {
         failure_persistence: None,
         ..ProptestConfig::default()
     })]
-
-    #[test]
-    fn packets_survive_any_split(edition in select(Edition::ALL), sent in vec(packets(), 0..8), piece in 1..600usize) {
-        let mut wire = Vec::new();
-        sent.iter().for_each(|packet| edition.put(packet, &mut wire));
-        prop_assert_eq!(decode(edition, &wire, piece), (sent, Some(0)));
-    }
 
     #[test]
     fn any_bytes_decode_alike_however_they_are_split(edition in select(Edition::ALL), wire in likely_bytes(), piece in 1..300usize) {

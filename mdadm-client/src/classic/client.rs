@@ -16,7 +16,8 @@ use crate::Address;
 
 const MAX_DIRTY_AGE: Duration = Duration::from_secs(30);
 
-/// Its callers check that it is mounted, that it may write, and that a transfer is inside the device.
+/// Its callers check that it is mounted, that it may write, and that a transfer is inside the
+/// device.
 pub struct Client {
     pub connection: Connection,
     cache: Option<Cache>,

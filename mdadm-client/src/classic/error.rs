@@ -38,7 +38,8 @@ pub enum ClassicError {
     },
     /// The server speaks another edition than the one asked for. Nothing on it was changed.
     #[error(
-        "{server} speaks edition {found}, not {wanted}; leave out --edition, or give both sides the same"
+        "{server} speaks edition {found}, not {wanted}; \
+         leave out --edition, or give both sides the same"
     )]
     #[non_exhaustive]
     WrongEdition {

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};
 
 use jbod_protocol::classic::Command::{
-    Mount, ReadBlock, SeekToBlock, SeekToDisk, Unmount, WriteBlock,
+    Mount, ReadBlock, SeekToBlock, SeekToDisk, SignBlock, Unmount, WriteBlock,
 };
 use jbod_protocol::classic::{BlockId, DiskId, Edition, Opcode, Operation, Packet};
 use jbod_protocol::extended::Greeting;
@@ -86,6 +86,22 @@ fn every_wrong_pair_gets_one_line_and_no_right_pair_gets_any() {
                 } else {
                     assert_names(&hints, theirs, ours);
                 }
+            }
+        }
+    }
+}
+
+#[test]
+fn signing_every_block_tells_d_from_e_even_if_the_client_fills_every_field() {
+    for ours in [Edition::D, Edition::E] {
+        let server = start(ours, &[]);
+        for theirs in [Edition::D, Edition::E] {
+            let sign = |block| theirs.opcode(SignBlock, DiskId::default(), block).unwrap();
+            let mut requests = session(theirs, 20, true);
+            requests.extend(BlockId::all().map(sign).map(Packet::request));
+            match hints(&server, theirs, &requests) {
+                hints if theirs == ours => assert_eq!(hints, [""; 0]),
+                hints => assert_names(&hints, theirs, ours),
             }
         }
     }
