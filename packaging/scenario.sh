@@ -151,6 +151,8 @@ fstab() {
     [[ $(fstab_points | wc -l) == 3 ]]
     fstab_points | xargs mkdir
     systemctl daemon-reload
+    says "does not exist" mount /data
+    cachefs mkfs local:/srv/volume
     mount -a
     mount -a
     for point in $(fstab_points); do
@@ -169,7 +171,6 @@ fstab() {
     systemctl daemon-reload
     as_user "mount ~/mnt; test -s mnt/endings; umount ~/mnt; ! mountpoint -q mnt"
     sed -i '$d' /etc/fstab
-    says "add exec" mount -t cachefs -o noexec local:/srv/volume /data
 }
 
 # Nothing is synced, so the shutdown has to flush it, while the servers still run.

@@ -44,6 +44,8 @@ cachefs unmount "$HOME_DIR/mnt"
 step "fstab"
 mkdir "$WORK/data"
 echo "local:$WORK/volume $WORK/data cachefs _netdev,allow-other,cache-size=16M 0 0" >/etc/fstab
+if mount -a; then fail "a line of fstab made a volume"; fi
+cachefs mkfs "local:$WORK/volume"
 mount -a
 mount -a
 echo kept >"$WORK/data/file"

@@ -83,6 +83,13 @@ pub enum Error {
     #[non_exhaustive]
     Blank { volume: String },
 
+    /// There is no such `local:` volume, and none was to be created.
+    #[error(
+        "{volume} does not exist; mount the disk that holds it first, or make a new one with `cachefs mkfs {volume}`"
+    )]
+    #[non_exhaustive]
+    Missing { volume: String },
+
     /// The mount would cover what it needs.
     #[error("a mount on {point:?} would hide {hidden:?}, which it needs; keep the two apart")]
     #[non_exhaustive]

@@ -45,7 +45,7 @@ mod volume;
 
 pub use error::{Error, Result};
 use mount::MountPoint;
-pub use mount::{Mount, sync_and_unmount};
+pub use mount::{Mount, MountFlags, sync_and_unmount};
 pub use mounter::Mounter;
 pub use options::{MountOptions, SourceName};
 pub use stats::{MemoryStats, OperationStats, SourceStats, Stats, TierStats};

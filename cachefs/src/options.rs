@@ -8,6 +8,7 @@ use std::time::Duration;
 use buffer_cache::Policy;
 use mdadm_client::volume::{self, VolumeName};
 
+use crate::mount::MountFlags;
 use crate::objects::{BucketName, S3Options};
 use crate::{Error, Result};
 
@@ -86,9 +87,13 @@ pub struct MountOptions {
     pub read_only: bool,
     /// Other users than the one who mounts may use the files, as far as their modes allow.
     pub allow_other: bool,
+    /// The options that any file system takes, such as `noexec` and `sync`.
+    pub flags: MountFlags,
+    /// A `local:` volume that is missing is created.
+    pub create: bool,
     /// How to reach buckets. `None` reads the `AWS_*` variables, which must hold keys.
     pub s3: Option<S3Options>,
-    /// How to reach volumes.
+    /// How to reach volumes. Its timeout also limits the calls on a directory.
     pub volume: volume::Options,
 }
 
@@ -104,6 +109,8 @@ impl Default for MountOptions {
             write_back: false,
             read_only: false,
             allow_other: false,
+            flags: MountFlags::default(),
+            create: true,
             s3: None,
             volume: volume::Options::default(),
         }

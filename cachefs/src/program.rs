@@ -2,9 +2,10 @@
 
 use std::io::{self, Read, Write};
 use std::os::unix::net::UnixDatagram;
+use std::path::PathBuf;
 use std::process::{Command, ExitCode, Stdio};
 use std::sync::OnceLock;
-use std::{env, fs};
+use std::{env, fs, panic, thread};
 
 pub use jbod_cli::stop_signal;
 
@@ -13,14 +14,36 @@ const IN_BACKGROUND: &str = "CACHEFS_IN_BACKGROUND";
 /// The syslog facility `daemon` at level `warning`.
 const SYSLOG_PRIORITY: u8 = 28;
 
-static SYSLOG: OnceLock<UnixDatagram> = OnceLock::new();
+/// Each line is addressed anew, since the system's log may start after us, or start again.
+static SYSLOG: OnceLock<(UnixDatagram, PathBuf)> = OnceLock::new();
 
 /// Starts the log, which `RUST_LOG` filters, and lifts the limit on open files.
 pub fn initialise() {
     tune_allocator();
     // fuser warns of every optional request that we leave out, and repeats errors that it returns.
-    jbod_cli::Log::new("warn,fuser=off").start_with(|| Log);
+    let log = jbod_cli::Log::new("warn,fuser=off");
+    log.also(Some("cachefs::notice=info")).start_with(|| Log);
+    log_panics();
     jbod_protocol::listen::raise_file_limit(u64::MAX);
+}
+
+/// In the background, standard error leads nowhere.
+fn log_panics() {
+    let usual = panic::take_hook();
+    panic::set_hook(Box::new(move |panic| match SYSLOG.get() {
+        Some(_) => {
+            let thread = thread::current();
+            tell(&format!("thread {} {panic}", thread.name().unwrap_or("?")));
+        }
+        None => usual(panic),
+    }));
+}
+
+fn log_to_syslog(address: PathBuf) -> io::Result<()> {
+    let socket = UnixDatagram::unbound()?;
+    socket.set_nonblocking(true)?;
+    let _ = SYSLOG.set((socket, address));
+    Ok(())
 }
 
 fn tune_allocator() {
@@ -44,9 +67,11 @@ impl Write for Log {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         // A log that nobody reads is no reason to stop serving.
         let _ = match SYSLOG.get() {
-            Some(socket) => {
+            Some((socket, address)) => {
                 let header = format!("<{SYSLOG_PRIORITY}>cachefs[{}]: ", std::process::id());
-                socket.send(&[header.as_bytes(), line].concat()).map(drop)
+                socket
+                    .send_to(&[header.as_bytes(), line].concat(), address)
+                    .map(drop)
             }
             None => io::stderr().write_all(line),
         };
@@ -104,17 +129,43 @@ impl Daemon {
         // It fails only for the leader of a process group, which a child is not.
         let _ = rustix::process::setsid();
         env::set_current_dir("/")?;
-        let syslog = UnixDatagram::unbound()?;
-        if syslog
-            .connect("/dev/log")
-            .and_then(|()| syslog.set_nonblocking(true))
-            .is_ok()
-        {
-            let _ = SYSLOG.set(syslog);
-        }
+        log_to_syslog("/dev/log".into())?;
         rustix::stdio::dup2_stderr(&null)?;
         // The starter may have been killed meanwhile.
         let _ = io::stdout().write_all(b"\n");
         Ok(rustix::stdio::dup2_stdout(&null)?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_panic_in_the_background_reaches_the_systems_log() {
+        const ADDRESS: &str = "CACHEFS_TEST_SYSLOG";
+        // The hook and the log are the whole process's, so the test runs itself again.
+        if let Some(address) = env::var_os(ADDRESS) {
+            initialise();
+            log_to_syslog(address.into()).unwrap();
+            let committer = thread::Builder::new().name("committer".into());
+            let _ = committer.spawn(|| panic!("out of order")).unwrap().join();
+            return;
+        }
+        let directory = tempfile::tempdir().unwrap();
+        let address = directory.path().join("log");
+        let syslog = UnixDatagram::bind(&address).unwrap();
+        let mut command = Command::new(env::current_exe().unwrap());
+        command
+            .arg("a_panic_in_the_background")
+            .env(ADDRESS, address);
+        assert!(command.output().unwrap().status.success());
+        syslog.set_nonblocking(true).unwrap();
+        let mut line = [0; 1024];
+        let len = syslog.recv(&mut line).unwrap();
+        let line = String::from_utf8_lossy(&line[..len]);
+        for part in ["thread committer panicked at", "program.rs", "out of order"] {
+            assert!(line.contains(part), "{line}");
+        }
     }
 }

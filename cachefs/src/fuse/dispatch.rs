@@ -13,11 +13,10 @@ type Request = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 /// How often a request that wakes itself goes on where it began. A set of futures does so once, as
 /// soon as all of them wait, and a hand-over then would wake a worker for nothing.
-const TURNS: usize = 3;
+const INLINE_POLLS: usize = 3;
 
 /// Runs the requests of one mount.
-#[derive(Clone)]
-pub(crate) struct Dispatcher {
+pub(super) struct Dispatcher {
     runtime: Handle,
     running: TaskTracker,
     one_at_a_time: bool,
@@ -50,17 +49,17 @@ impl Dispatcher {
                 return self.runtime.block_on(request);
             }
             let _runtime = self.runtime.enter();
-            for _ in 0..TURNS {
-                let bench = Arc::new(Bench {
+            for _ in 0..INLINE_POLLS {
+                let parker = Arc::new(SpawnOnWake {
                     runtime: self.runtime.clone(),
-                    seat: Mutex::new(Seat::Empty),
+                    slot: Mutex::new(Slot::Empty),
                 });
-                let waker = Waker::from(bench.clone());
+                let waker = Waker::from(parker.clone());
                 let poll = request.as_mut().poll(&mut Context::from_waker(&waker));
                 if poll.is_ready() {
                     return;
                 }
-                let Some(woken) = bench.seat(request) else {
+                let Some(woken) = parker.park(request) else {
                     return;
                 };
                 request = woken;
@@ -75,55 +74,59 @@ impl Dispatcher {
         self.running.close();
         self.running.wait().await;
     }
+
+    pub fn running(&self) -> usize {
+        self.running.len()
+    }
 }
 
 /// Holds a request from its first wait until it is woken.
-struct Bench {
+struct SpawnOnWake {
     runtime: Handle,
-    seat: Mutex<Seat>,
+    slot: Mutex<Slot>,
 }
 
-enum Seat {
+enum Slot {
     Empty,
-    Taken(Request),
-    Woken,
+    Parked(Request),
+    Notified,
 }
 
-impl Bench {
+impl SpawnOnWake {
     /// Gives the request back if it has been woken already.
-    fn seat(&self, request: Request) -> Option<Request> {
-        let mut seat = self.seat.lock();
-        let Seat::Empty = *seat else {
+    fn park(&self, request: Request) -> Option<Request> {
+        let mut slot = self.slot.lock();
+        let Slot::Empty = *slot else {
             return Some(request);
         };
-        *seat = Seat::Taken(request);
+        *slot = Slot::Parked(request);
         None
     }
 }
 
-impl Wake for Bench {
+impl Wake for SpawnOnWake {
     fn wake(self: Arc<Self>) {
-        let seat = std::mem::replace(&mut *self.seat.lock(), Seat::Woken);
-        if let Seat::Taken(request) = seat {
-            let woken = Woken(Some(request));
-            self.runtime.spawn(woken.go_on());
+        let slot = std::mem::replace(&mut *self.slot.lock(), Slot::Notified);
+        if let Slot::Parked(request) = slot {
+            let woken = DeferredDrop(Some(request));
+            self.runtime.spawn(woken.run());
         }
     }
 }
 
 /// A runtime that has shut down drops a new task at once. That must not happen to a request inside
 /// `wake`, whose caller may hold a lock that the request takes as it is dropped.
-struct Woken(Option<Request>);
+struct DeferredDrop(Option<Request>);
 
-impl Woken {
-    async fn go_on(mut self) {
+impl DeferredDrop {
+    async fn run(mut self) {
         if let Some(request) = self.0.take() {
             request.await;
         }
     }
 }
 
-impl Drop for Woken {
+impl Drop for DeferredDrop {
     fn drop(&mut self) {
         if let Some(request) = self.0.take() {
             let _ = std::thread::Builder::new().spawn(|| drop(request));
@@ -147,7 +150,7 @@ mod tests {
         let mut polls = 0;
         dispatcher.run(std::future::poll_fn(move |context| {
             polls += 1;
-            if polls > TURNS {
+            if polls > INLINE_POLLS {
                 also_done.send("early").unwrap();
                 return std::task::Poll::Ready(());
             }

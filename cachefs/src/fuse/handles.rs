@@ -9,22 +9,22 @@ use rustc_hash::FxHashMap;
 
 use crate::source::{Errno, Result};
 
-/// A number is never given out twice.
+/// A number is never given out twice, to a file or a directory, and is never 0.
+static NEXT: AtomicU64 = AtomicU64::new(1);
+
 pub(super) struct Handles<T: ?Sized> {
     open: Mutex<FxHashMap<u64, Arc<T>>>,
-    next: AtomicU64,
 }
 
 impl<T: ?Sized> Handles<T> {
     pub fn new() -> Self {
         Self {
             open: Mutex::default(),
-            next: AtomicU64::new(1),
         }
     }
 
     pub fn insert(&self, value: Arc<T>) -> FileHandle {
-        let number = self.next.fetch_add(1, Ordering::Relaxed);
+        let number = NEXT.fetch_add(1, Ordering::Relaxed);
         self.open.lock().insert(number, value);
         FileHandle(number)
     }

@@ -1,11 +1,20 @@
 //! The one FUSE adapter: turns the kernel's requests into calls on a source and its file cache.
 
 mod dispatch;
+mod effect;
 mod handles;
+mod inodes;
+mod process;
 mod replies;
 mod requests;
+mod server;
+#[cfg(test)]
+mod tests;
 mod tree;
+mod watchdog;
+mod writeback;
 
-pub(crate) use dispatch::Dispatcher;
 pub(crate) use requests::Adapter;
+pub(crate) use server::Server;
 pub(crate) use tree::Tree;
+pub(crate) use watchdog::Timeout;

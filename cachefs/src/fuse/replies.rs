@@ -1,5 +1,6 @@
 //! Puts a source's results into the kernel's replies.
 
+use std::any::Any;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -9,14 +10,30 @@ use fuser::{
     ReplyWrite, ReplyXattr,
 };
 
-use crate::source::{Attributes, Entry, Errno, Kind, Result, Space};
+use crate::source::{Attributes, Entry, Errno, Kind, NodeId, Result, Space};
+
+/// The kernel's wait for one result, of whatever type.
+pub(super) trait Refuse: Any + Send {
+    fn refuse(self: Box<Self>, errno: Errno);
+}
 
 /// The kernel's wait for one result.
-pub(super) trait Answer: Send + 'static {
-    type Value: Send;
+pub(super) trait Answer: Send + Sized + 'static {
+    type Value: Send + Sync;
 
     /// `ttl` is how long the kernel may keep a name or attributes.
     fn answer(self, result: Result<Self::Value>, ttl: Duration);
+
+    /// The reference and the handle that the kernel gets with `value`, and is to give back.
+    fn grants(_value: &Self::Value) -> (Option<NodeId>, Option<FileHandle>) {
+        (None, None)
+    }
+}
+
+impl<R: Answer> Refuse for R {
+    fn refuse(self: Box<Self>, errno: Errno) {
+        self.answer(Err(errno), Duration::ZERO);
+    }
 }
 
 /// An open file or directory, and how the kernel is to cache it.
@@ -40,7 +57,7 @@ impl Xattr {
 }
 
 macro_rules! answers {
-    ($($reply:ty, $value:ty => $send:expr;)*) => {$(
+    ($($reply:ty, $value:ty => $send:expr $(, grants $grants:expr)?;)*) => {$(
         impl Answer for $reply {
             type Value = $value;
 
@@ -51,6 +68,11 @@ macro_rules! answers {
                     Err(errno) => self.error(fuser::Errno::from_i32(errno.raw_os_error())),
                 }
             }
+
+            $(fn grants(value: &$value) -> (Option<NodeId>, Option<FileHandle>) {
+                let grants: fn(&$value) -> _ = $grants;
+                grants(value)
+            })?
         }
     )*};
 }
@@ -61,14 +83,18 @@ answers! {
     ReplyData, Bytes => |reply, bytes, _| reply.data(&bytes);
     ReplyWrite, usize => |reply, len, _| reply.written(len as u32);
     ReplyLseek, u64 => |reply, offset, _| reply.offset(offset as i64);
-    ReplyOpen, Handle => |reply, (handle, flags), _| reply.opened(handle, flags);
-    ReplyAttr, Attributes => |reply, attributes, ttl| reply.attr(ttl, &stat(attributes));
+    ReplyOpen, Handle => |reply, (handle, flags), _| reply.opened(handle, flags),
+        grants |(handle, _)| (None, Some(*handle));
+    ReplyAttr, Attributes => |reply, attributes, ttl| {
+        reply.attr(ttl_of(attributes, ttl), &stat(attributes))
+    };
     ReplyEntry, Option<Attributes> => |reply, found, ttl| {
+        let ttl = found.map_or(ttl, |it| ttl_of(it, ttl));
         reply.entry(ttl, &found.map_or(ABSENT, stat), Generation(0))
-    };
+    }, grants |found| (found.map(|it| it.node), None);
     ReplyCreate, (Attributes, Handle) => |reply, (attributes, (handle, flags)), ttl| {
-        reply.created(ttl, &stat(attributes), Generation(0), handle, flags)
-    };
+        reply.created(ttl_of(attributes, ttl), &stat(attributes), Generation(0), handle, flags)
+    }, grants |(attributes, (handle, _))| (Some(attributes.node), Some(*handle));
     ReplyXattr, Xattr => |reply, value, _| match value {
         Xattr::Length(length) => reply.size(length),
         Xattr::Bytes(bytes) => reply.data(&bytes),
@@ -95,6 +121,19 @@ const ABSENT: FileAttr = FileAttr {
     blksize: 0,
     flags: 0,
 };
+
+/// Whether `tar` and the like take the file for one hole, without a look at it.
+pub(super) fn is_all_hole(attributes: &Attributes) -> bool {
+    attributes.kind == Kind::RegularFile && attributes.sectors == 0 && attributes.content.size > 0
+}
+
+/// A mapping can fill a hole without a word to us, so the kernel has to ask each time.
+fn ttl_of(attributes: Attributes, ttl: &Duration) -> &Duration {
+    match is_all_hole(&attributes) {
+        true => &Duration::ZERO,
+        false => ttl,
+    }
+}
 
 fn stat(attributes: Attributes) -> FileAttr {
     FileAttr {

@@ -2,27 +2,30 @@
 //!
 //! Locks, and permission checks outside a literal source, are left to the kernel.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use fuser::{
-    AccessFlags, BsdFileFlags, FileHandle, INodeNo, InitFlags, IoctlFlags, KernelConfig, LockOwner,
-    OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry,
-    ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow,
-    WriteFlags,
+    AccessFlags, BsdFileFlags, FileHandle, FopenFlags, INodeNo, InitFlags, IoctlFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
+    Request, TimeOrNow, WriteFlags,
 };
 use jbod_protocol::spare;
 use rustix::fs::{Access, FileType};
 
-use super::replies::{Answer, Xattr};
-use super::{Dispatcher, Tree};
+use super::effect::{Action, Effect, Name};
+use super::replies::{Answer, Xattr, is_all_hole};
+use super::server::Server;
+use super::tree::Tree;
 use crate::source::{
-    AttributeChanges, Call, Caller, Errno, FallocateFlags, NewNode, NodeId, OFlags, Place,
+    AttributeChanges, Attributes, Call, Caller, Errno, FallocateFlags, NewNode, NodeId, OFlags,
     RenameFlags, Result, Seek, XattrFlags,
 };
 
@@ -33,31 +36,22 @@ const BACKGROUND_REQUESTS: u16 = 32;
 const ENTRY_BYTES: usize = 32;
 const SEEK_DATA: i32 = 3;
 const SEEK_HOLE: i32 = 4;
+/// The file that [`Server::writeback`] has open. The source knows nothing of it.
+const WRITEBACK_HANDLE: FileHandle = FileHandle(0);
 
 /// What `fuser` drives.
-pub(crate) struct Adapter {
-    pub tree: Arc<Tree>,
-    pub dispatcher: Dispatcher,
-}
-
-/// A [`Place`] that outlives the kernel's buffer.
-struct Name(NodeId, OsString);
-
-impl Name {
-    fn new(parent: INodeNo, name: &OsStr) -> Self {
-        Self(id(parent), name.to_owned())
-    }
-
-    fn place(&self) -> Place<'_> {
-        Place {
-            parent: self.0,
-            name: &self.1,
-        }
-    }
-}
+pub(crate) struct Adapter(pub Arc<Server>);
 
 fn id(node: INodeNo) -> NodeId {
     NodeId(node.0)
+}
+
+fn caller(request: &Request) -> Caller {
+    Caller {
+        uid: request.uid().unwrap_or(u32::MAX),
+        gid: request.gid().unwrap_or(u32::MAX),
+        pid: request.pid(),
+    }
 }
 
 fn permissions(mode: u32) -> u16 {
@@ -72,20 +66,23 @@ impl Adapter {
     fn serve<R: Answer, F: Future<Output = Result<R::Value>> + Send + 'static>(
         &self,
         call: Call,
+        effect: Effect,
         request: &Request,
         reply: R,
-        work: impl FnOnce(Arc<Tree>, Caller) -> F,
+        work: impl FnOnce(Arc<Tree>, Caller) -> F + Send + 'static,
     ) {
-        self.tree.source.called(call);
-        let caller = Caller {
-            uid: request.uid().unwrap_or(u32::MAX),
-            gid: request.gid().unwrap_or(u32::MAX),
-            pid: request.pid(),
-        };
-        let ttl = self.tree.behaviour.attribute_ttl;
-        let work = work(self.tree.clone(), caller);
-        self.dispatcher
-            .run(async move { reply.answer(work.await, ttl) });
+        let (server, caller) = (self.0.clone(), caller(request));
+        self.0.dispatcher.run(async move {
+            let tree = server.tree.clone();
+            tree.source.called(call);
+            // The kernel is to ask about an alias again, and so learn that it has gone.
+            let ttl = match server.writeback.is_caller(caller.pid) {
+                true => Duration::ZERO,
+                false => tree.behaviour.attribute_ttl,
+            };
+            let work = pin!(work(tree, caller));
+            server.serve(effect, caller, reply, ttl, work).await;
+        });
     }
 
     fn make(
@@ -96,12 +93,18 @@ impl Adapter {
         mode: u32,
         reply: ReplyEntry,
     ) {
-        self.serve(Call::Other, request, reply, |tree, caller| async move {
-            tree.source
-                .create(caller, at.place(), new, permissions(mode))
-                .await
-                .map(Some)
-        });
+        self.serve(
+            Call::Other,
+            Action::Create.at(&[&at]),
+            request,
+            reply,
+            move |tree, caller| async move {
+                tree.source
+                    .create(caller, at.place(), new, permissions(mode))
+                    .await
+                    .map(Some)
+            },
+        );
     }
 }
 
@@ -109,18 +112,18 @@ impl Adapter {
 #[rustfmt::skip]
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        self.tree.source.called(Call::Init);
-        let behaviour = self.tree.behaviour;
+        self.0.tree.source.called(Call::Init);
+        let behaviour = self.0.tree.behaviour;
         let mut wanted = InitFlags::FUSE_PARALLEL_DIROPS;
         wanted.set(InitFlags::FUSE_CACHE_SYMLINKS, behaviour.exclusive);
         wanted.set(InitFlags::FUSE_HAS_IOCTL_DIR, behaviour.literal);
         wanted.set(InitFlags::FUSE_AUTO_INVAL_DATA, !behaviour.exclusive && !behaviour.literal);
-        wanted.set(InitFlags::FUSE_POSIX_ACL, self.tree.source.has_acls());
+        wanted.set(InitFlags::FUSE_POSIX_ACL, self.0.tree.source.has_acls());
         // Before Linux 6.6, a file that skips the page cache cannot be mapped shared.
         let mappable = InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
-        let direct = self.tree.source.bypasses_page_cache() && config.capabilities().contains(mappable);
+        let direct = self.0.tree.source.bypasses_page_cache() && config.capabilities().contains(mappable);
         wanted.set(mappable, direct);
-        self.tree.direct.store(direct || behaviour.literal, Ordering::Relaxed);
+        self.0.tree.direct.store(direct || behaviour.literal, Ordering::Relaxed);
         // The mount works without any of these.
         let _ = config.add_capabilities(wanted & config.capabilities());
         let _ = config.set_max_write(LARGEST_WRITE);
@@ -129,25 +132,40 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn destroy(&mut self) {
-        self.tree.source.called(Call::Destroy);
+        self.0.tree.source.called(Call::Destroy);
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let at = Name::new(parent, name);
-        self.serve(Call::Lookup, request, reply, |tree, caller| async move {
+        let at = Name::new(id(parent), name);
+        if self.0.writeback.is_caller(request.pid()) {
+            let node = self.0.writeback.resolve(name);
+            return self.serve(Call::Lookup, Action::Query.on(id(parent)), request, reply, move |tree, caller| async move {
+                tree.lookup_node(caller, node.ok_or(Errno::NOENT)?).await.map(Some)
+            });
+        }
+        self.serve(Call::Lookup, Action::Query.on(id(parent)), request, reply, move |tree, caller| async move {
             tree.lookup(caller, at.place()).await
         });
     }
 
     fn forget(&self, _: &Request, node: INodeNo, references: u64) {
-        let tree = self.tree.clone();
-        self.dispatcher.run(async move { tree.source.forget(id(node), references) });
+        let tree = self.0.tree.clone();
+        self.0.dispatcher.run(async move { tree.forget(id(node), references) });
     }
 
     fn getattr(&self, request: &Request, node: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
         let call = handle.map_or(Call::GetAttributes, |_| Call::GetAttributesOfOpenFile);
-        self.serve(call, request, reply, |tree, caller| async move {
-            tree.observed(tree.source.attributes(caller, id(node))).await
+        let server = self.0.clone();
+        self.serve(call, Action::Query.on(id(node)), request, reply, move |tree, caller| async move {
+            let ask = || tree.observed(tree.source.attributes(caller, id(node)));
+            let found = ask().await?;
+            if !is_all_hole(&found) || !tree.inodes.may_have_dirty_holes(id(node)) || server.writeback.is_caller(caller.pid) {
+                return Ok(found);
+            }
+            match server.write_back(id(node)).await {
+                true => ask().await,
+                false => Ok(Attributes { sectors: 1, ..found }),
+            }
         });
     }
 
@@ -159,20 +177,20 @@ impl fuser::Filesystem for Adapter {
     ) {
         let permissions = mode.map(permissions);
         let changes = AttributeChanges { permissions, uid, gid, size, accessed, modified };
-        self.serve(Call::Other, request, reply, |tree, caller| async move {
+        self.serve(Call::Other, Action::Overwrite.on(id(node)), request, reply, move |tree, caller| async move {
             tree.set_attributes(caller, id(node), handle, changes).await
         });
     }
 
     fn access(&self, request: &Request, node: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
         let mask = Access::from_bits_truncate(mask.bits() as _);
-        self.serve(Call::Access, request, reply, |tree, caller| async move {
+        self.serve(Call::Access, Action::Query.on(id(node)), request, reply, move |tree, caller| async move {
             tree.source.access(caller, id(node), mask).await
         });
     }
 
     fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
-        self.serve(Call::Other, request, reply, |tree, caller| async move {
+        self.serve(Call::Other, Action::Query.on(id(node)), request, reply, move |tree, caller| async move {
             Ok(tree.source.read_link(caller, id(node)).await?.into_vec().into())
         });
     }
@@ -189,16 +207,16 @@ impl fuser::Filesystem for Adapter {
             FileType::BlockDevice => NewNode::BlockDevice(device),
             _ => return reply.error(fuser::Errno::EINVAL),
         };
-        self.make(request, Name::new(parent, name), new, mode, reply);
+        self.make(request, Name::new(id(parent), name), new, mode, reply);
     }
 
     fn mkdir(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, _: Owner, reply: ReplyEntry) {
-        self.make(request, Name::new(parent, name), NewNode::Directory, mode, reply);
+        self.make(request, Name::new(id(parent), name), NewNode::Directory, mode, reply);
     }
 
     fn symlink(&self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, _: Owner, reply: ReplyEntry) {
-        let (at, target) = (Name::new(parent, name), target.as_os_str().to_owned());
-        self.serve(Call::Other, request, reply, |tree, caller| async move {
+        let (at, target) = (Name::new(id(parent), name), target.as_os_str().to_owned());
+        self.serve(Call::Other, Action::Create.at(&[&at]), request, reply, move |tree, caller| async move {
             tree.source.create(caller, at.place(), NewNode::Symlink(&target), 0o777).await.map(Some)
         });
     }
@@ -207,29 +225,30 @@ impl fuser::Filesystem for Adapter {
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, flags: i32,
         _: bool, _: Owner, reply: ReplyCreate,
     ) {
-        let at = Name::new(parent, name);
-        self.serve(Call::Open, request, reply, |tree, caller| async move {
+        let at = Name::new(id(parent), name);
+        self.serve(Call::Open, Action::Create.at(&[&at]), request, reply, move |tree, caller| async move {
             tree.create_and_open(caller, at.place(), permissions(mode), open_flags(flags)).await
         });
     }
 
     fn link(&self, request: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let at = Name::new(parent, name);
-        self.serve(Call::Other, request, reply, |tree, caller| async move {
+        let at = Name::new(id(parent), name);
+        let effect = Effect { node: Some(id(node)), ..Action::Create.at(&[&at]) };
+        self.serve(Call::Other, effect, request, reply, move |tree, caller| async move {
             tree.source.link(caller, id(node), at.place()).await.map(Some)
         });
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let at = Name::new(parent, name);
-        self.serve(Call::Other, request, reply, |tree, caller| async move {
+        let at = Name::new(id(parent), name);
+        self.serve(Call::Other, Action::Remove.at(&[&at]), request, reply, move |tree, caller| async move {
             tree.source.unlink(caller, at.place()).await.map(|gone| tree.removed(gone))
         });
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let at = Name::new(parent, name);
-        self.serve(Call::Other, request, reply, |tree, caller| async move {
+        let at = Name::new(id(parent), name);
+        self.serve(Call::Other, Action::Remove.at(&[&at]), request, reply, move |tree, caller| async move {
             tree.source.remove_directory(caller, at.place()).await
         });
     }
@@ -238,36 +257,46 @@ impl fuser::Filesystem for Adapter {
         &self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
         flags: fuser::RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
-        let (from, to) = (Name::new(parent, name), Name::new(new_parent, new_name));
+        let (from, to) = (Name::new(id(parent), name), Name::new(id(new_parent), new_name));
         let flags = RenameFlags::from_bits_retain(flags.bits());
-        self.serve(Call::Rename, request, reply, |tree, caller| async move {
+        self.serve(Call::Rename, Action::Remove.at(&[&from, &to]), request, reply, move |tree, caller| async move {
             let replaced = tree.source.rename(caller, from.place(), to.place(), flags).await;
             replaced.map(|gone| tree.removed(gone))
         });
     }
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.serve(Call::Open, request, reply, |tree, caller| async move {
+        if self.0.writeback.is_caller(request.pid()) {
+            return reply.opened(WRITEBACK_HANDLE, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH);
+        }
+        let action = if open_flags(flags.0).intersects(OFlags::RWMODE) { Action::OpenForWriting } else { Action::Query };
+        self.serve(Call::Open, action.on(id(node)), request, reply, move |tree, caller| async move {
             tree.open(caller, id(node), open_flags(flags.0)).await
         });
     }
 
     fn read(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u32, _: OpenFlags,
-        _: Option<LockOwner>, reply: ReplyData,
+        &self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, len: u32, _: OpenFlags,
+        owner: Option<LockOwner>, reply: ReplyData,
     ) {
-        self.serve(Call::Read, request, reply, |tree, _| async move {
+        // Only a read that skips the page cache names its owner.
+        let action = owner.map_or(Action::PageIn, |_| Action::Read);
+        if action == Action::PageIn {
+            self.0.tree.inodes.paged_in(id(node));
+        }
+        self.serve(Call::Read, action.on(id(node)), request, reply, move |tree, _| async move {
             tree.read(handle, offset, len as usize).await
         });
     }
 
     fn write(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, data: &[u8],
+        &self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, data: &[u8],
         origin: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let appending = open_flags(flags.0).contains(OFlags::APPEND) && !origin.contains(WriteFlags::FUSE_WRITE_CACHE);
         let data = spare::copy(data);
-        self.serve(Call::Other, request, reply, |tree, _| async move {
+        let action = if appending { Action::Update } else { Action::Overwrite };
+        self.serve(Call::Other, action.on(id(node)), request, reply, move |tree, _| async move {
             let written = tree.write(handle, offset, data, appending).await?;
             // The kernel follows a synchronous write with an fsync only where it has a page cache.
             if flags.0 & libc::O_DSYNC != 0 && tree.direct.load(Ordering::Relaxed) {
@@ -277,86 +306,92 @@ impl fuser::Filesystem for Adapter {
         });
     }
 
-    fn fallocate(&self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
+    fn fallocate(&self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
         let mode = FallocateFlags::from_bits_retain(mode as u32);
-        self.serve(Call::Other, request, reply, |tree, _| async move {
+        self.serve(Call::Other, Action::Allocate.on(id(node)).moving(len), request, reply, move |tree, _| async move {
             let end = offset.checked_add(len).ok_or(Errno::FBIG)?;
-            tree.files.get(handle)?.allocate(offset..end, mode).await
+            tree.files.get(handle)?.content.allocate(offset..end, mode).await
         });
     }
 
-    fn lseek(&self, request: &Request, _: INodeNo, handle: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        self.serve(Call::Other, request, reply, |tree, _| async move {
+    fn lseek(&self, request: &Request, node: INodeNo, handle: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let server = self.0.clone();
+        self.serve(Call::Other, Action::Read.on(id(node)), request, reply, move |_, caller| async move {
             let to = match whence {
                 SEEK_DATA => Seek::Data,
                 SEEK_HOLE => Seek::Hole,
                 _ => return Err(Errno::INVAL),
             };
             let offset = u64::try_from(offset).map_err(|_| Errno::NXIO)?;
-            tree.files.get(handle)?.source().seek(offset, to).await
+            server.seek(caller, handle, offset, to).await
         });
     }
 
-    fn flush(&self, request: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.serve(Call::Flush, request, reply, |tree, _| async move {
+    fn flush(&self, request: &Request, node: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        let effect = Action::Close.on(id(node)).moving(self.0.tree.size_of(handle));
+        self.serve(Call::Flush, effect, request, reply, move |tree, _| async move {
             if !tree.behaviour.flush_on_close {
                 // The kernel stops asking, yet still writes mapped pages out on close.
                 return Err(Errno::NOSYS);
             }
-            tree.files.get(handle)?.source().flush().await
+            tree.files.get(handle)?.content.source().flush().await
         });
     }
 
-    fn fsync(&self, request: &Request, _: INodeNo, handle: FileHandle, data_only: bool, reply: ReplyEmpty) {
-        self.serve(Call::Other, request, reply, |tree, _| async move {
+    fn fsync(&self, request: &Request, node: INodeNo, handle: FileHandle, data_only: bool, reply: ReplyEmpty) {
+        if handle == WRITEBACK_HANDLE {
+            return reply.ok();
+        }
+        let effect = Action::Sync.on(id(node)).moving(self.0.tree.size_of(handle));
+        self.serve(Call::Other, effect, request, reply, move |tree, _| async move {
             tree.sync(handle, data_only).await
         });
     }
 
-    fn release(&self, request: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
-        self.serve(Call::Release, request, reply, |tree, _| async move {
+    fn release(&self, request: &Request, node: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
+        self.serve(Call::Release, Action::Release.on(id(node)), request, reply, move |tree, _| async move {
             tree.release(handle)
         });
     }
 
     fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.serve(Call::OpenDirectory, request, reply, |tree, caller| async move {
+        self.serve(Call::OpenDirectory, Action::Query.on(id(node)), request, reply, move |tree, caller| async move {
             tree.open_directory(caller, id(node)).await
         });
     }
 
-    fn readdir(&self, request: &Request, _: INodeNo, handle: FileHandle, cookie: u64, reply: ReplyDirectory) {
+    fn readdir(&self, request: &Request, node: INodeNo, handle: FileHandle, cookie: u64, reply: ReplyDirectory) {
         let limit = reply.remaining_capacity().div_ceil(ENTRY_BYTES).max(1);
-        self.serve(Call::ReadDirectory, request, reply, |tree, _| async move {
+        self.serve(Call::ReadDirectory, Action::Query.on(id(node)), request, reply, move |tree, _| async move {
             tree.directories.get(handle)?.read(cookie, limit).await
         });
     }
 
-    fn fsyncdir(&self, request: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(Call::Other, request, reply, |tree, _| async move {
+    fn fsyncdir(&self, request: &Request, node: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve(Call::Other, Action::Sync.on(id(node)), request, reply, move |tree, _| async move {
             tree.directories.get(handle)?.sync().await
         });
     }
 
-    fn releasedir(&self, request: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        self.serve(Call::ReleaseDirectory, request, reply, |tree, _| async move {
+    fn releasedir(&self, request: &Request, node: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        self.serve(Call::ReleaseDirectory, Action::Release.on(id(node)), request, reply, move |tree, _| async move {
             tree.directories.remove(handle).map(drop)
         });
     }
 
-    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.serve(Call::Other, request, reply, |tree, _| async move { tree.source.space().await });
+    fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
+        self.serve(Call::Other, Action::Query.on(id(node)), request, reply, move |tree, _| async move { tree.source.space().await });
     }
 
     fn getxattr(&self, request: &Request, node: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let name = name.to_owned();
-        self.serve(Call::Other, request, reply, |tree, caller| async move {
+        self.serve(Call::Other, Action::Query.on(id(node)), request, reply, move |tree, caller| async move {
             Xattr::fit(tree.source.xattr(caller, id(node), &name).await?, room)
         });
     }
 
     fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
-        self.serve(Call::Other, request, reply, |tree, caller| async move {
+        self.serve(Call::Other, Action::Query.on(id(node)), request, reply, move |tree, caller| async move {
             let mut list = Vec::new();
             for name in tree.source.xattr_names(caller, id(node)).await? {
                 if caller.uid == 0 || !name.as_bytes().starts_with(b"trusted.") {
@@ -371,19 +406,19 @@ impl fuser::Filesystem for Adapter {
     fn setxattr(&self, request: &Request, node: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
         let (name, value) = (name.to_owned(), value.to_vec());
         let flags = XattrFlags::from_bits_retain(flags as u32);
-        self.serve(Call::Other, request, reply, |tree, caller| async move {
+        self.serve(Call::Other, Action::Update.on(id(node)), request, reply, move |tree, caller| async move {
             tree.source.set_xattr(caller, id(node), &name, &value, flags).await
         });
     }
 
     fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.to_owned();
-        self.serve(Call::Other, request, reply, |tree, caller| async move {
+        self.serve(Call::Other, Action::Update.on(id(node)), request, reply, move |tree, caller| async move {
             tree.source.remove_xattr(caller, id(node), &name).await
         });
     }
 
-    fn ioctl(&self, request: &Request, _: INodeNo, _: FileHandle, _: IoctlFlags, _: u32, _: &[u8], _: u32, reply: ReplyIoctl) {
-        self.serve(Call::Ioctl, request, reply, |tree, _| async move { tree.source.ioctl().await });
+    fn ioctl(&self, request: &Request, node: INodeNo, _: FileHandle, _: IoctlFlags, _: u32, _: &[u8], _: u32, reply: ReplyIoctl) {
+        self.serve(Call::Ioctl, Action::Query.on(id(node)), request, reply, move |tree, _| async move { tree.source.ioctl().await });
     }
 }

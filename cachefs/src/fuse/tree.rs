@@ -2,21 +2,31 @@
 //! file's content goes through here, so that the cache learns of it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use bytes::Bytes;
 use fuser::{FileHandle, FopenFlags};
-use parking_lot::Mutex;
-use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::handles::Handles;
+use super::inodes::Inodes;
+use super::process::keeps_setgid;
 use super::replies::Handle;
 use crate::file_cache::{CachedFile, FileCache, Moment};
 use crate::source::{
-    AttributeChanges, Attributes, Behaviour, Caller, Directory, Errno, FileId, Listing, NodeId,
-    OFlags, Opened, Place, Result, Source,
+    AttributeChanges, Attributes, Behaviour, Caller, Directory, Errno, FileId, Kind, Listing,
+    NodeId, OFlags, Opened, Place, Result, Source,
 };
 use crate::stats::{Meter, OperationStats};
+
+const SETGID: u16 = 0o2000;
+
+pub(super) struct OpenFile {
+    pub content: CachedFile,
+    pub node: NodeId,
+    mode: OFlags,
+    /// The largest that the file has been, as far as this handle knows.
+    size: AtomicU64,
+}
 
 pub(crate) struct Tree {
     pub(crate) source: Arc<dyn Source>,
@@ -24,10 +34,9 @@ pub(crate) struct Tree {
     pub(super) behaviour: Behaviour,
     /// Whether files are opened past the page cache; the kernel's handshake decides.
     pub(super) direct: AtomicBool,
-    pub(super) files: Handles<CachedFile>,
+    pub(super) files: Handles<OpenFile>,
     pub(super) directories: Handles<dyn Directory>,
-    /// The files that are open for both reading and writing.
-    mappable: Mutex<FxHashMap<FileHandle, NodeId>>,
+    pub(crate) inodes: Inodes,
     reads: Meter,
     writes: Meter,
     syncs: Meter,
@@ -44,7 +53,7 @@ impl Tree {
             behaviour,
             files: Handles::new(),
             directories: Handles::new(),
-            mappable: Mutex::default(),
+            inodes: Inodes::default(),
             reads: Meter::default(),
             writes: Meter::default(),
             syncs: Meter::default(),
@@ -56,6 +65,25 @@ impl Tree {
         match self.observed(self.source.lookup(caller, at)).await {
             Err(Errno::NOENT) => Ok(None),
             found => found.map(Some),
+        }
+    }
+
+    /// Gives the kernel one more reference to a node that it already has.
+    pub(super) async fn lookup_node(&self, caller: Caller, node: NodeId) -> Result<Attributes> {
+        let found = self.observed(self.source.attributes(caller, node)).await?;
+        self.inodes.add_reference(found.node);
+        Ok(found)
+    }
+
+    /// The kernel has dropped the node, and its pages.
+    pub(super) fn forget(&self, node: NodeId, references: u64) {
+        self.inodes.evicted(node);
+        self.drop_references(node, references);
+    }
+
+    pub(super) fn drop_references(&self, node: NodeId, references: u64) {
+        if let references @ 1.. = self.inodes.drop_references(node, references) {
+            self.source.forget(node, references);
         }
     }
 
@@ -74,16 +102,42 @@ impl Tree {
         caller: Caller,
         node: NodeId,
         handle: Option<FileHandle>,
-        changes: AttributeChanges,
+        mut changes: AttributeChanges,
     ) -> Result<Attributes> {
         let open = handle.and_then(|handle| self.files.get(handle).ok());
-        let file = open.as_deref().map(CachedFile::source);
-        let set = self.source.set_attributes(caller, node, file, changes);
-        let Some(size) = changes.size else {
-            return self.observed(set).await;
+        let file = open.as_deref().map(|open| open.content.source());
+        let sets_owner = changes.uid.or(changes.gid).is_some();
+        let sets_times = changes.accessed.or(changes.modified).is_some();
+        // Before a write or `fallocate` that is to drop a set-id bit, the kernel asks for a mode
+        // without the bits that FUSE knows to drop; or, if there are none, for no change at all.
+        let may_drop_setgid = match changes.permissions {
+            Some(permissions) => permissions & SETGID != 0 && caller.uid != 0,
+            None if sets_owner => caller.uid != 0,
+            None => !sets_times,
         };
+        if changes.size.is_none() && !may_drop_setgid {
+            let set = self.source.set_attributes(caller, node, file, changes);
+            return self.observed(set).await;
+        }
         let before = self.observed(self.source.attributes(caller, node)).await?;
-        self.cache.resize(before.content, size, set).await
+        let permissions = changes.permissions.unwrap_or(before.permissions);
+        // Anyone may `chown(-1, -1)`, which looks the same.
+        let may_change = changes.size.is_some()
+            || caller.uid == before.uid
+            || self.inodes.is_open_for_writing(node);
+        // FUSE drops the bit only from a file that its group may execute.
+        if before.kind == Kind::RegularFile
+            && permissions & before.permissions & SETGID != 0
+            && may_change
+            && !keeps_setgid(caller, before.gid)
+        {
+            changes.permissions = Some(permissions & !SETGID);
+        }
+        let set = self.source.set_attributes(caller, node, file, changes);
+        match changes.size {
+            Some(size) => self.cache.resize(before.content, size, set).await,
+            None => self.observed(set).await,
+        }
     }
 
     pub(super) async fn open(&self, caller: Caller, node: NodeId, flags: OFlags) -> Result<Handle> {
@@ -125,21 +179,27 @@ impl Tree {
             FopenFlags::FOPEN_NOFLUSH,
             only_reads && !self.behaviour.literal,
         );
-        let handle = self.files.insert(Arc::new(file));
-        if mode & OFlags::RWMODE == OFlags::RDWR {
-            self.mappable.lock().insert(handle, opened.attributes.node);
-        }
-        (handle, flags)
+        let node = opened.attributes.node;
+        self.inodes.opened(node, mode);
+        let file = OpenFile {
+            content: file,
+            node,
+            mode,
+            size: opened.attributes.content.size.into(),
+        };
+        (self.files.insert(Arc::new(file)), flags)
     }
 
     pub(super) fn release(&self, handle: FileHandle) -> Result<()> {
-        self.mappable.lock().remove(&handle);
-        self.files.remove(handle).map(drop)
+        let file = self.files.remove(handle)?;
+        self.inodes.released(file.node, file.mode);
+        Ok(())
     }
 
-    /// The files of which the kernel may hold dirty pages.
-    pub(crate) fn mappable_for_writing(&self) -> FxHashSet<NodeId> {
-        self.mappable.lock().values().copied().collect()
+    /// How much the source may have to write to make the file durable.
+    pub(super) fn size_of(&self, handle: FileHandle) -> u64 {
+        let file = self.files.get(handle);
+        file.map_or(0, |file| file.size.load(Ordering::Relaxed))
     }
 
     pub(crate) fn writes(&self) -> OperationStats {
@@ -148,7 +208,9 @@ impl Tree {
 
     pub(super) async fn read(&self, handle: FileHandle, offset: u64, len: usize) -> Result<Bytes> {
         let file = self.files.get(handle)?;
-        self.reads.measure(file.read(offset, len), Bytes::len).await
+        self.reads
+            .measure(file.content.read(offset, len), Bytes::len)
+            .await
     }
 
     pub(super) async fn write(
@@ -158,7 +220,10 @@ impl Tree {
         data: Bytes,
         appending: bool,
     ) -> Result<usize> {
-        let file = self.files.get(handle)?;
+        let open = self.files.get(handle)?;
+        let end = offset.saturating_add(data.len() as u64);
+        open.size.fetch_max(end, Ordering::Relaxed);
+        let file = &open.content;
         let write = async {
             match appending {
                 true => file.append(offset, data).await,
@@ -171,7 +236,7 @@ impl Tree {
     pub(super) async fn sync(&self, handle: FileHandle, data_only: bool) -> Result<()> {
         let file = self.files.get(handle)?;
         self.syncs
-            .measure(file.source().sync(data_only), |()| 0)
+            .measure(file.content.source().sync(data_only), |()| 0)
             .await
     }
 

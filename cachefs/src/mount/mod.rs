@@ -1,50 +1,46 @@
 //! The life of one mount, from the kernel's handshake to the last flush.
 
 mod control;
+mod device;
+mod flags;
 mod point;
 mod read_ahead;
+mod settings;
 mod stop;
 mod table;
 mod unmount;
 
 use std::io::{self, ErrorKind};
+use std::os::fd::{AsRawFd, RawFd};
 use std::path::Path;
 use std::sync::Arc;
-use std::thread;
+use std::{fs, thread};
 
-use fuser::{Config, MountOption, Notifier, Session, SessionACL};
+pub use flags::MountFlags;
+use fuser::{Config, Session, SessionACL};
 pub use point::MountPoint;
+pub(crate) use settings::MountSettings;
 use table::MountEntry;
 use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 pub use unmount::sync_and_unmount;
 
-use crate::fuse::{Adapter, Dispatcher, Tree};
+use crate::fuse::{Adapter, Server, Tree};
 use crate::source::Behaviour;
 use crate::{Error, Result, Stats};
 
 /// Threads that read requests. They also serve whatever is cached; more of them only contend.
 const MOST_THREADS: usize = 4;
-/// Why an ordinary user can neither mount nor unmount, and the way out.
-const NO_HELPER: &str = "fusermount3 is missing";
-const INSTALL_HELPER: &str = "install the package fuse3";
-
-/// Who may do what on a mount.
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Access {
-    pub read_only: bool,
-    pub allow_other: bool,
-}
 
 /// A tree that is mounted and being served.
 #[must_use = "only `serve_until` flushes and unmounts"]
 pub struct Mount {
-    tree: Arc<Tree>,
-    dispatcher: Dispatcher,
+    server: Arc<Server>,
     point: MountPoint,
     /// `None` without `/proc`, or if someone has unmounted it already.
     entry: Option<MountEntry>,
-    kernel: Notifier,
+    /// Open for as long as the server's notifier exists.
+    connection: RawFd,
     control: control::Server,
     unmounted: oneshot::Receiver<io::Result<()>>,
 }
@@ -55,45 +51,45 @@ impl Mount {
         tree: Arc<Tree>,
         name: &str,
         point: MountPoint,
-        access: Access,
+        settings: MountSettings,
     ) -> Result<Self> {
         let Behaviour {
             literal, exclusive, ..
         } = tree.source.behaviour();
-        let dispatcher = Dispatcher::new(literal);
-        let (config, path) = (config(name, access, literal), point.path().to_owned());
-        let adapter = Adapter {
-            tree: tree.clone(),
-            dispatcher: dispatcher.clone(),
-        };
+        let (name, path, served) = (name.to_owned(), point.path().to_owned(), tree.clone());
         let (ended, unmounted) = oneshot::channel();
         let started = spawn_blocking(move || {
-            let session = Session::new(adapter, &path, &config)?;
-            let (kernel, entry) = (session.notifier(), MountEntry::at(&path));
+            let (timeout, dirsync) = (settings.timeout, settings.flags.syncs_directories());
+            let server = Arc::new(Server::new(served, &name, &path, timeout, dirsync)?);
+            let connection = device::mount(&name, &path, &settings, !literal)?;
+            let (number, entry) = (connection.as_raw_fd(), MountEntry::at(&path));
+            let undo = |_: &io::Error| drop(device::unmount(&path, true));
+            let adapter = Adapter(server.clone());
+            // The kernel keeps other users out, unless the mount lets them in.
+            let session = Session::from_fd(adapter, connection, SessionACL::All, config(literal));
+            let session = session.inspect_err(undo)?;
+            let _ = server.kernel.set(session.notifier());
             // Other sources skip the page cache, or pay for each byte that they fetch.
             if let Some(entry) = entry.as_ref().filter(|_| exclusive) {
                 read_ahead::widen(entry);
             }
             let thread = thread::Builder::new().name("mount".into());
-            thread.spawn(move || ended.send(session.run()))?;
-            Ok((kernel, entry))
+            let running = thread.spawn(move || ended.send(session.run()));
+            running.inspect_err(undo)?;
+            Ok((server, number, entry))
         });
         match started
             .await
             .unwrap_or_else(|panic| Err(io::Error::other(panic)))
         {
-            Ok((kernel, entry)) => {
-                let control = control::Server::default();
-                Ok(Self {
-                    tree,
-                    dispatcher,
-                    point,
-                    entry,
-                    kernel,
-                    control,
-                    unmounted,
-                })
-            }
+            Ok((server, connection, entry)) => Ok(Self {
+                server,
+                point,
+                entry,
+                connection,
+                control: control::Server::default(),
+                unmounted,
+            }),
             Err(cause) => {
                 let _ = tree.source.close().await;
                 Err(mount_failed(point.path(), cause))
@@ -120,51 +116,62 @@ impl Mount {
     /// Serves until someone unmounts it, or until `stop` and then unmounts it, even if it is in
     /// use. Either way, success means that everything written to it is durable.
     pub async fn serve_until(mut self, stop: impl Future<Output = ()>) -> Result<()> {
-        let unmounted = tokio::select! {
+        let ended = tokio::select! {
             biased;
-            ended = &mut self.unmounted => ended.unwrap_or_else(|panic| Err(io::Error::other(panic))),
-            () = stop => {
-                let (entry, tree, kernel) = (self.entry.clone(), self.tree.clone(), self.kernel.clone());
-                let unmounting = spawn_blocking(move || stop::unmount(entry.as_ref(), &tree, &kernel));
-                unmounting.await.unwrap_or_else(|panic| Err(io::Error::other(panic)))
+            ended = &mut self.unmounted => Some(ended.unwrap_or_else(|panic| Err(io::Error::other(panic)))),
+            () = stop => None,
+        };
+        let mut unmounted = match ended {
+            Some(Ok(())) => Ok(()),
+            Some(Err(cause)) => {
+                // Nobody reads requests any more.
+                self.disconnect();
+                self.unmount().await.and(Err(cause))
             }
+            None => self.unmount().await,
         };
         self.control.tell_unmounted();
-        self.dispatcher.drain().await;
-        self.tree.cache.close().await;
+        if let Err(lost) = self.server.drain().await {
+            self.disconnect();
+            if lost > 0 {
+                let cause = "its source has not answered them, and may yet make them; check the files that were being written";
+                unmounted = unmounted.and(Err(io::Error::new(ErrorKind::TimedOut, cause)));
+            }
+        }
+        let tree = &self.server.tree;
+        tree.cache.close().await;
         let path = self.point.path().to_owned();
-        let closed = self.tree.source.close().await;
+        let closed = tree.source.close().await;
         let outcome = closed.and(unmounted.map_err(|cause| Error::Unclean { path, cause }));
         self.control.tell_outcome(&outcome);
         outcome
     }
+
+    async fn unmount(&self) -> io::Result<()> {
+        let (entry, server) = (self.entry.clone(), self.server.clone());
+        let unmounting = spawn_blocking(move || stop::unmount(entry.as_ref(), &server));
+        unmounting.await.map_err(io::Error::other)?
+    }
+
+    /// A thread that is stuck in the source keeps the process's descriptors open after it has
+    /// exited, and programs that still have files open would wait for that connection.
+    fn disconnect(&self) {
+        if let Ok(null) = fs::File::options().read(true).write(true).open("/dev/null") {
+            // SAFETY: the descriptor is open, and stays open for its owner to close.
+            unsafe { libc::dup3(null.as_raw_fd(), self.connection, libc::O_CLOEXEC) };
+        }
+    }
 }
 
-fn config(name: &str, access: Access, literal: bool) -> Config {
+fn config(literal: bool) -> Config {
     let mut config = Config::default();
-    config.mount_options = vec![
-        MountOption::FSName(name.to_owned()),
-        // `MountOption::Subtype` reaches the kernel only through fusermount.
-        MountOption::CUSTOM(format!("subtype={}", table::SUBTYPE)),
-    ];
-    config
-        .mount_options
-        .extend((!literal).then_some(MountOption::DefaultPermissions));
-    config
-        .mount_options
-        .extend(access.read_only.then_some(MountOption::RO));
-    config.acl = if access.allow_other {
-        SessionACL::All
-    } else {
-        SessionACL::Owner
-    };
     let cores = thread::available_parallelism().map_or(1, usize::from);
     config.n_threads = Some(if literal { 1 } else { cores.min(MOST_THREADS) });
     config
 }
 
 fn mount_failed(path: &Path, cause: io::Error) -> Error {
-    let mut message = cause
+    let message = cause
         .to_string()
         .split_whitespace()
         .collect::<Vec<_>>()
@@ -175,9 +182,8 @@ fn mount_failed(path: &Path, cause: io::Error) -> Error {
         "add the line `user_allow_other` to /etc/fuse.conf, or leave out --allow-other"
     } else if message.contains("mount failed: Operation not permitted") {
         "mount as root, or ask the administrator whether fusermount3 may be setuid root"
-    } else if cause.kind() == ErrorKind::NotFound {
-        message = NO_HELPER.into();
-        INSTALL_HELPER
+    } else if cause.kind() == ErrorKind::Unsupported {
+        device::INSTALL_HELPER
     } else if message.contains("no write access to mountpoint") {
         "name a directory of your own, or mount as root"
     } else if message.contains("/dev/fuse") {

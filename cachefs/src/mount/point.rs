@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 
 use rustix::io::Errno;
 
-use super::MountEntry;
-use super::unmount::unmount;
+use super::device::unmount;
+use super::table::MountEntry;
 use crate::{Error, Result};
 
 /// A directory that exists and has none of our mounts on it.

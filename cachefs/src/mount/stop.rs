@@ -1,33 +1,33 @@
 //! Takes a mount away while programs may still be using it, and loses nothing that they wrote.
 
 use std::time::{Duration, Instant};
-use std::{fs, io, thread};
+use std::{io, thread};
 
-use fuser::{INodeNo, Notifier};
+use fuser::INodeNo;
+use rustix::io::Errno;
 
-use super::{MountEntry, unmount};
-use crate::fuse::Tree;
+use super::device;
+use super::table::MountEntry;
+use crate::fuse::Server;
+use crate::source::NodeId;
 
-/// Before Linux 6.16, nothing waits for pages that were already on their way.
-const QUIET: Duration = Duration::from_millis(50);
+/// Before Linux 6.16, invalidation does not wait for pages that were already on their way.
+const QUIET_PERIOD: Duration = Duration::from_millis(50);
 /// A program that never stops writing is cut off after this.
-const LONGEST_WAIT: Duration = Duration::from_secs(1);
+const QUIET_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// It blocks, and the mount must be served meanwhile.
-pub(super) fn unmount(ours: Option<&MountEntry>, tree: &Tree, kernel: &Notifier) -> io::Result<()> {
+pub(super) fn unmount(ours: Option<&MountEntry>, server: &Server) -> io::Result<()> {
     // Someone may have detached it, and mounted something else there.
     let in_place = || ours.filter(|&ours| MountEntry::at(&ours.path).as_ref() == Some(ours));
-    let failed_before = tree.writes().errors;
-    if let Some(busy) = in_place().filter(|ours| unmount::unmount(&ours.path, false).is_err()) {
-        // This only starts the writing of mapped pages, but does it in large requests.
-        let _ = fs::File::open(&busy.path).map(rustix::fs::syncfs);
-    }
-    collect_mapped_pages(tree, kernel);
+    let failed_before = server.tree.writes().errors;
+    server.stop_soon();
+    let written = write_mapped_pages(server);
     if let Some(ours) = in_place() {
-        unmount::unmount(&ours.path, true)
+        device::unmount(&ours.path, true)
             .or_else(|error| in_place().map_or(Ok(()), |_| Err(error)))?;
     }
-    if tree.writes().errors > failed_before {
+    if !written || server.tree.writes().errors > failed_before {
         return Err(io::Error::other(
             "writes to files that were still open have failed",
         ));
@@ -35,18 +35,39 @@ pub(super) fn unmount(ours: Option<&MountEntry>, tree: &Tree, kernel: &Notifier)
     Ok(())
 }
 
-fn collect_mapped_pages(tree: &Tree, kernel: &Notifier) {
-    let nodes = tree.mappable_for_writing();
-    for node in &nodes {
+/// `false` if some may be lost.
+fn write_mapped_pages(server: &Server) -> bool {
+    let (mut written, mut unreachable) = (true, Vec::new());
+    for node in server.tree.inodes.mappable() {
+        let start = Instant::now();
+        match server.writeback.write_exclusively(node) {
+            Ok(()) => {}
+            Err(error) if Errno::from_io_error(&error) != Some(Errno::IO) => unreachable.push(node),
+            // Each further file would take as long.
+            Err(_) if start.elapsed() >= server.timeout() => return false,
+            Err(_) => written = false,
+        }
+    }
+    invalidate(server, &unreachable);
+    written
+}
+
+/// The last resort, for a mount that is detached or a file that its user may not read: a SIGKILL
+/// that comes while this waits leaves the thread waiting, until the connection is aborted.
+fn invalidate(server: &Server, nodes: &[NodeId]) {
+    let Some(kernel) = server.kernel.get().filter(|_| !nodes.is_empty()) else {
+        return;
+    };
+    for node in nodes {
         // The kernel writes each dirty page out, and waits for that, before it drops the page.
         let _ = kernel.inval_inode(INodeNo(node.0), 0, 0);
     }
     let (start, mut seen) = (Instant::now(), None);
-    while !nodes.is_empty() && start.elapsed() < LONGEST_WAIT {
-        let calls = Some(tree.writes().calls);
+    while start.elapsed() < QUIET_TIMEOUT {
+        let calls = Some(server.tree.writes().calls);
         if std::mem::replace(&mut seen, calls) == calls {
             break;
         }
-        thread::sleep(QUIET);
+        thread::sleep(QUIET_PERIOD);
     }
 }

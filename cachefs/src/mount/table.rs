@@ -24,6 +24,15 @@ impl MountEntry {
         let in_parent = resolve_parent(path).ok()?;
         topmost(&table, in_parent).or_else(|| topmost(&table, path.canonicalize().ok()?))
     }
+
+    /// Whether its tree, or a part of it, is mounted anywhere in this mount namespace.
+    pub fn is_listed(&self) -> bool {
+        let table = fs::read("/proc/self/mountinfo").unwrap_or_default();
+        let table = String::from_utf8_lossy(&table);
+        let source = format!(" - fuse.{SUBTYPE} ");
+        let mut ours = table.lines().filter(|line| line.contains(&source));
+        ours.any(|line| line.split(' ').nth(2) == Some(&self.device))
+    }
 }
 
 /// The path as the table would have it, unless its last part is a symbolic link.

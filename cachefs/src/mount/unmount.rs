@@ -1,14 +1,15 @@
-//! Takes a mount off its directory, as root or through fusermount3.
+//! Ends the mount of another process, and waits for its last flush.
 
 use std::fs;
 use std::io::{self, ErrorKind};
+use std::os::fd::OwnedFd;
 use std::path::Path;
-use std::process::{Command, Stdio};
 
-use rustix::io::Errno;
-use rustix::mount::UnmountFlags;
+use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 
-use super::{INSTALL_HELPER, MountEntry, NO_HELPER, control};
+use super::control;
+use super::device::{INSTALL_HELPER, unmount};
+use super::table::MountEntry;
 use crate::{Error, Result};
 
 /// Unmounts one of our mounts, and returns only once what was written to it is durable.
@@ -30,44 +31,24 @@ pub fn sync_and_unmount(path: &Path) -> Result<()> {
         path: path.to_owned(),
     })?;
     let program = control::Client::connect(&mount).ok();
+    let root = fs::File::open(&mount.path);
+    let events = root.as_ref().ok().and_then(|_| watch(&mount.path).ok());
     // This is all that can be done for a tree that stays mounted in some other place too.
-    let synced = fs::File::open(&mount.path).and_then(|root| root.sync_all());
+    let synced = root.and_then(|root| root.sync_all());
     unmount(&mount.path, false).map_err(failed)?;
-    let outcome = program.and_then(|(program, _)| program.outcome());
+    let stays = mount.is_listed()
+        || events.is_some_and(|events| rustix::io::ioctl_fionread(events) == Ok(0));
+    let outcome = program.filter(|_| !stays);
+    let outcome = outcome.and_then(|(program, _)| program.outcome());
     outcome.unwrap_or(synced).map_err(|cause| Error::Unclean {
         path: path.to_owned(),
         cause,
     })
 }
 
-/// With `lazily`, the mount leaves the tree even while it is in use.
-pub(super) fn unmount(path: &Path, lazily: bool) -> io::Result<()> {
-    let flags = if lazily {
-        UnmountFlags::DETACH
-    } else {
-        UnmountFlags::empty()
-    };
-    match rustix::mount::unmount(path, flags) {
-        Err(Errno::PERM) => {}
-        result => return Ok(result?),
-    }
-    let run = |helper: &str| {
-        let flag = if lazily { "-uz" } else { "-u" };
-        Command::new(helper)
-            .args([flag, "--"])
-            .arg(path)
-            .stdin(Stdio::null())
-            .output()
-    };
-    let output = run("fusermount3").or_else(|_| run("fusermount"));
-    let output = output.map_err(|cause| match cause.kind() {
-        ErrorKind::NotFound => io::Error::new(ErrorKind::Unsupported, NO_HELPER),
-        _ => cause,
-    })?;
-    if output.status.success() {
-        return Ok(());
-    }
-    Err(io::Error::other(
-        String::from_utf8_lossy(&output.stderr).trim().to_owned(),
-    ))
+/// It has an event once the tree has left its last mount point, in whichever mount namespace.
+fn watch(root: &Path) -> io::Result<OwnedFd> {
+    let events = inotify::init(CreateFlags::CLOEXEC)?;
+    inotify::add_watch(&events, root, WatchFlags::DELETE_SELF)?;
+    Ok(events)
 }

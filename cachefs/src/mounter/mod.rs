@@ -4,10 +4,10 @@ mod opening;
 mod placement;
 
 use std::convert::Infallible;
-use std::fmt;
 use std::path::Path;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
+use std::{fmt, io};
 
 use buffer_cache::{Budget, Policy, Pool};
 use opening::OpenSource;
@@ -18,11 +18,11 @@ use tokio::task::spawn_blocking;
 
 use crate::disk_cache::{DiskCache, DiskCacheOptions, check_block_size};
 use crate::file_cache::FileCache;
-use crate::fuse::Tree;
-use crate::mount::Access;
+use crate::fuse::{Timeout, Tree};
+use crate::mount::MountSettings;
 use crate::source::directory;
 use crate::stats::{MemoryStats, SourceStats, Stats};
-use crate::{Mount, MountOptions, Result, SourceName};
+use crate::{Error, Mount, MountOptions, Result, SourceName};
 
 /// Mounts any number of sources behind one budget of memory. Clones share it.
 ///
@@ -59,16 +59,31 @@ impl Mounter {
     }
 
     /// Returns once the mount answers. It creates a missing mount point and a missing `local:`
-    /// volume, and formats a blank volume.
+    /// volume, and formats a blank volume; the log says so, under the target `cachefs::notice`.
     pub async fn mount(&self, name: &SourceName, point: &Path) -> Result<Mount> {
         let Shared { options, pool, .. } = &*self.0;
         if let Some(size) = options.block_size {
             check_block_size(size as u64)?;
         }
-        let (source, point) = (name.clone(), point.to_owned());
+        let (source, path) = (name.clone(), point.to_owned());
         let cache_dir = options.cache_dir.clone();
-        let point =
-            blocking(move || placement::prepare(&source, &point, cache_dir.as_deref())).await?;
+        let timeout = Timeout {
+            duration: options.volume.timeout,
+            by_source: !matches!(name, SourceName::Directory(_)),
+            has_long_changes: matches!(name, SourceName::Bucket(_)),
+        };
+        if let SourceName::Directory(directory) = name {
+            let directory = directory.clone();
+            let probe = blocking(move || rustix::fs::statfs(&directory));
+            let answered = tokio::time::timeout(timeout.duration, probe).await;
+            let _ = answered.map_err(|_| Error::Mount {
+                path: point.to_owned(),
+                cause: io::Error::new(io::ErrorKind::TimedOut, format!("{name} does not answer")),
+                advice: "check what is mounted there, or raise --timeout",
+            })?;
+        }
+        let prepare = move || placement::prepare(&source, &path, cache_dir.as_deref());
+        let point = blocking(prepare).await?;
         let disk = self.disk().await?;
         let OpenSource { source, id, report } =
             opening::open(name, point.path(), pool, options).await?;
@@ -76,11 +91,13 @@ impl Mounter {
         let cache = FileCache::with_disk(pool, source.behaviour(), namespace);
         let tree = Arc::new(Tree::new(source, cache));
         let (name, path) = (name.to_string(), point.path().to_owned());
-        let access = Access {
+        let settings = MountSettings {
             read_only: options.read_only,
             allow_other: options.allow_other,
+            flags: options.flags,
+            timeout,
         };
-        let mut mount = Mount::start(tree.clone(), &name, point, access).await?;
+        let mut mount = Mount::start(tree.clone(), &name, point, settings).await?;
 
         let mount_point = path.to_string_lossy().into_owned();
         let report: Arc<Report> = Arc::new(move || {

@@ -1,15 +1,17 @@
 //! Opens a source of any kind by its name.
 
+use std::io::ErrorKind::NotFound;
 use std::path::Path;
 use std::sync::Arc;
 
 use buffer_cache::Pool;
+use mdadm_client::volume::VolumeName;
 
 use super::blocking;
 use crate::source::Source;
 use crate::source::bucket::Bucket;
 use crate::source::directory::{self, DirectoryOptions, DirectorySource};
-use crate::{MountOptions, Result, SourceName, SourceStats, TierStats, volume};
+use crate::{Error, MountOptions, Result, SourceName, SourceStats, TierStats, volume};
 
 pub(super) struct OpenSource {
     pub source: Arc<dyn Source>,
@@ -17,6 +19,17 @@ pub(super) struct OpenSource {
     pub id: Vec<u8>,
     /// Adds what only this kind of source knows.
     pub report: Box<dyn Fn(&mut SourceStats) + Send + Sync>,
+}
+
+/// Whether opening the volume would create it. The members of an array never are.
+async fn is_missing(name: &VolumeName) -> bool {
+    let is_plain = name.to_string().starts_with("local:");
+    let Some(path) = name.local_paths().find(|_| is_plain).map(ToOwned::to_owned) else {
+        return false;
+    };
+    // A directory that may not be entered has an error of its own.
+    let is_closed = |path: &Path| path.read_dir().is_err_and(|it| it.kind() != NotFound);
+    blocking(move || !jbod_enclosure::is_enclosure(&path) && !is_closed(&path)).await
 }
 
 pub(super) async fn open(
@@ -27,7 +40,12 @@ pub(super) async fn open(
 ) -> Result<OpenSource> {
     match name {
         SourceName::Volume(name) => {
-            let volume = volume::open(name, pool, options).await?;
+            let missing = is_missing(name).await;
+            if missing && !options.create {
+                let volume = name.to_string();
+                return Err(Error::Missing { volume });
+            }
+            let volume = volume::open(name, pool, options, missing).await?;
             let (cache, monitor) = (volume.metadata_cache, volume.monitor);
             let report = Box::new(move |stats: &mut SourceStats| {
                 let metadata = TierStats::new("metadata", cache.counters());

@@ -37,12 +37,16 @@ pub(crate) async fn open(
     name: &VolumeName,
     pool: &Pool,
     options: &MountOptions,
+    was_missing: bool,
 ) -> Result<OpenVolume> {
     let mut wanted = options.volume.clone();
     if options.read_only && !wanted.read_only {
         (wanted.read_only, wanted.shared_lease) = (true, true);
     }
     let volume = acquire(name, &wanted, options.read_only).await?;
+    if was_missing {
+        tracing::info!(target: "cachefs::notice", "created {name}, which did not exist");
+    }
     let mut caching = CacheOptions::default().with_write_back(options.write_back);
     caching.needs_reserve = true;
     let cache = CachedDevice::new(volume.device(), pool, caching);
@@ -52,7 +56,8 @@ pub(crate) async fn open(
                 volume: name.to_string(),
             })?,
             Probe::Blank | Probe::Unfinished => {
-                blockfs::mkfs(&volume.device(), this_user()).await?
+                blockfs::mkfs(&volume.device(), this_user()).await?;
+                tracing::info!(target: "cachefs::notice", "formatted {name}, which was blank");
             }
             Probe::Foreign => Err(Error::Foreign {
                 volume: name.to_string(),

@@ -3,12 +3,16 @@
 mod bench;
 mod commands;
 mod faults;
+mod fstab;
+mod hangs;
+mod mapped;
 mod posix;
 mod recovery;
 mod sample;
 mod stats;
 mod stopping;
 mod strangers;
+mod users;
 
 use std::fs::File;
 use std::io::{self, Write};

@@ -9,7 +9,7 @@ use anyhow::bail;
 use buffer_cache::Policy;
 use cachefs::internal::program::{self, Daemon, Role};
 use cachefs::objects::S3Options;
-use cachefs::{MountOptions, Mounter, SourceName};
+use cachefs::{MountFlags, MountOptions, Mounter, SourceName};
 use jbod_enclosure::{format_size, parse_size};
 use jbod_protocol::listen;
 use mdadm_client::volume::Flags;
@@ -17,6 +17,8 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
 const METRICS_PORT: u16 = 9334;
+/// After a signal, a mount that is under way has this long to finish, and so to end cleanly.
+const START_GRACE: Duration = Duration::from_secs(3);
 
 const HELP: &str = "\
 A SOURCE is one of:
@@ -70,6 +72,12 @@ pub struct Arguments {
     /// Let other users in, as far as the files' modes allow
     #[arg(long)]
     allow_other: bool,
+    /// Options that any file system takes, such as noexec,sync; see mount(8)
+    #[arg(long, value_name = "OPTION,...")]
+    mount_flags: Option<MountFlags>,
+    /// Refuse a local: volume that is missing, instead of making a new one
+    #[arg(long)]
+    no_create: bool,
     /// Use buckets without keys
     #[arg(long)]
     anonymous: bool,
@@ -136,6 +144,8 @@ impl Arguments {
         options.write_back = self.write_back;
         options.read_only = self.read_only;
         options.allow_other = self.allow_other;
+        options.flags = self.mount_flags.unwrap_or_default();
+        options.create = !self.no_create;
         options.volume = self.flags.options()?;
         if pairs
             .iter()
@@ -176,7 +186,14 @@ impl Arguments {
                 if stop.is_cancelled() {
                     bail!("interrupted before {source} was mounted");
                 }
-                let mount = mounter.mount(source, point).await?;
+                let given_up = async {
+                    stop.cancelled().await;
+                    tokio::time::sleep(START_GRACE).await;
+                };
+                let mount = tokio::select! {
+                    mount = mounter.mount(source, point) => mount?,
+                    () = given_up => bail!("interrupted while waiting for {source}"),
+                };
                 serving.spawn(mount.serve_until(stop.clone().cancelled_owned()));
                 if daemon.is_none() {
                     program::tell(&format!(

@@ -21,7 +21,7 @@ use super::Source;
 use super::directory::{DirectoryOptions, DirectorySource, refuse_inside};
 use crate::file_cache::FileCache;
 use crate::fuse::Tree;
-use crate::mount::Access;
+use crate::mount::MountSettings;
 use crate::{Mount, MountPoint};
 
 /// Why a well-formed command could not mount.
@@ -75,5 +75,5 @@ pub async fn mount(settings: &Settings) -> Result<Mount, SystemError> {
     let pool = Pool::new(Budget::Entries(settings.blocks), policy);
     let cache = FileCache::new(&pool, source.behaviour());
     let tree = Arc::new(Tree::new(source, cache));
-    Ok(Mount::start(tree, "CachingFileSystem", point, Access::default()).await?)
+    Ok(Mount::start(tree, "CachingFileSystem", point, MountSettings::default()).await?)
 }

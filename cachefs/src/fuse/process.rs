@@ -1,0 +1,95 @@
+//! What a request does not tell about the thread that made it, read from `/proc`.
+//!
+//! Signals are found here, and not in the kernel's `FUSE_INTERRUPT`, for three reasons. `fuser`
+//! refuses that request. It does not tell SIGKILL from a profiler's tick. And none is sent for the
+//! `close` that a killed process makes as it exits.
+
+use std::fs;
+
+use libc::{
+    SIGALRM, SIGCHLD, SIGCONT, SIGHUP, SIGINT, SIGQUIT, SIGSTOP, SIGTERM, SIGTSTP, SIGTTIN,
+    SIGTTOU, SIGURG, SIGWINCH,
+};
+
+use crate::source::Caller;
+
+const CAP_FSETID: u64 = 1 << 4;
+
+/// A signal that is pending for a thread, and is a reason to stop waiting.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Signal {
+    /// It ends the process.
+    Fatal,
+    /// It asks the process to stop what it does, and the process has a handler for it.
+    Caught,
+}
+
+/// The text of `/proc/PID/status`, which is read without any lock that a waiting thread may hold.
+struct Status(String);
+
+impl Status {
+    /// `None` for the kernel itself, and for a thread outside our PID namespace: both come as 0.
+    fn of(thread: u32) -> Option<Self> {
+        let text = fs::read(format!("/proc/{thread}/status")).ok()?;
+        Some(Self(String::from_utf8_lossy(&text).into_owned()))
+    }
+
+    fn field(&self, name: &str) -> &str {
+        let mut lines = self.0.lines();
+        let found = lines.find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+        found.unwrap_or_default().trim()
+    }
+
+    fn mask(&self, name: &str) -> u64 {
+        u64::from_str_radix(self.field(name), 16).unwrap_or(0)
+    }
+
+    fn signal(&self) -> Option<Signal> {
+        let set = |signals: &[i32]| signals.iter().fold(0u64, |set, it| set | 1 << (it - 1));
+        let harmless = set(&[
+            SIGCHLD, SIGCONT, SIGURG, SIGWINCH, SIGSTOP, SIGTSTP, SIGTTIN, SIGTTOU,
+        ]);
+        let held_back = self.mask("SigBlk") | self.mask("SigIgn");
+        let pending = (self.mask("SigPnd") | self.mask("ShdPnd")) & !held_back;
+        if pending & !self.mask("SigCgt") & !harmless != 0 {
+            return Some(Signal::Fatal);
+        }
+        (pending & set(&[SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGALRM]) != 0).then_some(Signal::Caught)
+    }
+}
+
+/// The signal that killed a process stays pending while it exits.
+pub(super) fn pending_signal(thread: u32) -> Option<Signal> {
+    Status::of(thread)?.signal()
+}
+
+/// Whether a file of `group` keeps its setgid bit when `caller` changes it.
+pub(super) fn keeps_setgid(caller: Caller, group: u32) -> bool {
+    caller.gid == group
+        || Status::of(caller.pid).map_or(caller.uid == 0, |status| {
+            let mut groups = status.field("Groups").split_whitespace();
+            groups.any(|it| it.parse() == Ok(group)) || status.mask("CapEff") & CAP_FSETID != 0
+        })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_signals_that_end_or_stop_a_program_count() {
+        for (signal, also_in, expected) in [
+            (libc::SIGKILL, "", Some(Signal::Fatal)),
+            (SIGQUIT, "", Some(Signal::Fatal)),
+            (SIGINT, "SigCgt", Some(Signal::Caught)),
+            (SIGINT, "SigBlk", None),
+            (libc::SIGPROF, "SigCgt", None),
+            (SIGURG, "SigCgt", None),
+            (SIGTSTP, "", None),
+        ] {
+            let mask = 1u64 << (signal - 1);
+            let status = Status(format!("ShdPnd:\t{mask:016x}\n{also_in}:\t{mask:016x}\n"));
+            assert_eq!(status.signal(), expected, "{signal} {also_in}");
+        }
+    }
+}

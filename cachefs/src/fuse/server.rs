@@ -1,0 +1,212 @@
+//! The course of a request, from its start to its one answer, and the end of all requests.
+
+use std::future::poll_fn;
+use std::io;
+use std::path::Path;
+use std::pin::{Pin, pin};
+use std::sync::{Arc, OnceLock};
+use std::task::Poll;
+use std::time::Duration;
+
+use fuser::{INodeNo, Notifier};
+
+use super::dispatch::Dispatcher;
+use super::effect::{Action, Effect};
+use super::replies::Answer;
+use super::tree::Tree;
+use super::watchdog::{Timeout, Watchdog};
+use super::writeback::Writeback;
+use crate::source::{Caller, Errno, NodeId, Result, Seek};
+
+const DRAIN_INTERVAL: Duration = Duration::from_millis(50);
+/// How long a question about holes waits for mapped pages, before it calls them all data.
+const WRITEBACK_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// What the requests of one mount share.
+pub(crate) struct Server {
+    pub tree: Arc<Tree>,
+    pub writeback: Writeback,
+    /// Set after the kernel's handshake.
+    pub kernel: OnceLock<Notifier>,
+    pub(super) dispatcher: Dispatcher,
+    watchdog: Arc<Watchdog>,
+    /// A change of names is durable when its call returns. The kernel leaves this option to us.
+    dirsync: bool,
+}
+
+impl Server {
+    /// This blocks. `name` is the source's, and `point` is where it is about to be mounted.
+    pub fn new(
+        tree: Arc<Tree>,
+        name: &str,
+        point: &Path,
+        timeout: Timeout,
+        dirsync: bool,
+    ) -> io::Result<Self> {
+        Ok(Self {
+            writeback: Writeback::start(point)?,
+            kernel: OnceLock::new(),
+            dispatcher: Dispatcher::new(tree.behaviour.literal),
+            watchdog: Watchdog::start(tree.source.clone(), name, timeout)?,
+            dirsync,
+            tree,
+        })
+    }
+
+    pub fn timeout(&self) -> Duration {
+        self.watchdog.timeout()
+    }
+
+    /// Does `work` and answers with its result, unless the watchdog has answered by then.
+    pub(super) async fn serve<R: Answer>(
+        &self,
+        effect: Effect,
+        caller: Caller,
+        reply: R,
+        ttl: Duration,
+        work: Pin<&mut impl Future<Output = Result<R::Value>>>,
+    ) {
+        let mut work = pin!(async {
+            let value = work.await?;
+            if self.dirsync {
+                let synced = self.sync_names(&effect, caller).await;
+                synced.inspect_err(|_| self.take_back::<R>(&value))?;
+            }
+            Ok(value)
+        });
+        let is_held_up = self.watchdog.holds_up(&effect);
+        // The calls of a literal source block, and so must be watched before they begin.
+        let begins_unwatched = !is_held_up && !self.tree.behaviour.literal;
+        if begins_unwatched {
+            let first = poll_fn(|context| Poll::Ready(work.as_mut().poll(context))).await;
+            if let Poll::Ready(result) = first {
+                return reply.answer(result, ttl);
+            }
+        }
+        let watched = self
+            .watchdog
+            .watch(effect.clone(), caller.pid, !is_held_up, reply);
+        if is_held_up && !watched.begin().await {
+            return;
+        }
+        let result = if is_held_up && effect.action == Action::OpenForWriting {
+            // The name may be another file's now. This makes the kernel look it up again.
+            Err(Errno::STALE)
+        } else {
+            // Work that was polled above wakes this task when it can go on, and not before.
+            let mut is_asleep = begins_unwatched;
+            poll_fn(|context| match std::mem::take(&mut is_asleep) {
+                true => Poll::Pending,
+                false => work.as_mut().poll(context),
+            })
+            .await
+        };
+        match watched.finish::<R>(result.as_ref().err().copied()) {
+            Some(reply) => reply.answer(result, ttl),
+            None => {
+                result.iter().for_each(|value| self.take_back::<R>(value));
+                self.invalidate(&effect);
+            }
+        }
+    }
+
+    async fn sync_names(&self, effect: &Effect, caller: Caller) -> Result<()> {
+        for name in &effect.names {
+            // The caller may be allowed to write to the directory, and not to read it.
+            let owner = Caller {
+                uid: rustix::process::geteuid().as_raw(),
+                gid: rustix::process::getegid().as_raw(),
+                ..caller
+            };
+            let directory = self.tree.source.open_directory(owner, name.0).await?;
+            directory.sync().await?;
+        }
+        Ok(())
+    }
+
+    /// Frees what the kernel would have freed, had it been given `value`.
+    fn take_back<R: Answer>(&self, value: &R::Value) {
+        let (node, handle) = R::grants(value);
+        if let Some(handle) = handle {
+            let _ = self.tree.release(handle);
+            let _ = self.tree.directories.remove(handle);
+        }
+        if let Some(node) = node {
+            self.tree.drop_references(node, 1);
+        }
+    }
+
+    /// Makes the kernel forget what it knew before a change that it was told had failed.
+    fn invalidate(&self, effect: &Effect) {
+        let Some(kernel) = self.kernel.get().filter(|_| effect.action.changes()) else {
+            return;
+        };
+        let (kernel, effect) = (kernel.clone(), effect.clone());
+        // These wait for locks that other callers hold until we have answered them.
+        tokio::task::spawn_blocking(move || {
+            // A failed write has dropped its pages, and a new size drops the others.
+            let first_page = match effect.action {
+                Action::Allocate => 0,
+                _ => -1,
+            };
+            for node in effect.nodes() {
+                let _ = kernel.inval_inode(INodeNo(node.0), first_page, 0);
+            }
+            for name in &effect.names {
+                let _ = kernel.inval_entry(INodeNo(name.0.0), &name.1);
+            }
+        });
+    }
+
+    /// Has the kernel write out what was stored through mappings of the file. `false` if it may
+    /// still hold some of that.
+    pub(super) async fn write_back(self: &Arc<Self>, node: NodeId) -> bool {
+        if !self.tree.inodes.may_have_dirty_holes(node) {
+            return true;
+        }
+        let (this, timeout) = (self.clone(), WRITEBACK_TIMEOUT.min(self.timeout() / 2));
+        let written = tokio::task::spawn_blocking(move || this.writeback.write(node, timeout));
+        matches!(written.await, Ok(Ok(())))
+    }
+
+    /// The source knows nothing of dirty pages, and would call them holes.
+    pub(super) async fn seek(
+        self: &Arc<Self>,
+        caller: Caller,
+        handle: fuser::FileHandle,
+        offset: u64,
+        to: Seek,
+    ) -> Result<u64> {
+        let file = self.tree.files.get(handle)?;
+        if self.write_back(file.node).await {
+            return file.content.source().seek(offset, to).await;
+        }
+        let attributes = self.tree.source.attributes(caller, file.node).await?;
+        match to {
+            _ if offset >= attributes.content.size => Err(Errno::NXIO),
+            Seek::Data => Ok(offset),
+            Seek::Hole => Ok(attributes.content.size),
+        }
+    }
+
+    /// The mount is about to end.
+    pub fn stop_soon(&self) {
+        self.watchdog.stop_soon();
+    }
+
+    /// Turns further requests away, and waits for those that are running. If it gives up on them,
+    /// the error tells how many had something to store.
+    pub async fn drain(&self) -> std::result::Result<(), usize> {
+        self.stop_soon();
+        let mut drained = pin!(self.dispatcher.drain());
+        while tokio::time::timeout(DRAIN_INTERVAL, &mut drained)
+            .await
+            .is_err()
+        {
+            if let Some(lost) = self.watchdog.give_up(self.dispatcher.running()) {
+                return Err(lost);
+            }
+        }
+        Ok(())
+    }
+}
