@@ -14,6 +14,7 @@ use tokio::net::TcpStream;
 use tokio_util::codec::Framed;
 
 use crate::member::endpoint::Endpoint;
+pub(super) use crate::member::wire_error;
 use crate::{Error, Result};
 
 pub trait Transport: AsyncRead + AsyncWrite + Unpin + Send + Sync + 'static {
@@ -65,20 +66,6 @@ pub async fn reconnect(address: SocketAddr) -> io::Result<TcpStream> {
 pub fn silence(timeout: Duration) -> io::Error {
     let silence = format!("no answer in {}", humantime::format_duration(timeout));
     io::Error::new(io::ErrorKind::TimedOut, silence)
-}
-
-pub fn wire_error(server: &str, error: WireError) -> Error {
-    let device = server.to_owned();
-    match error {
-        WireError::Io(cause) => {
-            let cause = Arc::new(cause);
-            Error::Disconnected { device, cause }
-        }
-        other => {
-            let violation = other.to_string();
-            Error::Protocol { device, violation }
-        }
-    }
 }
 
 /// A pipe to scratch disks in memory, which last as long as it does.

@@ -36,6 +36,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use jbod_protocol::WireError;
 pub use jbod_protocol::tls::{Key, KeyError};
 
 pub use self::reconnecting::Reconnecting;
@@ -236,6 +237,21 @@ fn timed_out(device: &str, what: String) -> Error {
     Error::Disconnected {
         device: device.into(),
         cause,
+    }
+}
+
+/// The error for a connection on which no more packets can be read.
+pub(crate) fn wire_error(server: &str, error: WireError) -> Error {
+    let device = server.to_owned();
+    match error {
+        WireError::Io(cause) => {
+            let cause = Arc::new(cause);
+            Error::Disconnected { device, cause }
+        }
+        other => {
+            let violation = other.to_string();
+            Error::Protocol { device, violation }
+        }
     }
 }
 

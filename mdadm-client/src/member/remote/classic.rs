@@ -9,7 +9,6 @@ use std::{fmt, io};
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt};
-use jbod_protocol::WireError;
 use jbod_protocol::classic::{
     BLOCK_SIZE, BLOCKS_PER_DISK, BlockId, Codec, Command, DEVICE_SIZE, DiskId, Opcode, Packet,
 };
@@ -19,7 +18,7 @@ use tokio::time::timeout;
 use tokio_util::codec::Framed;
 
 use super::open::hung_up;
-use crate::member::timed_out;
+use crate::member::{timed_out, wire_error};
 use crate::{Address, BlockDevice, Device, Error, Extent, Result};
 
 struct ClassicDevice {
@@ -110,7 +109,7 @@ impl Connection {
                 packets.flush().await
             };
             let sent = timeout(limit, send).await.map_err(silent)?;
-            sent.map_err(|error| broken(name, error))?;
+            sent.map_err(|error| wire_error(name, error))?;
             let mut bytes = Vec::new();
             for request in requests {
                 // The vendor's server holds each reply back until the one before is acknowledged.
@@ -118,7 +117,7 @@ impl Connection {
                 let _ = packets.get_ref().set_quickack(true);
                 let reply = timeout(limit, packets.next()).await.map_err(silent)?;
                 let reply = reply.unwrap_or_else(|| Err(hung_up().into()));
-                let reply = reply.map_err(|error| broken(name, error))?;
+                let reply = reply.map_err(|error| wire_error(name, error))?;
                 bytes.extend_from_slice(accept(name, request, &reply)?);
             }
             Ok::<_, Error>(bytes)
@@ -153,20 +152,6 @@ fn accept<'a>(name: &str, request: &Packet, reply: &'a Packet) -> Result<&'a [u8
     }
 }
 
-fn broken(name: &str, error: WireError) -> Error {
-    let device = name.into();
-    match error {
-        WireError::Io(cause) => {
-            let cause = Arc::new(cause);
-            Error::Disconnected { device, cause }
-        }
-        other => {
-            let violation = other.to_string();
-            Error::Protocol { device, violation }
-        }
-    }
-}
-
 fn blocks_of(at: usize, len: usize) -> Range<usize> {
     at / BLOCK_SIZE..(at + len).div_ceil(BLOCK_SIZE)
 }
@@ -180,7 +165,7 @@ impl ClassicDevice {
         let connection = self.connection.clone().lock_owned().await;
         connection.check()?;
         let outcome = tokio::spawn(call(connection)).await;
-        outcome.unwrap_or_else(|error| Err(broken(&self.name, io::Error::from(error).into())))
+        outcome.unwrap_or_else(|error| Err(wire_error(&self.name, io::Error::from(error).into())))
     }
 }
 
