@@ -89,6 +89,9 @@ pub(crate) trait Source: Send + Sync + 'static {
     /// Told of every request before it is served, whether or not it reaches the source.
     fn called(&self, _call: Call) {}
 
+    /// Told that a change to a node has ended, and that its caller was given an error all the same.
+    fn unacknowledged(&self, _node: NodeId) {}
+
     async fn lookup(&self, caller: Caller, at: Place<'_>) -> Result<Attributes>;
 
     fn forget(&self, node: NodeId, references: u64);

@@ -54,3 +54,41 @@ fn opening_a_deep_file_reads_no_more_of_the_cache_disk_than_opening_a_shallow_on
     });
     assert!(deep < 2 * shallow, "{deep} against {shallow}");
 }
+
+#[test]
+fn questions_far_down_do_not_ask_the_source_about_each_directory_above() {
+    const DEPTH: usize = 100;
+    let Some(site) = Site::new() else { return };
+    let deep = "d/".repeat(DEPTH);
+    site.put(&format!("{deep}f"), 1, 1);
+    // Each step of a walk is a request to this one, and each request is a `read`.
+    let inner = site.mount(&["--attr-ttl=0"]);
+    let mount = Mount::start(inner.root(), &[FOR_EVER]);
+    let directory = rustix::fs::open(mount.path(&deep), OFlags::PATH, Mode::empty()).unwrap();
+    let before = reads(&inner);
+    for name in 0..100 {
+        statat(&directory, name.to_string(), AtFlags::empty()).unwrap_err();
+    }
+    let each = (reads(&inner) - before) / 100;
+    assert!(each < DEPTH as u64, "{each} requests for each");
+    // Nothing stays open there.
+    inner.unmount();
+}
+
+#[test]
+fn far_down_too_an_open_sees_a_replaced_directory_and_a_question_our_own_rename() {
+    let Some(site) = Site::new() else { return };
+    let deep = |top: &str| format!("{top}/{}f", "d/".repeat(70));
+    for (len, top) in (1..).zip(["a", "b", "c"]) {
+        site.put(&deep(top), 1, len);
+    }
+    let mount = site.mount(&[FOR_EVER]);
+    let len = |top| mount.path(deep(top)).metadata().unwrap().len();
+    assert_eq!(len("a"), 1);
+    fs::rename(mount.path("a"), mount.path("old")).unwrap();
+    fs::rename(mount.path("b"), mount.path("a")).unwrap();
+    assert_eq!(len("a"), 2);
+    fs::rename(site.real("a"), site.real("b")).unwrap();
+    fs::rename(site.real("c"), site.real("a")).unwrap();
+    assert_reads(&mount, &deep("a"), &noise(1, 3));
+}

@@ -60,19 +60,31 @@ impl DirectorySource {
     async fn run<T: Send + 'static>(
         &self,
         caller: Caller,
-        work: impl FnOnce(&Walk, Rights) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&mut Walk, Rights) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         if self.0.workers.made(caller) {
             return Err(Errno::LOOP);
         }
         let source = self.0.clone();
         let running = self.0.workers.run(move || {
-            let walk = Walk::begin(source);
-            let rights = walk.workers.rights(caller);
-            let _acting = walk.workers.act(&rights)?;
-            work(&walk, rights)
+            let mut walk = Walk::begin(source.clone());
+            let rights = source.workers.rights(caller);
+            let _acting = source.workers.act(&rights)?;
+            work(&mut walk, rights)
         });
         running.await
+    }
+
+    async fn ask<T: Send + 'static>(
+        &self,
+        caller: Caller,
+        work: impl FnOnce(&Walk) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.run(caller, move |walk, _| {
+            walk.asker = Some(caller);
+            work(walk)
+        })
+        .await
     }
 
     async fn change<T: Send + 'static>(
@@ -117,9 +129,13 @@ impl Source for DirectorySource {
         self.0.connect(cache);
     }
 
+    fn unacknowledged(&self, node: NodeId) {
+        let _ = self.0.nodes().with(node, |node| node.size.unacknowledged());
+    }
+
     async fn lookup(&self, caller: Caller, at: Place<'_>) -> Result<Attributes> {
         let at = Name::from(at);
-        let found = self.run(caller, move |walk, _| walk.lookup(&at)).await;
+        let found = self.ask(caller, move |walk| walk.lookup(&at)).await;
         self.0.retries.looked_up(caller, found.as_ref().ok().map(|it| it.node));
         found
     }
@@ -129,7 +145,7 @@ impl Source for DirectorySource {
     }
 
     async fn attributes(&self, caller: Caller, node: NodeId) -> Result<Attributes> {
-        self.run(caller, move |walk, _| walk.current_attributes(node)).await
+        self.ask(caller, move |walk| walk.current_attributes(node)).await
     }
 
     async fn set_attributes(&self, caller: Caller, node: NodeId, file: Option<&dyn File>, changes: AttributeChanges) -> Result<Attributes> {
@@ -139,14 +155,14 @@ impl Source for DirectorySource {
     }
 
     async fn access(&self, caller: Caller, node: NodeId, mask: Access) -> Result<()> {
-        self.run(caller, move |walk, _| {
+        self.ask(caller, move |walk| {
             let file = walk.reach(node)?;
             rustix::fs::access(path_to(&file), mask)
         }).await
     }
 
     async fn read_link(&self, caller: Caller, node: NodeId) -> Result<OsString> {
-        self.run(caller, move |walk, _| walk.read_link(node)).await
+        self.ask(caller, move |walk| walk.read_link(node)).await
     }
 
     async fn create(&self, caller: Caller, at: Place<'_>, new: NewNode<'_>, permissions: u16) -> Result<Attributes> {
@@ -197,11 +213,11 @@ impl Source for DirectorySource {
 
     async fn xattr(&self, caller: Caller, node: NodeId, name: &OsStr) -> Result<Vec<u8>> {
         let name = name.to_owned();
-        self.run(caller, move |walk, _| walk.xattr(node, &name)).await
+        self.ask(caller, move |walk| walk.xattr(node, &name)).await
     }
 
     async fn xattr_names(&self, caller: Caller, node: NodeId) -> Result<Vec<OsString>> {
-        self.run(caller, move |walk, _| walk.xattr_names(node)).await
+        self.ask(caller, move |walk| walk.xattr_names(node)).await
     }
 
     async fn set_xattr(&self, caller: Caller, node: NodeId, name: &OsStr, value: &[u8], flags: XattrFlags) -> Result<()> {

@@ -16,6 +16,8 @@ pub struct KernelSize {
     spans: Vec<(u64, u64)>,
     /// When our last write ended, and where.
     last_write: Option<(Instant, u64)>,
+    /// One span over all that there were before our last change.
+    before_change: Option<(u64, u64)>,
 }
 
 impl KernelSize {
@@ -33,14 +35,14 @@ impl KernelSize {
     /// The file cache is about to get it. A short read from there lowers the kernel's size.
     pub fn seen(&mut self, size: u64, asked: Instant) {
         let size = self.since_last_write(size, asked);
-        let most = self.spans.iter().map(|&(_, most)| most).max();
-        if let Some(most) = most.filter(|&most| size < most) {
+        if let Some((_, most)) = self.hull().filter(|&(_, most)| size < most) {
             self.add(size, most);
         }
     }
 
     /// A write or an allocation has succeeded, which ends here as far as the kernel knows.
     pub fn extended(&mut self, end: u64) {
+        self.before_change = self.hull();
         for (least, most) in &mut self.spans {
             (*least, *most) = (end.max(*least), end.max(*most));
         }
@@ -50,7 +52,20 @@ impl KernelSize {
 
     /// The kernel always takes the answer to a truncation.
     pub fn truncated(&mut self, size: u64) {
+        self.before_change = self.hull();
         (self.spans, self.last_write) = (vec![(size, size)], None);
+    }
+
+    /// The kernel was told that our last change had failed.
+    pub fn unacknowledged(&mut self) {
+        if let Some((least, most)) = self.before_change.take() {
+            self.add(least, most);
+        }
+    }
+
+    fn hull(&self) -> Option<(u64, u64)> {
+        let spans = self.spans.iter().copied();
+        spans.reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
     }
 
     fn since_last_write(&self, size: u64, asked: Instant) -> u64 {

@@ -1,7 +1,7 @@
 //! A directory of another file system as a source, written through.
 //!
 //! Each call finds the directory by its path, and a node in it by its names and never through a
-//! symbolic link. So no descriptor is kept for either, and no path leads out. A call runs on a
+//! symbolic link. So no descriptor is kept for long, and no path leads out. A call runs on a
 //! thread of the source's own, with the rights of its caller, and fails with the directory's errno.
 
 mod aliases;
@@ -11,6 +11,7 @@ mod calls;
 mod devices;
 mod error;
 mod file;
+mod handles;
 mod kernel_size;
 mod listing;
 mod location;

@@ -121,6 +121,8 @@ pub struct Table {
     by_number: FxHashMap<FileId, NodeId>,
     /// Those of the directories last used, so that a deep one is not climbed from for each call.
     routes: FxHashMap<NodeId, Route>,
+    /// Rises whenever those are forgotten because a directory has moved or gone.
+    pub directory_moves: u64,
     alias_round: AliasRound,
 }
 
@@ -263,6 +265,7 @@ impl Table {
     fn unroute(&mut self, id: NodeId) {
         if self.nodes.get(&id).is_some_and(Node::is_directory) {
             self.routes.clear();
+            self.directory_moves += 1;
             self.alias_round.end();
         }
     }
@@ -347,6 +350,11 @@ impl Table {
             self.insert(NodeId(number), found);
             NodeId(number)
         });
+        let is_another = |node: &Node| !node.known.status.is_same_inode(&found.status);
+        if self.nodes.get(&id).is_some_and(is_another) {
+            // Without a number, it is the same node even if someone has replaced it.
+            self.unroute(id);
+        }
         if let Some(node) = self.nodes.get_mut(&id) {
             node.references += 1;
             node.known.tree = found.tree;

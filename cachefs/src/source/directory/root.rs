@@ -57,6 +57,8 @@ pub struct Top {
     pub directory: Arc<OwnedFd>,
     pub known: Known,
     pub has_points_below: bool,
+    /// The state of the mounts in which it was found.
+    pub generation: u64,
 }
 
 impl Root {
@@ -217,6 +219,7 @@ impl State {
         Top {
             directory,
             known: self.tree.known,
+            generation: self.generation,
             has_points_below: self.mounts.has_points_below(),
         }
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::aliases::Aliases;
+use super::handles::DirectoryHandles;
 use super::nodes::{Name, Nodes};
 use super::retries::Retries;
 use super::root::Root;
@@ -36,6 +37,7 @@ pub struct Shared {
     /// Files are read past the source's own cache, and show its own `st_blksize`.
     pub unbuffered: bool,
     pub retries: Retries,
+    pub handles: DirectoryHandles,
     pub workers: Workers,
     aliases: Mutex<Aliases>,
     cache: OnceLock<Arc<FileCache>>,
@@ -50,6 +52,7 @@ impl Shared {
             options,
             unbuffered,
             retries: Retries::default(),
+            handles: DirectoryHandles::default(),
             workers: Workers::new(!unbuffered)?,
             aliases: Mutex::new(Aliases::new(&storage_id)),
             cache: OnceLock::new(),

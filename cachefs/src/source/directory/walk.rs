@@ -6,12 +6,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
 use super::beneath::open_beneath;
+use super::handles::Validity;
 use super::location::reopen;
 use super::nodes::{Known, Route};
 use super::root::Top;
 use super::shared::Shared;
 use super::status::{Freshness, Status};
-use crate::source::{Errno, FileId, Kind, NodeId, OFlags, Result};
+use crate::source::{Caller, Errno, FileId, Kind, NodeId, OFlags, Result};
 
 /// What someone has put under the name since must not make us wait, or become our terminal.
 const HARMLESS_OPEN: OFlags = OFlags::NONBLOCK.union(OFlags::NOCTTY);
@@ -21,6 +22,8 @@ pub struct Walk {
     pub shared: Arc<Shared>,
     /// A call on a file that is open needs none.
     top: Result<Top>,
+    /// The caller, if the call only asks about a file. Any other walks all the way from the top.
+    pub asker: Option<Caller>,
 }
 
 /// What a node's names lead to.
@@ -43,7 +46,11 @@ impl Walk {
     /// Call it before taking on the caller's rights.
     pub fn begin(shared: Arc<Shared>) -> Self {
         let top = shared.root.top();
-        Self { shared, top }
+        Self {
+            shared,
+            top,
+            asker: None,
+        }
     }
 
     pub fn top(&self) -> Result<&Top> {
@@ -101,7 +108,7 @@ impl Walk {
         if path.is_empty() {
             return reopen(&top.directory, flags);
         }
-        let open = |flags| open_beneath(top.directory.as_fd(), path, flags);
+        let open = |flags| self.open_path(top, path, flags);
         let open = || match flags.contains(OFlags::PATH) {
             true => open(flags),
             false => match open(flags | HARMLESS_OPEN) {
@@ -118,6 +125,26 @@ impl Walk {
             if self.root.check_below(top, &route.path, generation)? {
                 return opened;
             }
+        }
+    }
+
+    fn open_path(&self, top: &Top, path: &[u8], flags: OFlags) -> Result<OwnedFd> {
+        let from = top.directory.as_fd();
+        let Some(asker) = self.asker.filter(|_| !self.unbuffered) else {
+            return open_beneath(from, path, flags);
+        };
+        let validity = Validity {
+            user: (asker.uid, asker.gid),
+            mounts: top.generation,
+            directory_moves: self.nodes().table().directory_moves,
+        };
+        match self
+            .handles
+            .open(from, path, flags, validity, &self.workers)
+        {
+            // The handle may be of a directory that someone has removed and made again.
+            Err(Errno::NOENT | Errno::STALE) => open_beneath(from, path, flags),
+            opened => opened,
         }
     }
 

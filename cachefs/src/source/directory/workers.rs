@@ -86,8 +86,13 @@ impl Workers {
 
     /// Closes a file in the background: that may mean a round trip, or an upload.
     pub fn close(&self, file: impl Send + 'static) {
+        self.spawn(move || drop(file));
+    }
+
+    /// Starts work that nobody waits for. Without threads it is only dropped.
+    pub fn spawn(&self, work: impl FnOnce() + Send + 'static) {
         if let Some(runtime) = &self.runtime {
-            runtime.spawn_blocking(move || drop(file));
+            runtime.spawn_blocking(work);
         }
     }
 
