@@ -300,7 +300,8 @@ impl fuser::Filesystem for Adapter {
             let written = tree.write(handle, offset, data, appending).await?;
             // The kernel follows a synchronous write with an fsync only where it has a page cache.
             if flags.0 & libc::O_DSYNC != 0 && tree.direct.load(Ordering::Relaxed) {
-                tree.sync(handle, flags.0 & libc::O_SYNC != libc::O_SYNC).await?;
+                let synced = tree.sync(handle, flags.0 & libc::O_SYNC != libc::O_SYNC).await;
+                synced.inspect_err(|_| tree.source.unacknowledged(id(node)))?;
             }
             Ok(written)
         });

@@ -365,6 +365,10 @@ impl Watched<'_> {
             state.progress_at = Some(Instant::now());
         }
         if request.reply.is_none() {
+            let Effect { action, node, .. } = request.effect;
+            if let Some(node) = node.filter(|_| request.has_begun && action.changes()) {
+                watchdog.source.unacknowledged(node);
+            }
             watchdog.abandoned.fetch_sub(1, Ordering::SeqCst);
             drop(state);
             watchdog.changed.notify_waiters();

@@ -3,7 +3,7 @@
 use std::io::{IoSlice, Write};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use jbod_tests::cannot_run;
+use jbod_tests::{Signal, cannot_run, wait_until};
 use rustix::fs::{OFlags, fcntl_setfl};
 use rustix::io::{Errno, ReadWriteFlags, pwritev2};
 
@@ -117,4 +117,27 @@ fn no_append_is_taken_for_a_plain_write_while_others_append_and_look() {
         ["o", "t"].map(|it| log.matches(it).count()),
         [LINES, their_lines]
     );
+}
+
+#[test]
+fn an_append_after_one_that_timed_out_and_landed_overwrites_nothing() {
+    let Some(site) = Site::new() else { return };
+    let mut inner = site.mount(&["--attr-ttl=0"]);
+    let mount = Mount::start(inner.root(), &[FOR_EVER, "--timeout=5s"]);
+    let mut ours = appender(mount.path("log"));
+    ours.write_all(b"first ").unwrap();
+    inner.process.signal(Signal::STOP);
+    wait_until("the source has stopped", || {
+        let threads = fs::read_dir(format!("/proc/{}/task", inner.process.id())).unwrap();
+        let mut states = threads.flat_map(|it| fs::read_to_string(it?.path().join("stat")));
+        states.all(|state| state.contains(") T "))
+    });
+    let late = ours.write_all(b"late ");
+    inner.process.signal(Signal::CONT);
+    late.unwrap_err();
+    let log = || fs::read_to_string(site.real("log")).unwrap();
+    wait_until("it has landed", || log() == "first late ");
+    appender(site.real("log")).write_all(b"theirs ").unwrap();
+    ours.write_all(b"and the last").unwrap();
+    assert_eq!(log(), "first late theirs and the last");
 }
