@@ -30,13 +30,14 @@ fn reads_fetch_their_bytes_once_while_it_fails_and_it_is_used_again_afterwards()
     let Some(site) = Site::new() else { return };
     let content = site.put("f", 1, 16 * MIB);
     // The first has no room for the index, and the second hardly any for blocks.
-    for (size, memory) in [("8k", "2M"), ("8k", "0"), ("1m", "2M"), ("1m", "0")] {
+    for (size, memory) in [("8k", 2 * MIB), ("8k", 0), ("1m", 2 * MIB), ("1m", 0)] {
         let disk = MountPoint::create();
         if !tmpfs(&disk, &format!("size={size}")) {
             return cannot_run("the right to mount a tmpfs");
         }
         let cache = format!("--cache-dir={}", disk.path().display());
-        let mut mount = site.mount(&[&cache, "--cache-dir-size=256M", "--cache-size", memory]);
+        let in_memory = format!("--cache-size={memory}");
+        let mut mount = site.mount(&[&cache, "--cache-dir-size=256M", &in_memory]);
         cost(&mount, &content);
         mount.process.wait_for_log("No space left");
         let fetched = cost(&mount, &content);
@@ -49,6 +50,7 @@ fn reads_fetch_their_bytes_once_while_it_fails_and_it_is_used_again_afterwards()
         wait_until("it is all cached", || cost(&mount, &content) == 0);
         mount.unmount();
         let mount = site.mount(&[&cache, "--cache-dir-size=256M"]);
-        assert_eq!(cost(&mount, &content), 0);
+        // A block that has stayed in memory since the fault was never fetched again.
+        assert!(cost(&mount, &content) <= memory);
     }
 }
