@@ -56,6 +56,10 @@ impl Inodes {
         self.0.lock().get(&node).is_some_and(|it| it.writers > 0)
     }
 
+    pub(super) fn is_mappable(&self, node: NodeId) -> bool {
+        self.0.lock().get(&node).is_some_and(|it| it.mappers > 0)
+    }
+
     pub(super) fn may_have_dirty_holes(&self, node: NodeId) -> bool {
         let inodes = self.0.lock();
         let inode = inodes.get(&node);

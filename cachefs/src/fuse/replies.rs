@@ -28,6 +28,11 @@ pub(super) trait Answer: Send + Sized + 'static {
     fn grants(_value: &Self::Value) -> (Option<NodeId>, Option<FileHandle>) {
         (None, None)
     }
+
+    /// The attributes that the kernel gets with `value`.
+    fn shows(_value: &Self::Value) -> Option<&Attributes> {
+        None
+    }
 }
 
 impl<R: Answer> Refuse for R {
@@ -57,7 +62,19 @@ impl Xattr {
 }
 
 macro_rules! answers {
-    ($($reply:ty, $value:ty => $send:expr $(, grants $grants:expr)?;)*) => {$(
+    (@grants $value:ty, $body:expr) => {
+        fn grants(value: &$value) -> (Option<NodeId>, Option<FileHandle>) {
+            let grants: fn(&$value) -> _ = $body;
+            grants(value)
+        }
+    };
+    (@shows $value:ty, $body:expr) => {
+        fn shows(value: &$value) -> Option<&Attributes> {
+            let shows: fn(&$value) -> Option<&Attributes> = $body;
+            shows(value)
+        }
+    };
+    ($($reply:ty, $value:ty => $send:expr $(, $hook:ident $body:expr)*;)*) => {$(
         impl Answer for $reply {
             type Value = $value;
 
@@ -69,10 +86,7 @@ macro_rules! answers {
                 }
             }
 
-            $(fn grants(value: &$value) -> (Option<NodeId>, Option<FileHandle>) {
-                let grants: fn(&$value) -> _ = $grants;
-                grants(value)
-            })?
+            $(answers!(@$hook $value, $body);)*
         }
     )*};
 }
@@ -85,16 +99,15 @@ answers! {
     ReplyLseek, u64 => |reply, offset, _| reply.offset(offset as i64);
     ReplyOpen, Handle => |reply, (handle, flags), _| reply.opened(handle, flags),
         grants |(handle, _)| (None, Some(*handle));
-    ReplyAttr, Attributes => |reply, attributes, ttl| {
-        reply.attr(ttl_of(attributes, ttl), &stat(attributes))
-    };
+    ReplyAttr, Attributes => |reply, attributes, ttl| reply.attr(ttl, &stat(attributes)),
+        shows |attributes| Some(attributes);
     ReplyEntry, Option<Attributes> => |reply, found, ttl| {
-        let ttl = found.map_or(ttl, |it| ttl_of(it, ttl));
         reply.entry(ttl, &found.map_or(ABSENT, stat), Generation(0))
-    }, grants |found| (found.map(|it| it.node), None);
+    }, grants |found| (found.map(|it| it.node), None), shows Option::as_ref;
     ReplyCreate, (Attributes, Handle) => |reply, (attributes, (handle, flags)), ttl| {
-        reply.created(ttl_of(attributes, ttl), &stat(attributes), Generation(0), handle, flags)
-    }, grants |(attributes, (handle, _))| (Some(attributes.node), Some(*handle));
+        reply.created(ttl, &stat(attributes), Generation(0), handle, flags)
+    }, grants |(attributes, (handle, _))| (Some(attributes.node), Some(*handle)),
+        shows |(attributes, _)| Some(attributes);
     ReplyXattr, Xattr => |reply, value, _| match value {
         Xattr::Length(length) => reply.size(length),
         Xattr::Bytes(bytes) => reply.data(&bytes),
@@ -125,14 +138,6 @@ const ABSENT: FileAttr = FileAttr {
 /// Whether `tar` and the like take the file for one hole, without a look at it.
 pub(super) fn is_all_hole(attributes: &Attributes) -> bool {
     attributes.kind == Kind::RegularFile && attributes.sectors == 0 && attributes.content.size > 0
-}
-
-/// A mapping can fill a hole without a word to us, so the kernel has to ask each time.
-fn ttl_of(attributes: Attributes, ttl: &Duration) -> &Duration {
-    match is_all_hole(&attributes) {
-        true => &Duration::ZERO,
-        false => ttl,
-    }
 }
 
 fn stat(attributes: Attributes) -> FileAttr {

@@ -270,8 +270,9 @@ impl fuser::Filesystem for Adapter {
             return reply.opened(WRITEBACK_HANDLE, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH);
         }
         let action = if open_flags(flags.0).intersects(OFlags::RWMODE) { Action::OpenForWriting } else { Action::Query };
-        self.serve(Call::Open, action.on(id(node)), request, reply, move |tree, caller| async move {
-            tree.open(caller, id(node), open_flags(flags.0)).await
+        let server = self.0.clone();
+        self.serve(Call::Open, action.on(id(node)), request, reply, move |_, caller| async move {
+            server.open(caller, id(node), open_flags(flags.0)).await
         });
     }
 

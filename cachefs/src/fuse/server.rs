@@ -12,11 +12,11 @@ use fuser::{INodeNo, Notifier};
 
 use super::dispatch::Dispatcher;
 use super::effect::{Action, Effect};
-use super::replies::Answer;
+use super::replies::{Answer, Handle, is_all_hole};
 use super::tree::Tree;
 use super::watchdog::{Timeout, Watchdog};
 use super::writeback::Writeback;
-use crate::source::{Caller, Errno, NodeId, Result, Seek};
+use crate::source::{Caller, Errno, NodeId, OFlags, Result, Seek};
 
 const DRAIN_INTERVAL: Duration = Duration::from_millis(50);
 /// How long a question about holes waits for mapped pages, before it calls them all data.
@@ -80,7 +80,7 @@ impl Server {
         if begins_unwatched {
             let first = poll_fn(|context| Poll::Ready(work.as_mut().poll(context))).await;
             if let Poll::Ready(result) = first {
-                return reply.answer(result, ttl);
+                return self.answer(reply, result, ttl);
             }
         }
         let watched = self
@@ -102,12 +102,33 @@ impl Server {
             .await
         };
         match watched.finish::<R>(result.as_ref().err().copied()) {
-            Some(reply) => reply.answer(result, ttl),
+            Some(reply) => self.answer(reply, result, ttl),
             None => {
                 result.iter().for_each(|value| self.take_back::<R>(value));
                 self.invalidate(&effect);
             }
         }
+    }
+
+    fn answer<R: Answer>(&self, reply: R, result: Result<R::Value>, ttl: Duration) {
+        // A mapping can fill a hole without a word to us, so the kernel has to ask each time.
+        let shown = result.as_ref().ok().and_then(R::shows);
+        match shown.is_some_and(|it| is_all_hole(it) && self.tree.inodes.is_mappable(it.node)) {
+            true => reply.answer(result, Duration::ZERO),
+            false => reply.answer(result, ttl),
+        }
+    }
+
+    pub(super) async fn open(&self, caller: Caller, node: NodeId, flags: OFlags) -> Result<Handle> {
+        let (attributes, handle) = self.tree.open(caller, node, flags).await?;
+        if is_all_hole(&attributes)
+            && self.tree.inodes.is_mappable(node)
+            && let Some(kernel) = self.kernel.get()
+        {
+            // Unlike dropping pages or names, dropping attributes waits for nothing.
+            let _ = kernel.inval_inode(INodeNo(node.0), -1, 0);
+        }
+        Ok(handle)
     }
 
     async fn sync_names(&self, effect: &Effect, caller: Caller) -> Result<()> {

@@ -140,9 +140,15 @@ impl Tree {
         }
     }
 
-    pub(super) async fn open(&self, caller: Caller, node: NodeId, flags: OFlags) -> Result<Handle> {
+    pub(super) async fn open(
+        &self,
+        caller: Caller,
+        node: NodeId,
+        flags: OFlags,
+    ) -> Result<(Attributes, Handle)> {
         let asked = self.cache.now();
-        Ok(self.register(self.source.open(caller, node, flags).await?, flags, asked))
+        let opened = self.source.open(caller, node, flags).await?;
+        Ok((opened.attributes, self.register(opened, flags, asked)))
     }
 
     pub(super) async fn create_and_open(

@@ -50,6 +50,7 @@ fn on_sparse_files(check: impl Fn(&Path, File, &Mapping)) {
         let path = mount.path("sparse");
         File::create(&path).unwrap().set_len(SIZE as u64).unwrap();
         fs::read(&path).unwrap();
+        assert_eq!(path.metadata().unwrap().blocks(), 0);
         let file = File::options().read(true).write(true).open(&path).unwrap();
         let mapping = Mapping::of(&file);
         check(&path, file, &mapping);
