@@ -30,6 +30,7 @@ pub struct Running {
     /// The metadata blocks among `freed`.
     pub dropped: Vec<BlockNo>,
     pub freed: Vec<Run>,
+    pub new_nodes: u64,
     pub after_content: bool,
     begun: Option<Instant>,
     first_inode: u64,
@@ -42,6 +43,7 @@ impl Running {
             blocks: FxHashSet::default(),
             dropped: Vec::new(),
             freed: Vec::new(),
+            new_nodes: 0,
             after_content: false,
             begun: None,
             first_inode: totals.next_inode,
@@ -139,8 +141,9 @@ impl Engine {
         loop {
             self.wait_until_due().await;
             let (transaction, freed) = self.freeze();
+            let mut is_first = true;
             while let Err(failure) = self.commit(&transaction).await {
-                if !self.report(failure) {
+                if !self.report(failure, std::mem::take(&mut is_first)) {
                     return;
                 }
                 _ = timeout(RETRY_AFTER, self.wake_committer.notified()).await;
@@ -157,7 +160,16 @@ impl Engine {
         let mut journal = self.journal.lock().await;
         if self.state.lock().stopped.is_none() {
             journal.write_ahead().await;
+            self.state.lock().headroom = journal.headroom();
         }
+    }
+
+    /// Commits what has used up the headroom, and gets more if the disk has it.
+    pub(super) async fn renew_headroom(self: &Arc<Self>) -> Result<()> {
+        self.sync().await?;
+        let engine = self.clone();
+        io::to_completion(async move { engine.write_ahead().await }).await;
+        Ok(())
     }
 
     async fn wait_until_due(&self) {
@@ -168,7 +180,11 @@ impl Engine {
             };
             let woken = self.wake_committer.notified();
             match begun {
-                None => woken.await,
+                None => {
+                    woken.await;
+                    // The disk may have filled while nothing changed.
+                    self.write_ahead().await;
+                }
                 Some(_) if wanted => return,
                 Some(begun) if timeout_at(begun + COMMIT_AFTER, woken).await.is_err() => return,
                 Some(_) => {}
@@ -186,8 +202,10 @@ impl Engine {
             totals: state.totals,
             images: running.blocks.iter().filter_map(image).collect(),
             dropped: running.dropped,
+            new_nodes: running.new_nodes,
             after_content: running.after_content,
         };
+        state.frozen_footprint = transaction.footprint();
         drop(state);
         self.progress
             .send_modify(|progress| progress.frozen = running.sequence);
@@ -196,18 +214,24 @@ impl Engine {
 
     async fn commit(&self, transaction: &Transaction) -> Result<(), Failure> {
         let mut journal = self.journal.lock().await;
-        if !journal.has_room(transaction) {
-            journal.checkpoint(Condition::InUse).await?;
+        if !journal.make_room(transaction).await {
+            // No file's content may take the space that is released.
+            let stall = || self.state.lock().stalled = true;
+            journal.checkpoint_with(Condition::InUse, stall).await?;
             self.state.lock().cache.checkpointed(transaction.sequence);
         }
-        journal.append(transaction).await
+        journal.append(transaction).await?;
+        let state = &mut *self.state.lock();
+        (state.headroom, state.frozen_footprint) = (journal.headroom(), 0);
+        Ok(())
     }
 
     /// Fails those who wait for a commit, and says whether it may be tried again.
-    fn report(&self, failure: Failure) -> bool {
+    fn report(&self, failure: Failure, is_first: bool) -> bool {
         match failure {
             Failure::Passing(error) => {
-                if !std::mem::replace(&mut self.state.lock().stalled, true) {
+                self.state.lock().stalled = true;
+                if is_first {
                     tracing::warn!("cannot commit; changes fail until it works again: {error}");
                 }
                 self.progress.send_if_modified(|progress| {

@@ -3,12 +3,16 @@
 //! A call that fails can be made again.
 //!
 //! On a sparse device whose disk is full, deleting needs a commit and a commit needs space. So some
-//! blocks after the last record are kept written, for records or to be given up for a checkpoint.
+//! blocks after the last record are kept written, for records or to be given up for a checkpoint:
+//! one for each node whose home has never been written. While the disk is low on space, transactions
+//! are held to that [`Headroom`].
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use futures_util::future::join;
-use mdadm_client::{Address, Device};
+use mdadm_client::{Address, Device, Space};
+use tokio::time::Instant;
 
 use super::io::{self, Image};
 use crate::layout::block::{BLOCK, Block, BlockNo, Run};
@@ -22,6 +26,16 @@ const MAX_TRANSACTION: u64 = 3072;
 
 /// The most blocks that records leave spare at the journal's end.
 const MAX_SPARE: u64 = 128;
+
+/// A shorter journal would commit too often if transactions were held to its headroom.
+const MIN_GUARDED: u64 = 256;
+
+/// With less room than this, in bytes, a disk could fill between two looks at it.
+const LOW_SPACE: u64 = 4 << 30;
+const SPACE_INTERVAL: Duration = Duration::from_secs(1);
+
+/// The fewest blocks of filler that are worth a write, on a disk that is nearly full.
+const MIN_FILL: u64 = 8;
 
 /// Not zero, which a device may store as a hole.
 pub const FILLER: u8 = 0x55;
@@ -38,7 +52,30 @@ pub struct Transaction {
     pub images: Vec<(BlockNo, Block)>,
     /// The metadata blocks that it frees.
     pub dropped: Vec<BlockNo>,
+    /// How many of its nodes are new, so that their homes may have no space yet.
+    pub new_nodes: u64,
     pub after_content: bool,
+}
+
+impl Transaction {
+    pub fn footprint(&self) -> u64 {
+        footprint(self.images.len(), self.new_nodes)
+    }
+}
+
+/// The blocks of disk that a transaction takes, in the journal and then at home.
+pub fn footprint(images: usize, new_nodes: u64) -> u64 {
+    1 + images as u64 + new_nodes
+}
+
+/// The footprint that transactions are sure to find space for, even if the disk is full.
+#[derive(Clone, Copy)]
+pub struct Headroom {
+    pub blocks: u64,
+    /// The part of it that only deleting may use.
+    pub kept: u64,
+    /// Whether the last attempt to get more found the disk full.
+    pub is_disk_full: bool,
 }
 
 pub enum Failure {
@@ -79,6 +116,12 @@ pub struct Journal {
     used: u64,
     /// The blocks of the journal that the device is known to have space for.
     backed: u64,
+    is_disk_full: bool,
+    is_disk_low: bool,
+    space_asked: Option<Instant>,
+    /// The new nodes in its records.
+    new_nodes: u64,
+    last_footprint: u64,
     /// Whether its records were found after a crash, perhaps before they had been flushed.
     replayed: bool,
     /// The newest image of each block in them.
@@ -95,6 +138,11 @@ impl Journal {
             given_up: 0,
             used: 0,
             backed: 0,
+            is_disk_full: false,
+            is_disk_low: false,
+            space_asked: None,
+            new_nodes: 0,
+            last_footprint: 0,
             replayed: false,
             images: BTreeMap::new(),
         }
@@ -139,10 +187,32 @@ impl Journal {
         (self.area().len - record::head_blocks(0)).min(MAX_TRANSACTION) as usize
     }
 
-    pub fn has_room(&self, transaction: &Transaction) -> bool {
+    /// Whether a transaction can be appended, and leave the space for a checkpoint after it.
+    pub async fn make_room(&mut self, transaction: &Transaction) -> bool {
         let head = record::head_blocks(self.revoked(transaction).len() as u64);
-        let end = self.used + head + transaction.images.len() as u64;
-        self.used == 0 || end + self.spare() <= self.area().len
+        let mut end = self.used + head + transaction.images.len() as u64;
+        if self.is_guarded() {
+            end += self.new_nodes + transaction.new_nodes;
+        }
+        if self.used == 0 || end + self.spare() > self.area().len {
+            return self.used == 0;
+        }
+        !self.is_guarded() || self.fill_to(end).await
+    }
+
+    pub fn headroom(&self) -> Headroom {
+        Headroom {
+            blocks: match self.is_guarded() {
+                true => self.backed.saturating_sub(self.new_nodes),
+                false => u64::MAX,
+            },
+            kept: self.spare(),
+            is_disk_full: self.is_disk_full,
+        }
+    }
+
+    fn is_guarded(&self) -> bool {
+        self.is_disk_low && self.superblock.identity.geometry.journal.len >= MIN_GUARDED
     }
 
     /// Leaves the last third of an empty journal to the caller, as far as the smallest journal's
@@ -164,13 +234,43 @@ impl Journal {
 
     /// Has the device find space for the blocks after the last record, if it can.
     pub async fn write_ahead(&mut self) {
-        let (area, from) = (self.area(), self.backed.max(self.used));
-        let to = area.len.min(self.used + 2 * self.spare());
-        if from < to.min(self.used + self.spare()) {
-            let filler = vec![FILLER; ((to - from) * BLOCK) as usize];
+        if (self.space_asked).is_none_or(|when| when.elapsed() >= SPACE_INTERVAL) {
+            // A device that gives no figure counts as low from the first time that it is full.
+            if let Some(free) = self.content.space().await.and_then(Space::limit) {
+                self.is_disk_low = free < LOW_SPACE;
+            }
+            self.space_asked = Some(Instant::now());
+        }
+        let mut wanted = self.used + self.spare();
+        if self.is_guarded() {
+            // Enough for the next transactions to be larger.
+            wanted += self.new_nodes + 4 * self.last_footprint;
+        }
+        self.is_disk_full = false;
+        if self.backed < wanted {
+            self.fill_to(wanted + self.spare()).await;
+        }
+    }
+
+    /// Writes filler as far towards `end` as the device lets it. False if the disk is full.
+    async fn fill_to(&mut self, end: u64) -> bool {
+        let (area, mut step) = (self.area(), filler_blocks(u64::MAX));
+        loop {
+            let from = self.backed.max(self.used);
+            let len = step.min(end.min(area.len).saturating_sub(from));
+            if len == 0 {
+                return true;
+            }
+            let filler = vec![FILLER; (len * BLOCK) as usize];
             let at = (area.start + from).address();
-            if self.content.write(at, filler.into()).await.is_ok() {
-                self.backed = to;
+            match self.content.write(at, filler.into()).await {
+                Ok(()) => self.backed = from + len,
+                Err(mdadm_client::Error::NoSpace { .. }) if len > MIN_FILL => step = len / 2,
+                Err(error) => {
+                    self.is_disk_full = matches!(error, mdadm_client::Error::NoSpace { .. });
+                    self.is_disk_low |= self.is_disk_full;
+                    return !self.is_disk_full;
+                }
             }
         }
     }
@@ -196,6 +296,8 @@ impl Journal {
         written.map_err(Error::from)?;
         flush(&self.content).await?;
         self.used += blocks;
+        self.new_nodes += transaction.new_nodes;
+        self.last_footprint = transaction.footprint();
         self.backed = self.backed.max(self.used);
         self.note(sequence, totals, &revoked, images.iter().cloned());
         Ok(())
@@ -221,6 +323,16 @@ impl Journal {
 
     /// Writes every block home, then empties the journal and records `condition`.
     pub async fn checkpoint(&mut self, condition: Condition) -> Result<(), Failure> {
+        self.checkpoint_with(condition, || {}).await
+    }
+
+    /// The same. It calls `before_release` if it must give up the filler's space for the blocks.
+    pub async fn checkpoint_with(
+        &mut self,
+        condition: Condition,
+        before_release: impl FnOnce(),
+    ) -> Result<(), Failure> {
+        let backed = self.backed;
         if self.replayed {
             // No block may reach its home while a power cut could still take its record.
             flush(&self.content).await?;
@@ -228,6 +340,7 @@ impl Journal {
         }
         match self.write_home().await {
             Err(Failure::Passing(Error::Device(mdadm_client::Error::NoSpace { .. }))) => {
+                before_release();
                 let area = self.area();
                 let unused = Run::new(area.start + self.used, area.len - self.used);
                 self.backed = self.used;
@@ -252,8 +365,10 @@ impl Journal {
         // Until this is durable, the old records must stay whole: a part of them would undo the rest.
         flush(&self.content).await?;
         self.superblock = superblock;
-        self.used = 0;
+        (self.used, self.new_nodes) = (0, 0);
         self.images.clear();
+        // Transactions count on what the blocks have left of that space.
+        self.fill_to(backed).await;
         Ok(())
     }
 

@@ -31,10 +31,11 @@ use self::cache::{BlockCache, Loaded};
 use self::commit::{Progress, Running};
 use self::holds::Holds;
 pub use self::holds::Sharing;
-use self::journal::Journal;
+use self::journal::{Headroom, Journal};
 pub use self::runs::RunSet;
 pub use self::space::Need;
 pub use self::tree::Item;
+use self::txn::Unpublished;
 pub use self::txn::{Step, Stop, Txn};
 use crate::layout::block::{BLOCK_SIZE, BlockNo};
 use crate::layout::superblock::{Identity, Totals};
@@ -72,7 +73,10 @@ struct State {
     running: Running,
     /// The last transaction that somebody wants committed without delay.
     wanted: u64,
-    /// Whether the last attempt to commit failed.
+    headroom: Headroom,
+    /// How much of it the transaction that is being committed takes.
+    frozen_footprint: u64,
+    /// Whether changes must wait for the commit: it has failed, or needs the disk's last space.
     stalled: bool,
     /// What every call now fails with.
     stopped: Option<Error>,
@@ -86,8 +90,7 @@ struct State {
 enum Attempt<T> {
     Done(T),
     Load(BlockNo),
-    /// The running transaction, which has this number, has no room.
-    Full(u64),
+    Unpublished(Unpublished),
     Stalled,
     Discard,
 }
@@ -105,6 +108,8 @@ impl Engine {
             holds: Holds::default(),
             running: Running::new(sequence, &totals),
             wanted: 0,
+            headroom: journal.headroom(),
+            frozen_footprint: 0,
             stalled: false,
             stopped: None,
             to_discard: RunSet::default(),
@@ -151,15 +156,21 @@ impl Engine {
         need: Option<Need>,
         mut op: impl FnMut(&mut Txn) -> Step<T>,
     ) -> Result<T> {
-        let mut loaded = Loaded::default();
+        let (mut loaded, mut is_renewed) = (Loaded::default(), false);
         loop {
-            match self.attempt(need, &mut loaded, &mut op)? {
+            match self.attempt(need, is_renewed, &mut loaded, &mut op)? {
                 Attempt::Done(value) => return Ok(value),
                 Attempt::Load(at) => {
                     let stored = io::read(&self.metadata, at.address(), BLOCK_SIZE).await?;
                     loaded.add(at, self.identity.accept_at(at, &stored));
                 }
-                Attempt::Full(sequence) => self.wait_until_frozen(sequence).await?,
+                Attempt::Unpublished(Unpublished::Full(sequence)) => {
+                    self.wait_until_frozen(sequence).await?
+                }
+                Attempt::Unpublished(Unpublished::NoHeadroom) => {
+                    self.renew_headroom().await?;
+                    is_renewed = true;
+                }
                 Attempt::Stalled => self.sync().await?,
                 Attempt::Discard => self.discard_freed().await,
             }
@@ -169,6 +180,7 @@ impl Engine {
     fn attempt<T>(
         &self,
         need: Option<Need>,
+        is_renewed: bool,
         loaded: &mut Loaded,
         op: &mut impl FnMut(&mut Txn) -> Step<T>,
     ) -> Result<Attempt<T>> {
@@ -189,9 +201,9 @@ impl Engine {
             Err(Stop::Miss(at)) => return Ok(Attempt::Load(at)),
             Err(Stop::Fail(error)) => return Err(error),
         };
-        Ok(match txn.publish()? {
+        Ok(match txn.publish(is_renewed)? {
             Ok(()) => Attempt::Done(value),
-            Err(full) => Attempt::Full(full),
+            Err(why) => Attempt::Unpublished(why),
         })
     }
 

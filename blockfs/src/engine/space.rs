@@ -71,6 +71,7 @@ impl Txn<'_> {
             self.totals.cursor = run.end() + NODE_ROOM;
         }
         self.totals.node_goal = run.end();
+        self.new_nodes += 1;
         Ok(run.start)
     }
 

@@ -4,6 +4,7 @@
 use rustc_hash::FxHashMap;
 
 use super::cache::Loaded;
+use super::journal::footprint;
 use super::{Engine, Need, State};
 use crate::layout::block::{Block, BlockNo, Run};
 use crate::layout::superblock::{Identity, Totals};
@@ -30,6 +31,14 @@ impl From<Part> for Stop {
 
 pub type Step<T> = Result<T, Stop>;
 
+/// Why an operation that reached its end must run again.
+pub(super) enum Unpublished {
+    /// The running transaction, which has this number, has no room.
+    Full(u64),
+    /// The disk is not known to have space for it.
+    NoHeadroom,
+}
+
 pub struct Txn<'a> {
     pub identity: &'a Identity,
     pub totals: Totals,
@@ -40,6 +49,7 @@ pub struct Txn<'a> {
     /// Set aside earlier, and now marked as in use.
     pub(super) taken: Vec<Run>,
     pub(super) freed: Vec<Run>,
+    pub(super) new_nodes: u64,
     engine: &'a Engine,
     loaded: &'a Loaded,
     written: FxHashMap<BlockNo, Block>,
@@ -65,6 +75,7 @@ impl<'a> Txn<'a> {
             made_busy: Vec::new(),
             taken: Vec::new(),
             freed: Vec::new(),
+            new_nodes: 0,
             engine,
             loaded,
             written: FxHashMap::default(),
@@ -129,8 +140,8 @@ impl<'a> Txn<'a> {
         self.state.holds.is_orphan(ino)
     }
 
-    /// Makes the changes visible, or gives the number of the transaction that has no room.
-    pub(super) fn publish(mut self) -> Result<Result<(), u64>> {
+    /// Makes the changes visible. `is_renewed` says that the operation has waited for headroom.
+    pub(super) fn publish(mut self, is_renewed: bool) -> Result<Result<(), Unpublished>> {
         let (engine, state) = (self.engine, &mut *self.state);
         let running = &mut state.running;
         if self.written.len() > engine.capacity {
@@ -144,10 +155,25 @@ impl<'a> Txn<'a> {
             let blocks = running.blocks.len() + new.count();
             let load = running.load(blocks, engine.capacity, &state.totals);
             if load > 1.0 {
-                return Ok(Err(running.sequence));
+                return Ok(Err(Unpublished::Full(running.sequence)));
+            }
+            let deletes = self.need == Need::Shrink;
+            let kept = if deletes { 0 } else { state.headroom.kept };
+            let headroom = (state.headroom.blocks).saturating_sub(state.frozen_footprint + kept);
+            let footprint = footprint(blocks, running.new_nodes + self.new_nodes);
+            if footprint > headroom {
+                if !is_renewed || !running.blocks.is_empty() {
+                    return Ok(Err(Unpublished::NoHeadroom));
+                }
+                if state.headroom.is_disk_full && !deletes {
+                    let device = engine.content.to_string();
+                    return Err(mdadm_client::Error::NoSpace { device }.into());
+                }
             }
             // Committing before it is full lets operations go on meanwhile.
-            let commits_early = load > 0.66 && state.wanted < running.sequence;
+            let is_filling =
+                load > 0.66 || (state.frozen_footprint == 0 && footprint > headroom / 2);
+            let commits_early = is_filling && state.wanted < running.sequence;
             if commits_early {
                 state.wanted = running.sequence;
             }
@@ -165,6 +191,7 @@ impl<'a> Txn<'a> {
         }
         running.dropped.append(&mut self.dropped);
         running.freed.append(&mut self.freed);
+        running.new_nodes += self.new_nodes;
         running.after_content |= self.after_content;
         self.made_busy.clear();
         self.taken.iter().for_each(|run| state.busy.remove(*run));

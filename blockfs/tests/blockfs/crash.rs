@@ -95,6 +95,9 @@ impl History {
 async fn run(seed: u64, caching: Caching, unflushed: Range<u64>) -> Result<u64, String> {
     let size = [MIB, MIB, 4 * MIB, 32 * MIB, MIB, 4 * MIB, 16 * TIB][seed as usize % 7];
     let rig = Rig::formatted(size).await;
+    if seed % 7 == 3 {
+        rig.report_low_space();
+    }
     let fs = rig.mount_cached(caching, 512 * KIB).await;
     let mut loads = Vec::new();
     for worker in 0..1 + seed % 3 {

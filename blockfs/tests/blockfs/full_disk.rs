@@ -1,4 +1,4 @@
-//! Under write-back, a disk that fills beneath a sparse device loses nothing and blocks no deletion.
+//! A disk that fills beneath a sparse device loses nothing and blocks no deletion, also under write-back.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -10,12 +10,13 @@ use buffer_cache::{Budget, Policy, Pool};
 use mdadm_client::cached::{CacheOptions, CachedDevice};
 use mdadm_client::{Error as DeviceError, Extent};
 
-use crate::rig::{Call, Fate, GIB, KIB, MIB, ROOT, Rig, Shortcuts, noise};
+use crate::rig::{Call, Fate, GIB, KIB, MIB, OWNER, ROOT, Rig, Shortcuts, noise};
 
 /// Makes the device sparse, on a disk with as many free blocks as the result says.
 fn put_on_disk(rig: &Rig, free: usize) -> Arc<AtomicUsize> {
     let (free, mut stored) = (Arc::new(AtomicUsize::new(free)), BTreeSet::new());
     let result = free.clone();
+    rig.report_low_space();
     rig.hook(move |call, _| {
         let blocks = |extent: Extent| extent.start.0 / 4096..extent.end().0.div_ceil(4096);
         let room = stored.len() + free.load(Ordering::Relaxed);
@@ -106,4 +107,59 @@ async fn dirty_data_is_written_though_somebody_else_has_filled_the_disk() {
     let (_cache, fs) = mount(&rig).await;
     fs.unlink(ROOT, b"dirty").await.unwrap();
     fs.close().await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn thousands_of_small_files_that_fill_the_disk_can_be_deleted() {
+    for (size, disk, write_back) in [
+        (64 * GIB, 4000, true),
+        (64 * GIB, 4000, false),
+        (128 * MIB, 2500, true),
+        (128 * MIB, 3300, true),
+    ] {
+        println!("{size} on {disk} blocks, write-back: {write_back}");
+        let rig = Rig::formatted(size).await;
+        put_on_disk(&rig, disk);
+        let open = async || match write_back {
+            true => mount(&rig).await.1,
+            false => rig.mount().await,
+        };
+        let (mut fs, mut files) = (open().await, 0);
+        // Long names make much metadata from few files.
+        let name = |index: u64| format!("{index:0250}");
+        // As `cp -r` does, it goes on after a write has failed.
+        let refusal = loop {
+            let ino = match fs
+                .create(ROOT, name(files).as_bytes(), NewNode::File, 0, OWNER)
+                .await
+            {
+                Ok(made) => made.ino,
+                Err(error) => break error,
+            };
+            files += 1;
+            tokio::task::yield_now().await;
+            let len = if files % 3 == 0 { 3000 } else { 900 };
+            _ = fs.write(ino, 0, noise(files, len)).await;
+            fs.release(ino, 1);
+        };
+        assert!(matches!(
+            refusal,
+            Error::Device(DeviceError::NoSpace { .. })
+        ));
+        assert!(files > 1000);
+        fs.sync().await.unwrap();
+        if disk == 3300 {
+            fs.close().await.unwrap();
+        }
+        if disk <= 3300 {
+            drop(fs);
+            fs = open().await;
+        }
+        for index in 0..files {
+            fs.unlink(ROOT, name(index).as_bytes()).await.unwrap();
+            tokio::task::yield_now().await;
+        }
+        fs.close().await.unwrap();
+        rig.assert_clean().await;
+    }
 }

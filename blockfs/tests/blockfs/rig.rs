@@ -11,7 +11,7 @@ use buffer_cache::{Budget, Policy, Pool};
 use bytes::Bytes;
 use mdadm_client::cached::{CacheOptions, CachedDevice};
 use mdadm_client::testing::MemoryDevice;
-use mdadm_client::{Address, BlockDevice, Device, Error, Extent, Result};
+use mdadm_client::{Address, BlockDevice, Device, Error, Extent, Result, Space};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -50,6 +50,8 @@ type Hook = Box<dyn FnMut(Call, &MemoryDevice) -> Fate + Send>;
 
 pub struct Rig {
     pub memory: MemoryDevice,
+    /// What it says of the disk under it.
+    pub space: Mutex<Option<Space>>,
     hook: Mutex<Hook>,
     calls: Mutex<Vec<Call>>,
     /// Has each call give way to other tasks a few times, so that calls overtake each other.
@@ -67,6 +69,7 @@ impl Rig {
     pub fn over(memory: MemoryDevice) -> Arc<Self> {
         Arc::new(Self {
             memory,
+            space: Mutex::default(),
             hook: Mutex::new(Box::new(|_, _| Fate::Done)),
             calls: Mutex::default(),
             jitter: Mutex::default(),
@@ -116,6 +119,10 @@ impl Rig {
             false => Fate::Done,
         });
         open
+    }
+
+    pub fn report_low_space(&self) {
+        *self.space.lock() = Some(Space::new(u64::MAX, 16 * MIB, 0));
     }
 
     pub fn jitter(&self, seed: u64) {
@@ -230,6 +237,10 @@ impl BlockDevice for Rig {
 
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {
         self.memory.next_data(within).await
+    }
+
+    async fn space(&self) -> Option<Space> {
+        *self.space.lock()
     }
 
     async fn close(&self) -> Result<()> {

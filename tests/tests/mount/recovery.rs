@@ -207,6 +207,16 @@ fn files_can_be_deleted_when_write_back_has_filled_the_disk_of_the_server() {
         fs::remove_file(mount.path("after")).unwrap();
         wait_until("all is discarded", || bytes_on_disk(data.path()) < 11 << 20);
     }
+    // As `cp -r` does, this goes on until not even a name is accepted.
+    fs::create_dir(mount.path("many")).unwrap();
+    let filling = fs::write(mount.path("old"), noise(0, 24 << 20));
+    assert_eq!(errno(filling), Errno::NOSPC);
+    let refusal = (0..).find_map(|number| {
+        let file = File::create(mount.path(format!("many/{number:0250}")));
+        file.map(|mut file| drop(file.write(&[1; 1000]))).err()
+    });
+    assert_eq!(errno(refusal.map_or(Ok(()), Err)), Errno::NOSPC);
+    fs::remove_dir_all(mount.path("many")).unwrap();
     mount.unmount();
     assert_clean(&server.url());
 }
