@@ -3,8 +3,8 @@
 use std::io;
 use std::path::PathBuf;
 
-use crate::disk_cache::DiskCacheError;
-use crate::source::directory::DirectoryError;
+use jbod_file_cache::disk::DiskCacheError;
+use jbod_source::directory::DirectoryError;
 
 /// The result of starting or ending a mount.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -97,7 +97,7 @@ pub enum Error {
 
     /// The name of a volume is mistyped.
     #[error(transparent)]
-    Name(#[from] mdadm_client::volume::NameError),
+    Name(#[from] jbod_volume::NameError),
 
     /// The file system on a volume failed.
     #[error(transparent)]
@@ -113,11 +113,22 @@ pub enum Error {
 
     /// The bucket failed.
     #[error(transparent)]
-    Bucket(#[from] crate::objects::ObjectError),
+    Bucket(#[from] jbod_s3::ObjectError),
 
     /// The volume failed.
     #[error(transparent)]
-    Volume(#[from] mdadm_client::Error),
+    Volume(#[from] jbod_device::Error),
+}
+
+impl From<jbod_source::CloseError> for Error {
+    fn from(error: jbod_source::CloseError) -> Self {
+        use jbod_source::CloseError::{Bucket, FileSystem, Volume};
+        match error {
+            FileSystem(error) => error.into(),
+            Volume(error) => error.into(),
+            Bucket(error) => error.into(),
+        }
+    }
 }
 
 impl From<DirectoryError> for Error {

@@ -3,6 +3,8 @@
 //! - [`Mounter`] mounts each [`SourceName`] under shared [`MountOptions`], and [`Mount`] serves it.
 //! - [`Stats`] tells how the mounts of this process or of another are doing.
 //! - [`sync_and_unmount`] ends the mount of another process.
+//! - [`mkfs`], [`fsck`] and [`find_damage`] work on a volume by its name.
+//! - [`classic`] is the mount of `CachingFileSystem`.
 //! - [`objects`] reads and writes a bucket through the same cache, without a mount.
 //!
 //! ```
@@ -27,19 +29,16 @@
 //! # Ok(()) }
 //! ```
 //!
-//! Inside, `fuse` turns the kernel's requests into calls on a `source`. File content passes through
-//! `file_cache`, and under that `disk_cache`.
+//! Inside, `fuse` turns the kernel's requests into calls on a source and its file cache, `mount` is
+//! the life of one mount, and `mounter` puts them together.
 
-mod disk_cache;
+pub mod classic;
 mod error;
-mod file_cache;
 mod fuse;
 mod mount;
 mod mounter;
 pub mod objects;
 mod options;
-mod program;
-mod source;
 mod stats;
 mod volume;
 
@@ -49,14 +48,4 @@ pub use mount::{Mount, MountFlags, sync_and_unmount};
 pub use mounter::Mounter;
 pub use options::{MountOptions, SourceName};
 pub use stats::{MemoryStats, OperationStats, SourceStats, Stats, TierStats};
-
-/// For this package's two programs alone. It is no part of the API, and any release may change it.
-#[doc(hidden)]
-pub mod internal {
-    pub use crate::source::classic;
-    pub use crate::volume::{find_damage, fsck, mkfs};
-
-    pub mod program {
-        pub use crate::program::*;
-    }
-}
+pub use volume::{find_damage, fsck, mkfs};

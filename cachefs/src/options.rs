@@ -6,10 +6,10 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use buffer_cache::Policy;
-use mdadm_client::volume::{self, VolumeName};
+use jbod_s3::{BucketName, S3Options};
+use jbod_volume::VolumeName;
 
 use crate::mount::MountFlags;
-use crate::objects::{BucketName, S3Options};
 use crate::{Error, Result};
 
 /// A directory whose name starts with one of these, or `s3`, and a colon is written `./NAME`.
@@ -94,7 +94,7 @@ pub struct MountOptions {
     /// How to reach buckets. `None` reads the `AWS_*` variables, which must hold keys.
     pub s3: Option<S3Options>,
     /// How to reach volumes. Its timeout also limits the calls on a directory.
-    pub volume: volume::Options,
+    pub volume: jbod_volume::Options,
 }
 
 impl Default for MountOptions {
@@ -112,7 +112,7 @@ impl Default for MountOptions {
             flags: MountFlags::default(),
             create: true,
             s3: None,
-            volume: volume::Options::default(),
+            volume: jbod_volume::Options::default(),
         }
     }
 }

@@ -3,10 +3,10 @@
 
 use std::time::Duration;
 
+use jbod_extension::Greeting;
 use jbod_fuzz::{edition, probe_replies, script, talk_to};
+use jbod_member::Member;
 use jbod_protocol::classic::Edition;
-use jbod_protocol::extended::Greeting;
-use mdadm_client::member::Member;
 
 libfuzzer_sys::fuzz_target!(|input: (bool, Option<u8>, &[u8])| {
     let greeting = Greeting {

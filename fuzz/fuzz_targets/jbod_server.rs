@@ -2,9 +2,9 @@
 #![no_main]
 
 use jbod_enclosure::{Enclosure, Geometry};
+use jbod_extension::{Greeting, Outbox, Request, Tag};
 use jbod_fuzz::{edition, listen, run, script, tell};
 use jbod_protocol::classic::{Command, Edition, Operation, Packet};
-use jbod_protocol::extended::{Greeting, Outbox, Request, Tag};
 
 libfuzzer_sys::fuzz_target!(|input: (Option<u8>, &[u8])| {
     let mut options = jbod_server::Options::default();

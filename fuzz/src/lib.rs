@@ -3,9 +3,10 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use jbod_device::Connector;
+use jbod_member::{Options, Role};
 use jbod_protocol::classic::{Command, Edition, Header, Opcode, Packet, signature};
-use mdadm_client::member::{Options, Role};
-use mdadm_client::{Address, Connector, Device, Extent};
+use mdadm_client::{Address, Device, Extent};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
@@ -157,7 +158,7 @@ pub fn edits(input: &[u8]) -> impl Iterator<Item = (usize, usize, u8)> {
 
 /// A device in memory of `size` bytes, which starts with `bytes`.
 pub async fn device_of(bytes: Vec<u8>, size: u64) -> Device {
-    let device: Device = std::sync::Arc::new(mdadm_client::testing::MemoryDevice::new(size));
+    let device: Device = std::sync::Arc::new(jbod_device::testing::MemoryDevice::new(size));
     device.write(Address(0), bytes.into()).await.unwrap();
     device
 }

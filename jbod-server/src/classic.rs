@@ -3,10 +3,10 @@
 use std::fmt;
 
 use jbod_enclosure::ClassicSession;
-use jbod_protocol::WireError;
+use jbod_extension::Greeting;
+use jbod_net::WireError;
 use jbod_protocol::classic::probe::Probe;
 use jbod_protocol::classic::{BLOCK_SIZE, Block, Command, Edition, Packet};
-use jbod_protocol::extended::Greeting;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::codec::Decoder;

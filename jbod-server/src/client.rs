@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use jbod_enclosure::Enclosure;
-use jbod_protocol::WireError;
+use jbod_net::WireError;
+use jbod_net::listen::{ConnectionTable, Slot};
+use jbod_net::tls::Key;
 use jbod_protocol::classic::Edition;
-use jbod_protocol::listen::{ConnectionTable, Slot};
-use jbod_protocol::tls::Key;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::Semaphore;
 

@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use jbod_protocol::WireError;
-use jbod_protocol::listen::Slot;
+use jbod_net::WireError;
+use jbod_net::listen::Slot;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
@@ -63,7 +63,7 @@ async fn run_protocols(client: &Client, stream: TcpStream) -> Result<(), Fault> 
     let mut transport = match &client.server.key {
         None => Transport::new(stream.into_split()),
         Some(key) => {
-            let secured = timeout(client.server.deadline, key.accept(stream)).await;
+            let secured = timeout(client.server.deadline, jbod_net::tls::accept(key, stream)).await;
             Transport::new(tokio::io::split(
                 secured.map_err(|_| Fault::SlowHandshake)??,
             ))

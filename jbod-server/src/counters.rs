@@ -1,10 +1,11 @@
 //! What the server counts, and the page that shows it. No label comes from a client.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use jbod_enclosure::Enclosure;
-use jbod_protocol::metrics::{Kind, Page};
+use jbod_net::metrics::{Kind, Page};
 use parking_lot::Mutex;
 
 /// The vendor's name for every command that it does not define.

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jbod_enclosure::Enclosure;
+use jbod_net::listen::ConnectionTable;
+use jbod_net::metrics;
+use jbod_net::tls::Key;
 use jbod_protocol::classic::Edition;
-use jbod_protocol::listen::ConnectionTable;
-use jbod_protocol::metrics;
-use jbod_protocol::tls::Key;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;

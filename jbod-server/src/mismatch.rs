@@ -4,11 +4,11 @@
 
 use std::net::SocketAddr;
 
+use jbod_extension::Greeting;
 use jbod_protocol::classic::probe::Probe;
 use jbod_protocol::classic::{
     BlockId, Candidates, Command, DiskId, Edition, Header, Opcode, Packet,
 };
-use jbod_protocol::extended::Greeting;
 
 /// The first two bytes of a client with a key.
 const TLS_HANDSHAKE: u32 = 0x1603;

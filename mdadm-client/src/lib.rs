@@ -26,34 +26,15 @@
 //! - [`cached`]: a block cache over any device.
 //! - [`nbd`]: any device as an NBD export.
 //! - [`classic`]: the vendor's protocol and its mount, read and write calls.
+//! - [`tester`]: traces of those calls, and their replay.
 //!
-//! # Stability
-//!
-//! What these pages show is stable. Items hidden from them serve our own programs and tests, and
-//! may change or go in any release. So may the wording of an error.
+//! What these pages show is stable, but for the wording of an error.
 
 pub mod array;
 pub mod cached;
 pub mod classic;
-mod closing;
-mod device;
-mod error;
-#[doc(hidden)]
-pub mod member;
 pub mod nbd;
-mod parts;
-mod range_locks;
-mod space;
-#[doc(hidden)]
 pub mod tester;
-#[doc(hidden)]
-pub mod testing;
 pub mod volume;
 
-#[doc(hidden)]
-pub use closing::closing;
-#[doc(hidden)]
-pub use device::Connector;
-pub use device::{Address, BlockDevice, Device, Extent};
-pub use error::{Error, Result};
-pub use space::Space;
+pub use jbod_device::{Address, BlockDevice, Device, Error, Extent, Result, Space};

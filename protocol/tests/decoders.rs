@@ -4,11 +4,11 @@ use std::num::NonZeroU64;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use jbod_protocol::classic::{Codec, Edition, Opcode, Packet};
-use jbod_protocol::extended::{
+use jbod_extension::{
     Failure, FrameReader, Greeting, Header, MAX_PAYLOAD, Outbox, Reason, Reply, Request, Span, Tag,
 };
-use jbod_protocol::{WireError, printable};
+use jbod_net::{WireError, printable};
+use jbod_protocol::classic::{Codec, Edition, Opcode, Packet};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;

@@ -3,7 +3,7 @@
 use std::io::Cursor;
 
 use bytes::BytesMut;
-use jbod_protocol::WireError;
+use jbod_net::WireError;
 use jbod_protocol::classic::{
     BlockId, Command, DiskId, Edition, Header, Opcode, Operation, Packet, probe, signature,
 };

@@ -7,8 +7,9 @@ use std::ffi::OsString;
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use cachefs::internal::classic::{self, Settings};
-use cachefs::internal::program::{self, Role};
+use cachefs::classic;
+use cachefs::classic::Settings;
+use jbod_cli::daemon::{self, Role};
 
 const USAGE: &str = "Usage: CachingFileSystem rootdir mountdir numberOfBlocks fOld fNew";
 const HELP: &str = "
@@ -50,11 +51,11 @@ fn information(arguments: &[OsString]) -> Option<String> {
 }
 
 fn run(settings: &Settings) -> anyhow::Result<ExitCode> {
-    let daemon = match program::daemonize()? {
+    let daemon = match daemon::daemonize()? {
         Role::Starter(code) => return Ok(code),
         Role::Daemon(daemon) => daemon,
     };
-    program::initialise();
+    daemon::initialise();
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime = runtime.worker_threads(1).enable_all().build()?;
     let served = runtime.block_on(async {

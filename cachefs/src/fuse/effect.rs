@@ -5,7 +5,7 @@
 
 use std::ffi::{OsStr, OsString};
 
-use crate::source::{NodeId, Place};
+use jbod_source::{NodeId, Place};
 
 /// A [`Place`] that outlives the kernel's buffer.
 #[derive(Debug, Clone)]

@@ -4,10 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use fuser::FileHandle;
+use jbod_source::{Errno, Result};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
-
-use crate::source::{Errno, Result};
 
 /// A number is never given out twice, to a file or a directory, and is never 0.
 static NEXT: AtomicU64 = AtomicU64::new(1);

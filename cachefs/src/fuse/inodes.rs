@@ -1,9 +1,8 @@
 //! What the kernel may hold of each node, beyond what the source has been told.
 
+use jbod_source::{NodeId, OFlags};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
-
-use crate::source::{NodeId, OFlags};
 
 /// Has an entry only for a node of which there is something to say.
 #[derive(Default)]

@@ -6,12 +6,11 @@
 
 use std::fs;
 
+use jbod_source::Caller;
 use libc::{
     SIGALRM, SIGCHLD, SIGCONT, SIGHUP, SIGINT, SIGQUIT, SIGSTOP, SIGTERM, SIGTSTP, SIGTTIN,
     SIGTTOU, SIGURG, SIGWINCH,
 };
-
-use crate::source::Caller;
 
 const CAP_FSETID: u64 = 1 << 4;
 

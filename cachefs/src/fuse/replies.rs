@@ -5,12 +5,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fuser::{
-    FileAttr, FileHandle, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyWrite, ReplyXattr,
+    FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyWrite, ReplyXattr,
 };
-
-use crate::source::{Attributes, Entry, Errno, Kind, NodeId, Result, Space};
+use jbod_source::{Attributes, Entry, Errno, Kind, NodeId, Result, Space};
 
 /// The kernel's wait for one result, of whatever type.
 pub(super) trait Refuse: Any + Send {
@@ -125,7 +124,7 @@ const ABSENT: FileAttr = FileAttr {
     mtime: std::time::UNIX_EPOCH,
     ctime: std::time::UNIX_EPOCH,
     crtime: std::time::UNIX_EPOCH,
-    kind: Kind::RegularFile,
+    kind: FileType::RegularFile,
     perm: 0,
     nlink: 0,
     uid: 0,
@@ -140,6 +139,18 @@ pub(super) fn is_all_hole(attributes: &Attributes) -> bool {
     attributes.kind == Kind::RegularFile && attributes.sectors == 0 && attributes.content.size > 0
 }
 
+fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::RegularFile => FileType::RegularFile,
+        Kind::Directory => FileType::Directory,
+        Kind::Symlink => FileType::Symlink,
+        Kind::NamedPipe => FileType::NamedPipe,
+        Kind::Socket => FileType::Socket,
+        Kind::CharDevice => FileType::CharDevice,
+        Kind::BlockDevice => FileType::BlockDevice,
+    }
+}
+
 fn stat(attributes: Attributes) -> FileAttr {
     FileAttr {
         ino: INodeNo(attributes.node.0),
@@ -148,7 +159,7 @@ fn stat(attributes: Attributes) -> FileAttr {
         atime: attributes.accessed,
         mtime: attributes.modified,
         ctime: attributes.changed,
-        kind: attributes.kind,
+        kind: file_type(attributes.kind),
         perm: attributes.permissions,
         nlink: attributes.links,
         uid: attributes.uid,
@@ -161,7 +172,12 @@ fn stat(attributes: Attributes) -> FileAttr {
 
 fn list(mut reply: ReplyDirectory, entries: Vec<Entry>) {
     for entry in entries {
-        let full = reply.add(INodeNo(entry.node.0), entry.next, entry.kind, entry.name);
+        let full = reply.add(
+            INodeNo(entry.node.0),
+            entry.next,
+            file_type(entry.kind),
+            entry.name,
+        );
         if full {
             break;
         }

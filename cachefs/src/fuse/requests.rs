@@ -17,17 +17,17 @@ use fuser::{
     ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
     Request, TimeOrNow, WriteFlags,
 };
-use jbod_protocol::spare;
+use jbod_device::spare;
+use jbod_source::{
+    AttributeChanges, Attributes, Call, Caller, Errno, FallocateFlags, NewNode, NodeId, OFlags,
+    RenameFlags, Result, Seek, XattrFlags,
+};
 use rustix::fs::{Access, FileType};
 
 use super::effect::{Action, Effect, Name};
 use super::replies::{Answer, Xattr, is_all_hole};
 use super::server::Server;
 use super::tree::Tree;
-use crate::source::{
-    AttributeChanges, Attributes, Call, Caller, Errno, FallocateFlags, NewNode, NodeId, OFlags,
-    RenameFlags, Result, Seek, XattrFlags,
-};
 
 const LARGEST_WRITE: u32 = 1 << 20;
 /// With the size of a request, this bounds the memory of the kernel's read-ahead and write-back.
@@ -176,6 +176,10 @@ impl fuser::Filesystem for Adapter {
         _: Option<SystemTime>, _: Option<BsdFileFlags>, _: bool, reply: ReplyAttr,
     ) {
         let permissions = mode.map(permissions);
+        let [accessed, modified] = [accessed, modified].map(|time| time.map(|time| match time {
+            TimeOrNow::SpecificTime(time) => jbod_source::TimeOrNow::SpecificTime(time),
+            TimeOrNow::Now => jbod_source::TimeOrNow::Now,
+        }));
         let changes = AttributeChanges { permissions, uid, gid, size, accessed, modified };
         self.serve(Call::Other, Action::Overwrite.on(id(node)), request, reply, move |tree, caller| async move {
             tree.set_attributes(caller, id(node), handle, changes).await

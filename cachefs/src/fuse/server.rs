@@ -9,6 +9,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use fuser::{INodeNo, Notifier};
+use jbod_source::{Caller, Errno, NodeId, OFlags, Result, Seek};
 
 use super::dispatch::Dispatcher;
 use super::effect::{Action, Effect};
@@ -16,7 +17,6 @@ use super::replies::{Answer, Handle, is_all_hole};
 use super::tree::Tree;
 use super::watchdog::{Timeout, Watchdog};
 use super::writeback::Writeback;
-use crate::source::{Caller, Errno, NodeId, OFlags, Result, Seek};
 
 const DRAIN_INTERVAL: Duration = Duration::from_millis(50);
 /// How long a question about holes waits for mapped pages, before it calls them all data.

@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use buffer_cache::{Budget, Policy, Pool};
+use jbod_file_cache::FileCache;
+use jbod_source::directory::{DirectoryOptions, DirectorySource};
+use jbod_source::{Caller, Errno, NodeId, Result, Source};
 use tempfile::TempDir;
 use tokio::sync::oneshot;
 
 use super::effect::{Action, Effect, Name};
 use super::replies::Answer;
 use super::{Server, Timeout, Tree};
-use crate::file_cache::FileCache;
-use crate::source::directory::{DirectoryOptions, DirectorySource};
-use crate::source::{Caller, Errno, NodeId, Result, Source};
 
 const TIMEOUT: Duration = Duration::from_millis(500);
 const FILE: NodeId = NodeId(2);

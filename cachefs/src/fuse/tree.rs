@@ -6,17 +6,16 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use bytes::Bytes;
 use fuser::{FileHandle, FopenFlags};
+use jbod_file_cache::{CachedFile, FileCache, Meter, Moment, OperationStats};
+use jbod_source::{
+    AttributeChanges, Attributes, Behaviour, Caller, Directory, Errno, FileId, Kind, Listing,
+    NodeId, OFlags, Opened, Place, Result, Source,
+};
 
 use super::handles::Handles;
 use super::inodes::Inodes;
 use super::process::keeps_setgid;
 use super::replies::Handle;
-use crate::file_cache::{CachedFile, FileCache, Moment};
-use crate::source::{
-    AttributeChanges, Attributes, Behaviour, Caller, Directory, Errno, FileId, Kind, Listing,
-    NodeId, OFlags, Opened, Place, Result, Source,
-};
-use crate::stats::{Meter, OperationStats};
 
 const SETGID: u16 = 0o2000;
 
@@ -45,7 +44,7 @@ pub(crate) struct Tree {
 impl Tree {
     pub(crate) fn new(source: Arc<dyn Source>, cache: Arc<FileCache>) -> Self {
         let behaviour = source.behaviour();
-        source.connect(&cache);
+        source.report_to(cache.clone());
         Self {
             direct: AtomicBool::new(false),
             source,

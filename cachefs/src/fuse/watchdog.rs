@@ -10,6 +10,7 @@ use std::sync::{Arc, Weak};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
+use jbod_source::{Errno, Source};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::runtime::Handle;
@@ -18,7 +19,6 @@ use tokio::sync::Notify;
 use super::effect::{Action, Effect};
 use super::process::{Signal, pending_signal};
 use super::replies::Refuse;
-use crate::source::{Errno, Source};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// Few programs expect `EINTR` from a file, so a source that is merely slow does not cause it.
@@ -387,8 +387,9 @@ impl Drop for Watched<'_> {
 
 #[cfg(test)]
 mod tests {
+    use jbod_source::NodeId;
+
     use super::*;
-    use crate::source::NodeId;
 
     #[test]
     fn a_source_with_its_own_timeout_is_overruled_only_after_a_long_silence() {

@@ -15,9 +15,8 @@ use std::sync::{Arc, LazyLock, mpsc};
 use std::time::Duration;
 use std::{io, thread};
 
+use jbod_source::{NodeId, random_id};
 use parking_lot::Mutex;
-
-use crate::source::{NodeId, random_id};
 
 /// Before Linux 6.16 a page counts as written once it is queued for us, and only `fsync` waits.
 static WAITS_FOR_PAGES: LazyLock<bool> = LazyLock::new(|| {

@@ -1,39 +1,36 @@
 //! A mount's control channel: its statistics, and how it ended.
 //!
-//! It is an abstract Unix socket named after the mount's device number, so it leaves no file
-//! behind and answers even while the source hangs. Such a socket has no permissions: each end
-//! checks the other's user instead.
+//! Its control socket is named after the mount's device number, and serves the mount's owner and root.
 //!
 //! Whoever connects gets a line of JSON with the statistics. Whoever stays gets an empty line when
 //! the tree is unmounted, and after the last flush `null`, or its failure as a JSON string.
 
-use std::io::{self, BufRead, BufReader, Read};
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{self, SocketAddr};
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use jbod_volume::control_socket::{
+    BlockingConnection, Connection, Listener, MESSAGE_TIMEOUT, acts_for,
+};
 use parking_lot::Mutex;
-use tokio::io::AsyncWriteExt;
-use tokio::net::{UnixListener, UnixStream};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::MountEntry;
 use crate::{Error, Result, Stats};
 
-const PATIENCE: Duration = Duration::from_secs(5);
-const LONGEST_LINE: u64 = 16 << 20;
+/// The channel is named after the mount, and so opens a moment after it.
+const OPEN_TIMEOUT: Duration = Duration::from_secs(1);
 
-fn address(mount: &MountEntry) -> io::Result<SocketAddr> {
-    SocketAddr::from_abstract_name(format!("cachefs/{}", mount.device))
+fn socket_name(mount: &MountEntry) -> String {
+    format!("cachefs/{}", mount.device)
 }
 
 /// The mount's end of the channel.
 #[derive(Default)]
 pub(super) struct Server {
     accepting: Option<AbortOnDropHandle<()>>,
-    staying: Arc<Mutex<Vec<UnixStream>>>,
+    staying: Arc<Mutex<Vec<Connection>>>,
 }
 
 impl Server {
@@ -41,15 +38,9 @@ impl Server {
         mount: &MountEntry,
         stats: impl Fn() -> Stats + Send + 'static,
     ) -> io::Result<Self> {
-        let listener = net::UnixListener::bind_addr(&address(mount)?)?;
-        listener.set_nonblocking(true)?;
+        let listener = Listener::bind(&socket_name(mount), mount.owner)?;
         let staying = Arc::default();
-        let accepting = accept(
-            UnixListener::from_std(listener)?,
-            mount.owner,
-            stats,
-            Arc::clone(&staying),
-        );
+        let accepting = accept(listener, stats, Arc::clone(&staying));
         Ok(Self {
             accepting: Some(AbortOnDropHandle::new(tokio::spawn(accepting))),
             staying,
@@ -68,86 +59,51 @@ impl Server {
     }
 
     fn tell(&self, line: &str) {
-        for stream in self.staying.lock().iter() {
-            let _ = stream.try_write(format!("{line}\n").as_bytes());
+        for connection in self.staying.lock().iter() {
+            connection.try_send_line(line);
         }
     }
 }
 
 async fn accept(
-    listener: UnixListener,
-    owner: u32,
+    listener: Listener,
     stats: impl Fn() -> Stats,
-    staying: Arc<Mutex<Vec<UnixStream>>>,
+    staying: Arc<Mutex<Vec<Connection>>>,
 ) {
     loop {
-        let Ok((mut stream, _)) = listener.accept().await else {
-            // Out of descriptors, most likely.
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
-        };
-        if stream
-            .peer_cred()
-            .is_ok_and(|peer| [0, owner].contains(&peer.uid()))
-        {
-            let line = format!("{}\n", serde_json::json!(stats()));
-            if let Ok(Ok(())) =
-                tokio::time::timeout(PATIENCE, stream.write_all(line.as_bytes())).await
-            {
-                let mut staying = staying.lock();
-                staying.retain(|stream| {
-                    stream
-                        .try_read(&mut [0])
-                        .is_err_and(|e| e.kind() == io::ErrorKind::WouldBlock)
-                });
-                staying.push(stream);
-            }
+        let mut connection = listener.accept().await;
+        if connection.send(&stats()).await.is_ok() {
+            let mut staying = staying.lock();
+            staying.retain(Connection::is_waiting);
+            staying.push(connection);
         }
     }
 }
 
 /// The asker's end of the channel. Its calls block.
-pub(super) struct Client(BufReader<net::UnixStream>);
+pub(super) struct Client(BlockingConnection);
 
 impl Client {
     /// The statistics stay text, so that waiting for a mount of another release does not depend on them.
     pub fn connect(mount: &MountEntry) -> io::Result<(Self, Vec<u8>)> {
-        let (address, start) = (address(mount)?, Instant::now());
-        let stream = loop {
-            match net::UnixStream::connect_addr(&address) {
-                // The channel is named after the mount, and so opens a moment after it.
-                Err(_) if start.elapsed() < PATIENCE / 5 => std::thread::sleep(PATIENCE / 250),
+        let (name, start) = (socket_name(mount), Instant::now());
+        let mut connection = loop {
+            match BlockingConnection::connect(&name, mount.owner) {
+                Err(_) if start.elapsed() < OPEN_TIMEOUT => std::thread::sleep(OPEN_TIMEOUT / 50),
                 connected => break connected?,
             }
         };
-        let peer = rustix::net::sockopt::socket_peercred(&stream)?.uid.as_raw();
-        if ![0, mount.owner].contains(&peer) {
-            return Err(io::Error::other(format!(
-                "user {peer} holds its control channel"
-            )));
-        }
-        stream.set_read_timeout(Some(PATIENCE))?;
-        let mut client = Self(BufReader::new(stream));
-        let stats = client.line()?;
-        Ok((client, stats))
+        let stats = connection.receive_line(Some(MESSAGE_TIMEOUT))?;
+        Ok((Self(connection), stats))
     }
 
     /// Waits for the last flush. `None` if the tree is still mounted elsewhere, or its program died.
     pub fn outcome(mut self) -> Option<io::Result<()>> {
-        self.line().ok()?;
+        self.0.receive_line(Some(MESSAGE_TIMEOUT)).ok()?;
         // The flush has deadlines of its own.
-        self.0.get_ref().set_read_timeout(None).ok()?;
-        let failure: Option<String> = serde_json::from_slice(&self.line().ok()?).ok()?;
+        let failure: Option<String> =
+            serde_json::from_slice(&self.0.receive_line(None).ok()?).ok()?;
         Some(failure.map_or(Ok(()), |failure| Err(io::Error::other(failure))))
-    }
-
-    fn line(&mut self) -> io::Result<Vec<u8>> {
-        let mut line = Vec::new();
-        self.0
-            .by_ref()
-            .take(LONGEST_LINE)
-            .read_until(b'\n', &mut line)?;
-        Ok(line)
     }
 }
 
@@ -157,7 +113,7 @@ impl Stats {
         let path = || mount_point.to_owned();
         let mount =
             MountEntry::at(mount_point).ok_or_else(|| Error::NotMounted { path: path() })?;
-        if ![0, mount.owner].contains(&rustix::process::geteuid().as_raw()) {
+        if !acts_for(rustix::process::geteuid().as_raw(), mount.owner) {
             return Err(Error::NotOwner {
                 path: path(),
                 owner: mount.owner,

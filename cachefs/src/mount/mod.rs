@@ -18,6 +18,7 @@ use std::{fs, thread};
 
 pub use flags::MountFlags;
 use fuser::{Config, Session, SessionACL};
+use jbod_source::Behaviour;
 pub use point::MountPoint;
 pub(crate) use settings::MountSettings;
 use table::MountEntry;
@@ -26,7 +27,6 @@ use tokio::task::spawn_blocking;
 pub use unmount::sync_and_unmount;
 
 use crate::fuse::{Adapter, Server, Tree};
-use crate::source::Behaviour;
 use crate::{Error, Result, Stats};
 
 /// Threads that read requests. They also serve whatever is cached; more of them only contend.
@@ -141,7 +141,7 @@ impl Mount {
         let tree = &self.server.tree;
         tree.cache.close().await;
         let path = self.point.path().to_owned();
-        let closed = tree.source.close().await;
+        let closed = tree.source.close().await.map_err(Error::from);
         let outcome = closed.and(unmounted.map_err(|cause| Error::Unclean { path, cause }));
         self.control.tell_outcome(&outcome);
         outcome

@@ -1,6 +1,6 @@
 //! How one tree is to be mounted.
 
-use mdadm_client::member::DEFAULT_TIMEOUT;
+use jbod_member::DEFAULT_TIMEOUT;
 
 use super::flags::MountFlags;
 use crate::fuse::Timeout;

@@ -4,12 +4,12 @@ use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use fuser::INodeNo;
+use jbod_source::NodeId;
 use rustix::io::Errno;
 
 use super::device;
 use super::table::MountEntry;
 use crate::fuse::Server;
-use crate::source::NodeId;
 
 /// Before Linux 6.16, invalidation does not wait for pages that were already on their way.
 const QUIET_PERIOD: Duration = Duration::from_millis(50);

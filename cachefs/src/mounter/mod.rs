@@ -10,17 +10,17 @@ use std::time::Instant;
 use std::{fmt, io};
 
 use buffer_cache::{Budget, Policy, Pool};
+use jbod_file_cache::FileCache;
+use jbod_file_cache::disk::{DiskCache, DiskCacheOptions, check_block_size};
+use jbod_source::directory;
 use opening::OpenSource;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tokio::sync::OnceCell;
 use tokio::task::spawn_blocking;
 
-use crate::disk_cache::{DiskCache, DiskCacheOptions, check_block_size};
-use crate::file_cache::FileCache;
 use crate::fuse::{Timeout, Tree};
 use crate::mount::MountSettings;
-use crate::source::directory;
 use crate::stats::{MemoryStats, SourceStats, Stats};
 use crate::{Error, Mount, MountOptions, Result, SourceName};
 
@@ -148,7 +148,7 @@ impl Mounter {
 
     /// Serves those statistics to Prometheus, until the future is dropped.
     pub async fn serve_metrics(self, listener: TcpListener) -> Infallible {
-        jbod_protocol::metrics::serve(listener, move || self.stats().to_page()).await
+        jbod_net::metrics::serve(listener, move || self.stats().to_page()).await
     }
 
     /// Call it once its mounts have ended: it waits until the disk cache has all that was read.

@@ -5,13 +5,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use buffer_cache::Pool;
-use mdadm_client::volume::VolumeName;
+use jbod_source::bucket::{Bucket, BucketOptions};
+use jbod_source::directory::{DirectoryOptions, DirectorySource};
+use jbod_source::{Source, directory};
+use jbod_volume::VolumeName;
 
 use super::blocking;
-use crate::source::Source;
-use crate::source::bucket::Bucket;
-use crate::source::directory::{self, DirectoryOptions, DirectorySource};
-use crate::{Error, MountOptions, Result, SourceName, SourceStats, TierStats, volume};
+use crate::{Error, MountOptions, Result, SourceName, SourceStats, volume};
 
 pub(super) struct OpenSource {
     pub source: Arc<dyn Source>,
@@ -48,7 +48,7 @@ pub(super) async fn open(
             let volume = volume::open(name, pool, options, missing).await?;
             let (cache, monitor) = (volume.metadata_cache, volume.monitor);
             let report = Box::new(move |stats: &mut SourceStats| {
-                let metadata = TierStats::new("metadata", cache.counters());
+                let metadata = jbod_file_cache::tier_stats("metadata", cache.counters());
                 stats.tiers.push(metadata);
                 stats.volume = Some(monitor.status());
             });
@@ -73,11 +73,22 @@ pub(super) async fn open(
             })
         }
         SourceName::Bucket(name) => {
-            let bucket = Bucket::connect(name, options).await?;
+            let options = BucketOptions {
+                s3: options.s3.clone(),
+                read_only: options.read_only,
+                attribute_ttl: options.attribute_ttl,
+                block_size: options.block_size,
+            };
+            let bucket = Bucket::connect(name, &options).await?;
             Ok(OpenSource {
                 id: bucket.storage_id().into(),
                 source: Arc::new(bucket.clone()),
-                report: Box::new(move |stats| bucket.report(stats)),
+                report: Box::new(move |stats| {
+                    if let Some(memory) = stats.tiers.first_mut() {
+                        memory.write_backs = bucket.upload_count();
+                        memory.dirty_bytes = bucket.unsaved_bytes();
+                    }
+                }),
             })
         }
     }

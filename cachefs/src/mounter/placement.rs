@@ -2,8 +2,9 @@
 
 use std::path::Path;
 
-use crate::source::bucket::staging_directory;
-use crate::source::directory::{DirectoryError, refuse_inside, resolve};
+use jbod_source::bucket::staging_directory;
+use jbod_source::directory::{DirectoryError, refuse_inside, resolve};
+
 use crate::{Error, MountPoint, Result, SourceName};
 
 /// Gets the mount point ready, unless it is badly placed. This blocks.

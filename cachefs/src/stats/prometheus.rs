@@ -1,9 +1,10 @@
 //! A snapshot in Prometheus's text format.
 
-use jbod_protocol::metrics::{Kind, Page};
-use mdadm_client::array::{Health, MemberState, MemberStatus, Status};
+use jbod_array::{Health, MemberState, MemberStatus, Status};
+use jbod_file_cache::{OperationStats, TierStats};
+use jbod_net::metrics::{Kind, Page};
 
-use super::{MemoryStats, OperationStats, Stats, TierStats};
+use super::{MemoryStats, Stats};
 
 /// A metric's name, its help text, and its value for one `T`.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> u64);

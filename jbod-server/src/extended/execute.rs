@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use jbod_enclosure::{Error, Writer};
-use jbod_protocol::extended::{Failure, Reason, Reply, Request, Span};
+use jbod_extension::{Failure, Reason, Reply, Request, Span};
 
 use super::observer;
 use crate::client::Client;
@@ -101,7 +101,7 @@ async fn run(
             let status = enclosure.status();
             reply.span.address = status.generation;
             reply.payload =
-                jbod_protocol::printable(status.writer.unwrap_or_default().as_bytes()).into();
+                jbod_net::printable(status.writer.unwrap_or_default().as_bytes()).into();
         }
         (Request::Space, _) => {
             if let Some(space) = enclosure.space().await? {

@@ -11,7 +11,8 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
@@ -19,7 +20,7 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::{self, BoxStream, FuturesUnordered};
 use futures_util::{Stream, StreamExt};
 use jbod_enclosure::Writer;
-use jbod_protocol::extended::{
+use jbod_extension::{
     Failure, FrameReader, Header, MAX_PAYLOAD, MAX_TEXT, Outbox, Reason, Request, Window,
 };
 use tokio::io::{AsyncRead, AsyncWrite};

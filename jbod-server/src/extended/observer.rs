@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 use jbod_enclosure::{Enclosure, Error};
-use jbod_protocol::extended::Span;
+use jbod_extension::Span;
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::client::{ALLOWANCE, Client};

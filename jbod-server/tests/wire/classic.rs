@@ -1,9 +1,9 @@
 //! The classic protocol, where it is the vendor's and where it differs on purpose.
 
 use jbod_enclosure::{Enclosure, Geometry, OpenOptions};
+use jbod_extension::Greeting;
 use jbod_protocol::classic::Command::{Mount, ReadBlock, SignBlock, Unmount, WriteBlock};
 use jbod_protocol::classic::{BlockId, Opcode, Packet};
-use jbod_protocol::extended::Greeting;
 use jbod_server::Options;
 use tokio::io::AsyncWriteExt;
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use jbod_protocol::extended::{Reason, Request};
+use jbod_extension::{Reason, Request};
 use jbod_server::Options;
 use tokio::io::AsyncWriteExt;
 

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use jbod_extension::{Reason, Request, Span};
 use jbod_protocol::classic::Command::{Mount, ReadBlock, SignBlock};
-use jbod_protocol::extended::{Reason, Request, Span};
 use jbod_server::Options;
 use tokio::io::AsyncWriteExt;
 

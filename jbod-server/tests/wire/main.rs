@@ -8,10 +8,10 @@ use std::net::SocketAddr;
 
 use bytes::BytesMut;
 use jbod_enclosure::{Enclosure, Geometry};
-use jbod_protocol::classic::{Codec, Opcode, Packet};
-use jbod_protocol::extended::{
+use jbod_extension::{
     Failure, FrameReader, Greeting, MAX_PAYLOAD, Outbox, Reason, Reply, Request, Span, Tag,
 };
+use jbod_protocol::classic::{Codec, Opcode, Packet};
 use jbod_server::Options;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};

@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use jbod_member::start_up::await_server;
 use jbod_protocol::classic::{Candidates, Edition, probe};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -11,7 +12,6 @@ use super::error::ClassicError;
 use super::options::ClassicOptions;
 use super::transport::{self, silence, wire_error};
 use crate::Error;
-use crate::member::start_up::await_server;
 
 pub async fn connect(
     server: &str,

@@ -40,7 +40,7 @@ impl Default for ClassicOptions {
             policy: Policy::Lru,
             write_back: false,
             pipeline: true,
-            timeout: crate::member::DEFAULT_TIMEOUT,
+            timeout: jbod_member::DEFAULT_TIMEOUT,
             start_timeout: None,
             edition: None,
             identify: false,

@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use futures_util::{SinkExt, StreamExt};
 use jbod_enclosure::{ClassicSession, Enclosure, Geometry};
+use jbod_member::endpoint::Endpoint;
+pub(super) use jbod_member::wire_error;
 use jbod_protocol::classic::Edition;
 use jbod_protocol::{DEFAULT_PORT, WireError};
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream};
 use tokio::net::TcpStream;
 use tokio_util::codec::Framed;
 
-use crate::member::endpoint::Endpoint;
-pub(super) use crate::member::wire_error;
 use crate::{Error, Result};
 
 pub trait Transport: AsyncRead + AsyncWrite + Unpin + Send + Sync + 'static {

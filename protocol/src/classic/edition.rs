@@ -5,11 +5,11 @@ use std::fmt;
 use std::str::FromStr;
 
 use bytes::{BufMut, BytesMut};
+use jbod_net::WireError;
 use tokio_util::codec::{Decoder, Encoder};
 
 use super::opcode::{BlockId, Command, DiskId, Opcode};
 use super::packet::{Header, Packet};
-use crate::WireError;
 
 /// How a classic client and its server write their packets. Both must have the same one: most
 /// opcodes of one edition are MOUNT in another.

@@ -134,7 +134,7 @@ impl Opcode {
         )
     }
 
-    pub(crate) fn with_id(id: u8, fields: u32) -> Self {
+    fn with_id(id: u8, fields: u32) -> Self {
         Self(u32::from(id) << COMMAND_SHIFT | fields)
     }
 
@@ -166,11 +166,6 @@ impl Opcode {
     /// The block field.
     pub fn block(self) -> BlockId {
         BlockId(self.0 as u8)
-    }
-
-    /// Every bit below the command field.
-    pub(crate) fn fields(self) -> u32 {
-        self.0 & ((1 << COMMAND_SHIFT) - 1)
     }
 }
 

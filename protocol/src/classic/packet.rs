@@ -2,11 +2,11 @@
 
 use byteorder::{BigEndian, ByteOrder};
 use bytes::{Buf, BufMut, BytesMut};
+use jbod_net::WireError;
 use tokio_util::codec::{Decoder, Encoder};
 
 use super::opcode::{Command, Opcode};
 use super::{BLOCK_SIZE, Block};
-use crate::WireError;
 
 /// The bits of a short header's last byte.
 const FAILED: u8 = 1;

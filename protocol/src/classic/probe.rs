@@ -6,13 +6,13 @@
 use std::io::{self, ErrorKind};
 
 use bytes::BytesMut;
+use jbod_net::WireError;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::edition::{Candidates, Edition};
 use super::opcode::{Command, Opcode};
 use super::packet::{Header, Packet};
 use super::signature::signature_label;
-use crate::WireError;
 
 /// Sent with the long header. It is unknown in every edition, and so are its first five bytes.
 const HEADER_PROBE: Opcode = Opcode(0xfc3f_c03f);

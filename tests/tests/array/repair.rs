@@ -2,9 +2,10 @@
 
 use std::fs;
 
+use jbod_array::ScrubReport;
 use jbod_tests::{Signal, fails, noise, succeeds};
 use mdadm_client::Address;
-use mdadm_client::array::{Health, MemberState, ScrubReport};
+use mdadm_client::array::{Health, MemberState};
 
 use crate::{MIB, Site, flip, open};
 

@@ -3,11 +3,11 @@
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpStream};
 
+use jbod_extension::Greeting;
 use jbod_protocol::classic::Command::{
     Mount, ReadBlock, SeekToBlock, SeekToDisk, SignBlock, Unmount, WriteBlock,
 };
 use jbod_protocol::classic::{BlockId, DiskId, Edition, Opcode, Operation, Packet};
-use jbod_protocol::extended::Greeting;
 use jbod_tests::{Server, fails, succeeds};
 
 use crate::{commands, letter, start, tester, trace_file, whole_log};

@@ -3,9 +3,10 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
+use jbod_device::Connector;
+use jbod_member::{Key, Member, Options};
 use jbod_tests::{Server, Signal, fails, program, succeeds};
-use mdadm_client::member::{Key, Member, Options};
-use mdadm_client::{Address, Connector};
+use mdadm_client::Address;
 
 use crate::{member, start_on};
 
@@ -67,8 +68,10 @@ async fn with_a_key_nothing_is_answered_without_it_and_the_log_says_why() {
     let directory = tempfile::tempdir().unwrap();
     let [ours, theirs] = ["ours", "theirs"].map(|name| directory.path().join(name));
     let connect = async |server: &Server, path| {
-        let mut options = Options::default();
-        options.key = Some(Key::load(path).unwrap());
+        let options = Options {
+            key: Some(Key::load(path).unwrap()),
+            ..Options::default()
+        };
         Member::remote(&server.address.to_string(), &options)
             .unwrap()
             .connect()

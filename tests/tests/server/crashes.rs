@@ -6,9 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use jbod_device::Connector;
+use jbod_member::Reconnecting;
 use jbod_tests::{Signal, cannot_run};
-use mdadm_client::member::Reconnecting;
-use mdadm_client::{Address, BlockDevice, Connector, Error, Extent};
+use mdadm_client::{Address, BlockDevice, Error, Extent};
 
 use crate::{member, start_on};
 

@@ -3,10 +3,11 @@
 use std::io::Write;
 use std::net::TcpStream;
 
-use jbod_protocol::extended::{Greeting, Outbox, Request, Span, Tag};
-use jbod_protocol::listen::room_for_connections;
+use jbod_device::Connector;
+use jbod_extension::{Greeting, Outbox, Request, Span, Tag};
+use jbod_net::listen::room_for_connections;
 use jbod_tests::{Server, cannot_run};
-use mdadm_client::{Address, Connector};
+use mdadm_client::Address;
 
 use crate::{exchange, member};
 

@@ -10,8 +10,8 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::path::Path;
 
+use jbod_member::{Member, Options};
 use jbod_tests::Server;
-use mdadm_client::member::{Member, Options};
 
 /// A server of 1 GiB in `directory`.
 fn start_on(directory: &Path) -> Server {

@@ -3,9 +3,9 @@
 use anyhow::{Context, bail};
 use blockfs::DamagedFile;
 use jbod_cli::{one_line, say};
+use jbod_device::{Address, Extent};
 use jbod_enclosure::{format_size, parse_size};
-use mdadm_client::volume::{Flags, VolumeName};
-use mdadm_client::{Address, Extent};
+use jbod_volume::{Flags, VolumeName};
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -38,7 +38,7 @@ impl Arguments {
     pub async fn run(self) -> anyhow::Result<()> {
         let name: VolumeName = self.volume.parse()?;
         let lost = Some(&self.at[..]).filter(|at| !at.is_empty());
-        let damage = cachefs::internal::find_damage(&name, &self.flags.options()?, lost).await?;
+        let damage = cachefs::find_damage(&name, &self.flags.options()?, lost).await?;
         damage.files.iter().try_for_each(print)?;
         let files = damage.files.len();
         if damage.needs_repair {

@@ -10,8 +10,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use cachefs::Stats;
-use cachefs::internal::program;
 use clap::{Parser, Subcommand};
+use jbod_cli::daemon;
 use jbod_cli::say;
 
 const EXAMPLES: &str = "\
@@ -71,7 +71,7 @@ fn main() -> ExitCode {
         Some(first) if first == "fsck" => jbod_cli::parse_or_exit(volume::USAGE),
         _ => jbod_cli::parse(),
     };
-    program::initialise();
+    daemon::initialise();
     let failure = match command {
         Command::Fsck(_) => ExitCode::from(volume::COULD_NOT_CHECK),
         _ => ExitCode::FAILURE,
@@ -110,5 +110,5 @@ fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<
 }
 
 fn complain(error: &anyhow::Error) {
-    program::tell(&format!("cachefs: {error}"));
+    daemon::tell(&format!("cachefs: {error}"));
 }

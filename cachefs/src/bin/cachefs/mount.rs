@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use anyhow::bail;
 use buffer_cache::Policy;
-use cachefs::internal::program::{self, Daemon, Role};
 use cachefs::objects::S3Options;
 use cachefs::{MountFlags, MountOptions, Mounter, SourceName};
+use jbod_cli::daemon::{self, Daemon, Role};
 use jbod_enclosure::{format_size, parse_size};
-use jbod_protocol::listen;
-use mdadm_client::volume::Flags;
+use jbod_net::listen;
+use jbod_volume::Flags;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
@@ -102,7 +102,7 @@ fn default(show: impl FnOnce(MountOptions) -> String) -> &'static str {
 impl Arguments {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let pairs = self.pairs()?;
-        let daemon = match self.daemon.then(program::daemonize).transpose()? {
+        let daemon = match self.daemon.then(daemon::daemonize).transpose()? {
             Some(Role::Starter(code)) => return Ok(code),
             Some(Role::Daemon(daemon)) => Some(daemon),
             None => None,
@@ -196,7 +196,7 @@ impl Arguments {
                 };
                 serving.spawn(mount.serve_until(stop.clone().cancelled_owned()));
                 if daemon.is_none() {
-                    program::tell(&format!(
+                    daemon::tell(&format!(
                         "{source} is mounted on {}; Ctrl-C unmounts it",
                         point.display()
                     ));

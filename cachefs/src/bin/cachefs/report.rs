@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use cachefs::{OperationStats, SourceStats, Stats, TierStats};
+use jbod_array::{Health, MemberState, Status};
 use jbod_enclosure::format_size;
-use mdadm_client::array::{Health, MemberState, Status};
 
 const NAME_WIDTH: usize = 56;
 const BAR_WIDTH: usize = 40;

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use blockfs::{FsckMode, Verdict};
 use jbod_cli::say;
 use jbod_enclosure::format_size;
-use mdadm_client::volume::{Flags, VolumeName};
+use jbod_volume::{Flags, VolumeName};
 
 // The exit codes of fsck(8).
 const REPAIRED: u8 = 1;
@@ -28,7 +28,7 @@ pub struct Mkfs {
 impl Mkfs {
     pub async fn run(self) -> anyhow::Result<()> {
         let name: VolumeName = self.volume.parse()?;
-        let size = cachefs::internal::mkfs(&name, &self.flags.options()?, self.force).await?;
+        let size = cachefs::mkfs(&name, &self.flags.options()?, self.force).await?;
         Ok(say(format_args!(
             "{name}: an empty file system of {}",
             format_size(size)
@@ -61,7 +61,7 @@ impl Fsck {
         } else {
             FsckMode::Check
         };
-        let report = cachefs::internal::fsck(&name, &self.flags.options()?, mode).await?;
+        let report = cachefs::fsck(&name, &self.flags.options()?, mode).await?;
         for finding in &report.findings {
             say(finding)?;
         }

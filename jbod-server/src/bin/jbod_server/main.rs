@@ -7,9 +7,10 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 use jbod_enclosure::{Enclosure, Geometry, OpenOptions};
+use jbod_net::listen;
+use jbod_net::tls::Key;
+use jbod_protocol::DEFAULT_PORT;
 use jbod_protocol::classic::Edition;
-use jbod_protocol::tls::Key;
-use jbod_protocol::{DEFAULT_PORT, listen};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::arguments::Arguments;

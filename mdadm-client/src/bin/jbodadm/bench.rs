@@ -8,9 +8,11 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use jbod_cli::{parse_duration, say};
+use jbod_device::closing;
 use jbod_enclosure::format_size;
-use mdadm_client::volume::{self, Flags, VolumeName};
-use mdadm_client::{Address, Device, Extent, Result, closing};
+use jbod_volume::Flags;
+use mdadm_client::volume::VolumeName;
+use mdadm_client::{Address, Device, Extent, Result, volume};
 
 const EXAMPLES: &str = "\
 Examples:

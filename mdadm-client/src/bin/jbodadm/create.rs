@@ -2,7 +2,9 @@
 
 use jbod_cli::say;
 use jbod_enclosure::{format_size, parse_size};
-use mdadm_client::volume::{self, CreateOptions, Flags, VolumeName};
+use jbod_volume::Flags;
+use mdadm_client::volume;
+use mdadm_client::volume::{CreateOptions, VolumeName};
 
 const EXAMPLES: &str = "\
 Examples:

@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use anyhow::bail;
 use jbod_cli::{say, stop_signal};
 use jbod_enclosure::{format_size, parse_size};
-use mdadm_client::volume::admin::{self, TransferError};
-use mdadm_client::volume::{Flags, VolumeName};
+use jbod_volume::admin::TransferError;
+use jbod_volume::{Flags, admin};
+use mdadm_client::volume::VolumeName;
 
 use crate::progress;
 

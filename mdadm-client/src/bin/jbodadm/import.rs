@@ -3,9 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use jbod_cli::say;
+use jbod_device::closing;
 use jbod_enclosure::format_size;
-use mdadm_client::closing;
-use mdadm_client::volume::{self, Flags, VolumeName, admin};
+use jbod_volume::{Flags, admin};
+use mdadm_client::volume;
+use mdadm_client::volume::VolumeName;
 
 use crate::{overwrite, progress};
 

@@ -1,8 +1,9 @@
 //! `jbodadm replace`, `add` and `remove`: changes to the members of a mirror.
 
 use jbod_cli::say;
-use mdadm_client::volume::admin::{self, MemberName};
-use mdadm_client::volume::{Flags, VolumeName};
+use jbod_volume::admin::MemberName;
+use jbod_volume::{Flags, admin};
+use mdadm_client::volume::VolumeName;
 
 use crate::progress;
 

@@ -5,11 +5,12 @@ use std::path::PathBuf;
 
 use buffer_cache::{Budget, Policy, Pool};
 use jbod_enclosure::{format_size, parse_size};
-use jbod_protocol::listen;
-use mdadm_client::Device;
+use jbod_net::listen;
+use jbod_volume::{Flags, admin};
 use mdadm_client::cached::{CacheOptions, CachedDevice};
 use mdadm_client::nbd::{self, Certificates};
-use mdadm_client::volume::{self, Flags, VolumeName, admin};
+use mdadm_client::volume::VolumeName;
+use mdadm_client::{Device, volume};
 
 use crate::overwrite;
 

@@ -3,10 +3,11 @@
 use std::io;
 
 use anyhow::bail;
+use jbod_array::ScrubReport;
 use jbod_cli::{complain, say};
 use jbod_enclosure::format_size;
-use mdadm_client::array::ScrubReport;
-use mdadm_client::volume::{Flags, Options, VolumeName, admin};
+use jbod_volume::{Flags, admin};
+use mdadm_client::volume::{Options, VolumeName};
 
 use crate::progress;
 

@@ -5,8 +5,10 @@ use std::io;
 use anyhow::bail;
 use jbod_cli::say;
 use jbod_enclosure::format_size;
+use jbod_volume::Flags;
 use mdadm_client::array::{Health, Status};
-use mdadm_client::volume::{self, Flags, VolumeName};
+use mdadm_client::volume;
+use mdadm_client::volume::VolumeName;
 
 const EXAMPLES: &str = "\
 It exits with 0 if the data is there, even on fewer members than it should be.

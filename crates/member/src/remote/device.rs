@@ -1,0 +1,192 @@
+//! A connection as a block device: calls of any length become pipelined requests, and no reply is
+//! believed unless it fits its request.
+
+use std::fmt;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use jbod_device::{Address, BlockDevice, Error, Extent, Result, Space, parts};
+use jbod_extension::{MAX_PAYLOAD, Request, Span};
+
+use super::connection::Connection;
+use crate::{Role, discard_in_steps};
+
+const READ_PIECE: u64 = MAX_PAYLOAD as u64;
+/// The server stores one piece of a write while the next is on its way.
+const WRITE_PIECE: u64 = 256 << 10;
+/// How many bytes of one call are in flight.
+const IN_FLIGHT: u64 = 8 << 20;
+
+pub(super) struct RemoteDevice {
+    pub(super) connection: Connection,
+    pub(super) role: Role,
+    pub(super) size: u64,
+}
+
+fn span(extent: Extent) -> Span {
+    Span {
+        address: extent.start.0,
+        len: extent.len,
+    }
+}
+
+/// Cuts only between pages, so that a write of a whole damaged page still heals it.
+fn pieces(extent: Extent, size: u64) -> impl Iterator<Item = Extent> {
+    let (start, end) = (extent.start.0, extent.end().0);
+    (start / size..end.div_ceil(size)).map(move |number| {
+        let from = start.max(number * size);
+        Extent::new(
+            Address(from),
+            end.min((number * size).saturating_add(size)) - from,
+        )
+    })
+}
+
+impl RemoteDevice {
+    fn check_change(&self, extent: Extent) -> Result<()> {
+        if self.role == Role::Observer {
+            return Err(Error::ReadOnly {
+                device: self.to_string(),
+            });
+        }
+        extent.check_within(self.size)
+    }
+
+    async fn read_piece(&self, piece: Extent) -> Result<Bytes> {
+        let data = self
+            .connection
+            .call(Request::Read(span(piece)))
+            .await?
+            .payload;
+        if data.len() as u64 != piece.len {
+            return Err(self
+                .connection
+                .violation("it answered a read with another length"));
+        }
+        Ok(data)
+    }
+
+    async fn order(&self, request: Request) -> Result<()> {
+        self.connection.call(request).await.map(drop)
+    }
+}
+
+#[async_trait]
+impl BlockDevice for RemoteDevice {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    async fn read(&self, at: Address, len: usize) -> Result<Bytes> {
+        let extent = Extent::new(at, len as u64);
+        extent.check_within(self.size)?;
+        match extent.len {
+            0 => self.connection.check().map(|()| Bytes::new()),
+            1..=READ_PIECE => self.read_piece(extent).await,
+            _ => {
+                let mut reads = stream::iter(pieces(extent, READ_PIECE))
+                    .map(|piece| self.read_piece(piece))
+                    .buffered((IN_FLIGHT / READ_PIECE) as usize);
+                let mut whole = Vec::with_capacity(len);
+                while let Some(part) = reads.try_next().await? {
+                    whole.extend_from_slice(&part);
+                }
+                Ok(whole.into())
+            }
+        }
+    }
+
+    async fn write(&self, at: Address, data: Bytes) -> Result<()> {
+        let extent = Extent::new(at, data.len() as u64);
+        self.check_change(extent)?;
+        if extent.len <= WRITE_PIECE {
+            return self
+                .order(Request::Write {
+                    address: at.0,
+                    data,
+                })
+                .await;
+        }
+        let write = |piece: Extent| {
+            let part = (piece.start.0 - at.0) as usize..(piece.end().0 - at.0) as usize;
+            self.order(Request::Write {
+                address: piece.start.0,
+                data: data.slice(part),
+            })
+        };
+        let writes = pieces(extent, WRITE_PIECE).map(write);
+        parts::run(writes, (IN_FLIGHT / WRITE_PIECE) as usize).await
+    }
+
+    async fn discard(&self, extent: Extent) -> Result<()> {
+        self.check_change(extent)?;
+        discard_in_steps(self, extent, |step| {
+            self.order(Request::Discard(span(step)))
+        })
+        .await
+    }
+
+    async fn flush(&self) -> Result<()> {
+        match self.role {
+            Role::Writer => self.order(Request::Flush).await,
+            Role::Observer => self.connection.check(),
+        }
+    }
+
+    async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {
+        within.check_within(self.size)?;
+        let found = self
+            .connection
+            .call(Request::NextData(span(within)))
+            .await?
+            .span;
+        let run = Extent::new(Address(found.address), found.len);
+        if run.len > 0 && (run.start < within.start || run.check_within(within.end().0).is_err()) {
+            return Err(self
+                .connection
+                .violation("it found data outside the range asked for"));
+        }
+        Ok((run.len > 0).then_some(run))
+    }
+
+    async fn space(&self) -> Option<Space> {
+        // A server that does not know the command refuses it, and the connection goes on.
+        let reply = self.connection.call(Request::Space).await.ok()?;
+        let file_system = u64::from_be_bytes(*reply.payload.first_chunk()?);
+        Some(Space::new(reply.span.len, reply.span.address, file_system))
+    }
+
+    async fn close(&self) -> Result<()> {
+        let outcome = match self.role {
+            Role::Writer => self.order(Request::Release).await,
+            Role::Observer => Ok(()),
+        };
+        self.connection.close();
+        outcome
+    }
+}
+
+impl fmt::Display for RemoteDevice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.connection.name())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pieces_cover_their_extent_and_are_cut_between_pages() {
+        let cut = |start, len| {
+            let pieces = pieces(Extent::new(Address(start), len), WRITE_PIECE);
+            Vec::from_iter(pieces.map(|piece| (piece.start.0, piece.len)))
+        };
+        assert_eq!(
+            cut(262_143, 262_150),
+            [(262_143, 1), (262_144, 262_144), (524_288, 5)]
+        );
+        assert_eq!(cut(u64::MAX - 9, 9), [(u64::MAX - 9, 9)]);
+    }
+}

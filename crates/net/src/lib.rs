@@ -1,0 +1,15 @@
+//! What every listener and connection shares, whichever protocol it speaks.
+//!
+//! - [`tls`]: the one key that a server and its clients have, and the handshake.
+//! - [`listen`]: addresses as users type them, and the limit on connections.
+//! - [`metrics`]: the endpoint for Prometheus.
+//! - [`printable`]: a peer's text, made safe to show.
+
+mod error;
+pub mod listen;
+pub mod metrics;
+mod text;
+pub mod tls;
+
+pub use error::WireError;
+pub use text::{MAX_TEXT, printable};

@@ -1,0 +1,31 @@
+//! A client for one S3 bucket. It keeps nothing: every call is a request.
+//!
+//! [`Store`](store::Store) reads and changes objects, and [`S3`](s3::S3) adds the requests that
+//! `object_store` lacks.
+
+#![allow(
+    missing_docs,
+    reason = "an inner crate, in which a plain name needs no comment"
+)]
+
+mod client;
+mod error;
+mod memory;
+mod name;
+mod options;
+pub mod payload;
+mod preserve;
+pub mod properties;
+mod retry;
+pub mod s3;
+pub mod store;
+pub mod stored;
+mod transport;
+mod upload;
+mod xml;
+
+pub use error::ObjectError;
+pub use error::Result;
+pub use name::BucketName;
+pub use name::{LONGEST_KEY, path_of};
+pub use options::{Keys, S3Options};
