@@ -81,8 +81,10 @@ pub struct MountOptions {
     pub cache_dir_size: u64,
     /// How long the attributes and listings of a source that others can change are trusted.
     pub attribute_ttl: Duration,
-    /// Writes to a volume return before they have reached it. `fsync` still waits for them.
+    /// Small writes to a volume wait in memory, to be sent together. `fsync` still waits for them.
     pub write_back: bool,
+    /// A write that is sent to a volume waits for its answer, and reports its own failure.
+    pub sync_writes: bool,
     /// Every change is refused.
     pub read_only: bool,
     /// Other users than the one who mounts may use the files, as far as their modes allow.
@@ -107,6 +109,7 @@ impl Default for MountOptions {
             cache_dir_size: 10 << 30,
             attribute_ttl: Duration::from_secs(1),
             write_back: false,
+            sync_writes: false,
             read_only: false,
             allow_other: false,
             flags: MountFlags::default(),

@@ -45,6 +45,7 @@ pub(crate) async fn open(
     }
     let mut caching = CacheOptions::default().with_write_back(options.write_back);
     caching.needs_reserve = true;
+    caching.write_window = !options.sync_writes && !options.read_only && name.reports_space();
     let cache = CachedDevice::new(volume.device(), pool, caching);
     let opening = async {
         match blockfs::probe(&volume.device()).await? {

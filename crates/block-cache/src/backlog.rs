@@ -27,6 +27,10 @@ impl Backlog {
         self.limit
     }
 
+    pub fn ceiling(&self) -> u64 {
+        self.ceiling
+    }
+
     /// Takes note that the device took `bytes` in `time`.
     pub fn drained(&mut self, bytes: u64, time: Duration) {
         let in_time = u128::from(bytes) * DRAIN_TIME.as_nanos() / time.as_nanos().max(1);

@@ -7,6 +7,7 @@ mod reserve;
 #[cfg(test)]
 mod tests;
 mod view;
+mod window;
 mod write_back;
 
 use std::num::NonZeroU32;
@@ -18,6 +19,7 @@ use jbod_device::{Device, Extent};
 
 use self::blocks::Blocks;
 use self::view::View;
+use self::window::Window;
 use self::write_back::WriteBack;
 
 /// How a [`CachedDevice`] works.
@@ -36,6 +38,10 @@ pub struct CacheOptions {
     /// Whether data may be dirty only as far as space is held for it on the device, so that it can
     /// be written even if the disk under a sparse device fills. See [`CachedDevice::reserve_in`].
     pub needs_reserve: bool,
+    /// Whether a [write behind](jbod_device::BlockDevice::write_behind) returns once it is on its
+    /// way. Up to 12 MiB are in flight then, and never over a quarter of the pool. While
+    /// [`space`](jbod_device::BlockDevice::space) says that the disk is nearly full, each one waits.
+    pub write_window: bool,
 }
 
 impl Default for CacheOptions {
@@ -46,6 +52,7 @@ impl Default for CacheOptions {
             max_dirty_age: Duration::from_secs(2),
             max_dirty_bytes: 64 << 20,
             needs_reserve: false,
+            write_window: false,
         }
     }
 }
@@ -75,13 +82,14 @@ impl CachedDevice {
     ///
     /// # Panics
     ///
-    /// In write-back mode, if called outside a tokio runtime.
+    /// In write-back mode or with a write window, if called outside a tokio runtime.
     pub fn new(mut device: Device, pool: &Pool, options: CacheOptions) -> Self {
         let buffers = pool.attach(Class::Metadata);
-        let limit = options.max_dirty_bytes.min(match pool.budget() {
+        let quarter = match pool.budget() {
             Budget::Bytes(bytes) => bytes / 4,
             Budget::Entries(blocks) => blocks.saturating_mul(options.block_size.get().into()) / 4,
-        });
+        };
+        let limit = options.max_dirty_bytes.min(quarter);
         let write_back = (options.write_back && limit > 0).then(|| {
             Arc::new(WriteBack::start(
                 device.clone(),
@@ -92,6 +100,9 @@ impl CachedDevice {
         });
         if let Some(write_back) = &write_back {
             device = write_back.clone();
+        }
+        if options.write_window && quarter > 0 {
+            device = Arc::new(Window::new(device, pool.attach(Class::Content), quarter));
         }
         let blocks = Blocks::new(device, buffers.clone(), options.block_size);
         let [metadata, content] = View::pair(blocks).map(|view| Arc::new(view) as Device);

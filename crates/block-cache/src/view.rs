@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use async_trait::async_trait;
 use bytes::Bytes;
 use jbod_device::range_locks::{RangeGuard, RangeLocks};
-use jbod_device::{Address, BlockDevice, Error, Extent, Result};
+use jbod_device::{Address, BlockDevice, Error, Extent, OnRefusal, Result};
 use tokio::sync::OnceCell;
 
 use super::blocks::Blocks;
@@ -111,6 +111,12 @@ impl BlockDevice for View {
             change.in_doubt = None;
         }
         Ok(())
+    }
+
+    async fn write_behind(&self, at: Address, data: Bytes, on_refusal: OnRefusal) -> Result<()> {
+        let extent = Extent::new(at, data.len() as u64);
+        let _change = self.begin_change(extent).await?;
+        self.open()?.write_behind(at, data, on_refusal).await
     }
 
     async fn discard(&self, extent: Extent) -> Result<()> {

@@ -7,12 +7,13 @@ use jbod_device::{Device, Extent};
 use tokio::task::JoinHandle;
 
 use crate::engine::Engine;
+use crate::engine::refusals::Call;
 use crate::engine::replay::replay;
 use crate::format::Found;
 use crate::layout::block::{BLOCK, BlockNo, Run};
 use crate::layout::item::MAX_NAME;
 use crate::layout::superblock::Condition;
-use crate::{Access, Error, Result, Usage};
+use crate::{Access, Error, Ino, Result, Usage};
 
 /// About how many empty files a block has room for, with their names.
 const INODES_PER_BLOCK: u64 = 16;
@@ -127,7 +128,14 @@ impl FileSystem {
     /// Makes durable every operation that has ended. Calls at the same time share a commit, and
     /// one with nothing to do makes no call on the device.
     pub async fn sync(&self) -> Result<()> {
-        self.engine.sync().await
+        self.engine.sync().await?;
+        self.engine.refusals.report(Call::Sync)
+    }
+
+    /// The same, but of the writes that a device's window has lost it reports only this file's.
+    pub async fn sync_file(&self, ino: Ino) -> Result<()> {
+        self.engine.sync().await?;
+        self.engine.refusals.report(Call::SyncFile(ino))
     }
 
     /// Waits for reads and writes in flight, drops every hold, makes everything durable and marks
@@ -139,7 +147,7 @@ impl FileSystem {
             Access::ReadWrite => self.leave_clean().await,
         };
         self.stop();
-        outcome
+        outcome.and(self.engine.refusals.report_unsynced())
     }
 
     async fn leave_clean(&self) -> Result<()> {

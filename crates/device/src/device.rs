@@ -60,6 +60,10 @@ impl Extent {
 /// A shared handle on any block device.
 pub type Device = Arc<dyn BlockDevice>;
 
+/// Takes the error of a [write behind](BlockDevice::write_behind) that is lost. It must not block,
+/// nor call the device.
+pub type OnRefusal = Box<dyn FnOnce(Error) + Send>;
+
 /// A linear address space of bytes.
 ///
 /// - A call takes any address and any length inside the device. One that reaches outside fails
@@ -84,6 +88,17 @@ pub trait BlockDevice: fmt::Display + Send + Sync + 'static {
 
     /// Writes all of `data`.
     async fn write(&self, at: Address, data: Bytes) -> Result<()>;
+
+    /// The same, but a device with a write window may return before the answer has come. For every
+    /// later call the write has then completed. If it fails, the device keeps it, and flushes and
+    /// writes behind fail until it has been repeated.
+    ///
+    /// Only a write to part of a [damaged](Error::Damaged) page is given up. Before a later flush
+    /// returns, that error goes to `on_refusal`, or to that of a later write to the same page.
+    async fn write_behind(&self, at: Address, data: Bytes, on_refusal: OnRefusal) -> Result<()> {
+        drop(on_refusal);
+        self.write(at, data).await
+    }
 
     /// Makes the extent read as zeros, and gives its space back where the device can. It is
     /// ordered and made durable as a write is.

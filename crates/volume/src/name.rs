@@ -75,6 +75,11 @@ impl VolumeName {
         self.members().iter().filter_map(MemberName::local_path)
     }
 
+    /// Whether all its members can tell how much room the disks under them have. NBD cannot.
+    pub fn reports_space(&self) -> bool {
+        (self.members().iter()).all(|member| !matches!(member.0, Location::Nbd(_)))
+    }
+
     /// The same volume, named so that a change of the working directory does not matter.
     pub fn absolute(&self) -> Self {
         Self(match &self.0 {

@@ -2,6 +2,7 @@
 
 mod bench;
 mod commands;
+mod far;
 mod faults;
 mod fstab;
 mod hangs;

@@ -63,9 +63,12 @@ pub struct Arguments {
     #[arg(long, value_name = "DURATION", value_parser = jbod_cli::parse_duration)]
     #[arg(default_value = default(|it| humantime::format_duration(it.attribute_ttl).to_string()))]
     attr_ttl: Duration,
-    /// Let writes to a volume return before they have reached it; fsync still waits
+    /// Let small writes to a volume wait in memory, to be sent together; fsync still waits
     #[arg(long)]
     write_back: bool,
+    /// Have each write to a volume wait for the server's answer, and report its own failure
+    #[arg(long)]
+    sync_writes: bool,
     /// Refuse every change
     #[arg(long)]
     read_only: bool,
@@ -142,6 +145,7 @@ impl Arguments {
         options.block_size = self.block_size.map(usize::try_from).transpose()?;
         options.attribute_ttl = self.attr_ttl;
         options.write_back = self.write_back;
+        options.sync_writes = self.sync_writes;
         options.read_only = self.read_only;
         options.allow_other = self.allow_other;
         options.flags = self.mount_flags.unwrap_or_default();

@@ -10,6 +10,7 @@ mod commit;
 mod holds;
 pub mod io;
 pub mod journal;
+pub mod refusals;
 pub mod replay;
 mod runs;
 pub mod scan;
@@ -32,6 +33,7 @@ use self::cache::{BlockCache, Loaded};
 use self::commit::{Progress, Running};
 use self::holds::Holds;
 use self::journal::{Headroom, Journal};
+use self::refusals::Refusals;
 pub use self::runs::RunSet;
 pub use self::space::Need;
 pub use self::tree::Item;
@@ -50,6 +52,7 @@ pub struct Engine {
     pub access: Access,
     /// For file content and the journal.
     pub content: Device,
+    pub refusals: Refusals,
     metadata: Device,
     /// The most blocks that one transaction may change.
     capacity: usize,
@@ -121,6 +124,7 @@ impl Engine {
             epoch: superblock.epoch,
             access,
             content: journal.content.clone(),
+            refusals: Refusals::default(),
             metadata: journal.metadata.clone(),
             capacity: journal.capacity(),
             state: Mutex::new(state),

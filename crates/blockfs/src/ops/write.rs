@@ -10,6 +10,7 @@ use jbod_device::Address;
 
 use super::extents::{WHOLE_FILE, blocks_of, byte_range, bytes_in};
 use crate::engine::io::{self, to_completion};
+use crate::engine::refusals::Call;
 use crate::engine::{Engine, Need, Sharing, Step, Txn};
 use crate::layout::block::{BLOCK, BLOCK_SIZE, BlockNo, Run};
 use crate::layout::inode::Inode;
@@ -51,11 +52,15 @@ enum Planned {
 impl FileSystem {
     /// Writes all of `data` at `offset` of a file. Writes to different blocks run at once. More
     /// than 8 MiB is written as several writes of that size, in order.
+    ///
+    /// It returns when the device has the bytes, unless that has a
+    /// [write window](jbod_device::BlockDevice::write_behind).
     pub async fn write(&self, ino: Ino, mut offset: u64, mut data: Bytes) -> Result<Attributes> {
         byte_range(offset, data.len() as u64)?;
         if data.is_empty() {
             return Ok(self.show(self.engine.view(|txn| txn.file(ino)).await?));
         }
+        self.engine.refusals.report(Call::Write(ino))?;
         let engine = self.engine.clone();
         let written = to_completion(async move {
             while data.len() > MAX_WRITE {
@@ -126,7 +131,7 @@ impl Engine {
                 Some((at, before)) => cut(*at, before, offset, data),
                 None => tail.take()?,
             };
-            Some(self.content.write(at, bytes))
+            Some((self.content).write_behind(at, bytes, self.refusals.listener(ino)))
         });
         let end = offset + data.len() as u64;
         let outcome = match io::overlap(calls).await {

@@ -26,7 +26,7 @@ fn cut_often<T: Send + 'static>(
     rig: &Rig,
     (seed, odds): (u64, u8),
     context: impl Fn() -> T + Send + 'static,
-    mut ignored: impl FnMut(Call) -> bool + Send + 'static,
+    mut fate: impl FnMut(Call) -> Fate + Send + 'static,
 ) -> Cuts<T> {
     let (cuts, mut random) = (Cuts::default(), fastrand::Rng::with_seed(seed));
     let list = cuts.clone();
@@ -41,11 +41,7 @@ fn cut_often<T: Send + 'static>(
             let left = Rig::over(memory.after_power_cut(random.u64(..)));
             list.lock().push((left, context()));
         }
-        if ignored(call) {
-            Fate::Ignored
-        } else {
-            Fate::Done
-        }
+        fate(call)
     });
     cuts
 }
@@ -80,7 +76,7 @@ impl History {
             other => Err(format!("{other:?}")),
         };
         check().await?;
-        let cuts = cut_often(rig, (seed, 60), || (), |_| false);
+        let cuts = cut_often(rig, (seed, 60), || (), |_| Fate::Done);
         let access = [Access::ReadOnly, Access::ReadWrite][usize::from(!seed.is_multiple_of(8))];
         let fs = rig.open(access).await.map_err(|error| error.to_string())?;
         self.check(&fs, marks).await?;
@@ -107,18 +103,21 @@ async fn run(seed: u64, caching: Caching, unflushed: Range<u64>) -> Result<u64, 
     rig.jitter(seed);
     let marks = Arc::new(Mutex::new(vec![(0, 0); loads.len()]));
     let seen = marks.clone();
-    let mut written = 0;
+    let (mut written, mut random) = (0, fastrand::Rng::with_seed(seed));
+    let has_window = matches!(caching, Caching::Window | Caching::WindowOverWriteBack);
     // Where discards do nothing, freed blocks keep bytes that must not show anywhere.
-    let ignored = move |call| match call {
-        Call::Discard(_) => seed.is_multiple_of(2),
-        Call::Flush => unflushed.contains(&written),
-        Call::Read(_) => false,
+    let fate = move |call| match call {
+        Call::Discard(_) if seed.is_multiple_of(2) => Fate::Ignored,
+        Call::Flush if unflushed.contains(&written) => Fate::Ignored,
+        // Writes in the window outlast many operations, and overtake each other.
+        Call::Write(_) if has_window => Fate::Late(Duration::from_millis(random.u64(..20))),
         Call::Write(extent) => {
             written = extent.start.0 / (4 * KIB);
-            false
+            Fate::Done
         }
+        _ => Fate::Done,
     };
-    let cuts = cut_often(&rig, (seed, 12), move || seen.lock().clone(), ignored);
+    let cuts = cut_often(&rig, (seed, 12), move || seen.lock().clone(), fate);
 
     let versions = RefCell::new(HashMap::new());
     let work = loads.iter_mut().enumerate().map(async |(worker, load)| {
@@ -184,6 +183,12 @@ async fn so_it_does_under_a_write_back_cache() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn so_it_does_with_writes_in_a_window() {
+    survives(Caching::Window, 300_000, 200 * scale()).await;
+    survives(Caching::WindowOverWriteBack, 400_000, 50 * scale()).await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_power_cut_test_fails_without_either_flush_of_a_commit() {
     // These seeds have a volume of 1 MiB: its journal, then its data area.
     for unflushed in [2..34, 36..255] {
@@ -206,7 +211,7 @@ async fn clearing_a_fragmented_file_over_many_transactions_is_atomic() {
         let ino = fragmented(&fs, "file", EXTENTS).await;
         let (before, free_before) = (fs.content(ino).await, fs.free_blocks().await);
         fs.sync().await.unwrap();
-        let cuts = cut_often(&rig, (way, 200), || (), |_| false);
+        let cuts = cut_often(&rig, (way, 200), || (), |_| Fate::Done);
         let clear = async {
             match way {
                 0 => _ = fs.truncate(ino, from + 100).await.unwrap(),
@@ -304,7 +309,7 @@ async fn a_power_cut_is_harmless_while_a_record_that_was_never_flushed_is_replay
         drop(fs);
         tokio::task::yield_now().await;
         drop(gate);
-        let cuts = cut_often(&rig, (seed, 1), || (), |_| false);
+        let cuts = cut_often(&rig, (seed, 1), || (), |_| Fate::Done);
         let fs = rig.mount().await;
         assert_eq!(fs.readdir(ROOT, 2, 100).await.unwrap().len(), 20);
         let cuts = std::mem::take(&mut *cuts.lock());

@@ -16,6 +16,7 @@ mod scale;
 mod semantics;
 mod space;
 mod spare;
+mod window;
 mod workload;
 
 /// Asserts that a call fails with an error of this pattern.

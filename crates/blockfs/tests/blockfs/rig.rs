@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use blockfs::{
@@ -44,6 +45,8 @@ pub enum Fate {
     Unanswered(Error),
     /// It waits until the value is true.
     Held(watch::Receiver<bool>),
+    /// It takes effect after this long.
+    Late(Duration),
 }
 
 type Hook = Box<dyn FnMut(Call, &MemoryDevice) -> Fate + Send>;
@@ -63,6 +66,8 @@ pub enum Caching {
     None,
     WriteThrough,
     WriteBack,
+    Window,
+    WindowOverWriteBack,
 }
 
 impl Rig {
@@ -158,7 +163,9 @@ impl Rig {
             return self.mount().await;
         }
         let pool = Pool::new(Budget::Bytes(budget), Policy::default());
-        let options = CacheOptions::default().with_write_back(caching == Caching::WriteBack);
+        let mut options = CacheOptions::default();
+        options.write_back = matches!(caching, Caching::WriteBack | Caching::WindowOverWriteBack);
+        options.write_window = matches!(caching, Caching::Window | Caching::WindowOverWriteBack);
         let cache = CachedDevice::new(self.device(), &pool, options);
         let fs = FileSystem::open(cache.metadata(), cache.content(), Access::ReadWrite);
         fs.await.unwrap()
@@ -194,6 +201,10 @@ impl Rig {
             Fate::Ignored => Ok(T::default()),
             Fate::Refused(error) => Err(error),
             Fate::Unanswered(error) => work.await.and(Err(error)),
+            Fate::Late(delay) => {
+                tokio::time::sleep(delay).await;
+                work.await
+            }
             Fate::Held(mut gate) => {
                 _ = gate.wait_for(|open| *open).await;
                 work.await

@@ -312,7 +312,8 @@ impl File for Node {
     }
 
     async fn sync(&self, _data_only: bool) -> Result<()> {
-        self.files.sync().await.or_errno()
+        let synced = self.files.sync_file(self.ino).await;
+        synced.or_errno_of(Some(self.ino))
     }
 }
 

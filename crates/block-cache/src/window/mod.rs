@@ -1,0 +1,323 @@
+//! The write window: a device whose [`write_behind`](BlockDevice::write_behind) sends the write at
+//! once, and returns without its answer.
+//!
+//! A write stays in the [`Queue`] until the device has taken it. Reads see it there, and a flush,
+//! or another change to its sectors, waits for it. One that fails stays too: each of those calls
+//! sends it again, and fails if it does. So does every new write behind.
+
+mod queue;
+mod room;
+
+use std::ops::Range;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::{fmt, io};
+
+use async_trait::async_trait;
+use buffer_cache::Buffers;
+use bytes::Bytes;
+use futures_util::FutureExt;
+use futures_util::future::try_join_all;
+use jbod_device::{Address, BlockDevice, Device, Error, Extent, OnRefusal, Result, Space};
+use parking_lot::Mutex;
+use rangemap::RangeSet;
+use tokio::sync::Notify;
+
+use self::queue::{Place, Queue, Sending, Write};
+use self::room::Room;
+use super::backlog::Backlog;
+
+/// Three quarters of what a connection to a server carries, which leaves the rest to reads.
+const MOST_BYTES: u64 = 12 << 20;
+const MOST_WRITES: usize = 192;
+/// The unit of a member's checksums. It refuses part of a damaged one.
+const PAGE: u64 = 4096;
+const EVERYTHING: Range<u64> = 0..u64::MAX;
+
+pub struct Window(Arc<Shared>);
+
+struct Shared {
+    device: Device,
+    buffers: Buffers,
+    state: Mutex<State>,
+    /// A write has ended, well or not.
+    ended: Notify,
+    /// Lets writes in one at a time, so that small ones do not starve a large one.
+    admitting: tokio::sync::Mutex<()>,
+}
+
+struct State {
+    queue: Queue,
+    backlog: Backlog,
+    room: Room,
+    /// A panic has abandoned a write, which may yet land on top of later ones.
+    panic: Option<Error>,
+}
+
+impl Window {
+    /// It holds no more than `limit` bytes, which it charges to `buffers`.
+    pub fn new(device: Device, buffers: Buffers, limit: u64) -> Self {
+        let shared = Arc::new(Shared {
+            device,
+            buffers,
+            state: Mutex::new(State {
+                queue: Queue::default(),
+                backlog: Backlog::new(limit.min(MOST_BYTES)),
+                room: Room::default(),
+                panic: None,
+            }),
+            ended: Notify::new(),
+            admitting: Default::default(),
+        });
+        shared.take_room(0);
+        Self(shared)
+    }
+
+    fn bytes(&self, at: Address, len: u64) -> Result<Range<u64>> {
+        Extent::new(at, len).check_within(self.size())?;
+        Ok(at.0..at.0 + len)
+    }
+
+    async fn drain_all(&self) -> Result<()> {
+        match self.0.drain(&EVERYTHING).await {
+            // From a flush that would mean that writes are lost, and these are still here.
+            Err(Error::Io { device, cause }) if self.0.state.lock().panic.is_none() => {
+                Err(Error::Unwritten { device, cause })
+            }
+            outcome => outcome,
+        }
+    }
+}
+
+impl Shared {
+    /// Counts a write, and says whether the disk is sure to have room for it.
+    fn take_room(self: &Arc<Self>, len: u64) -> bool {
+        let state = &mut *self.state.lock();
+        if state.room.begin_asking(state.queue.bytes()) {
+            let shared = self.clone();
+            tokio::spawn(async move {
+                let space = shared.device.space().await;
+                shared.state.lock().room.answer(space);
+            });
+        }
+        state.room.take(len)
+    }
+
+    /// Waits until `outcome` has one. It is asked again whenever a write has ended.
+    async fn wait_for<T>(
+        &self,
+        mut outcome: impl FnMut(&mut State) -> Option<Result<T>>,
+    ) -> Result<T> {
+        loop {
+            let ended = self.ended.notified();
+            {
+                let state = &mut *self.state.lock();
+                if let Some(outcome) = state.panic.clone().map(Err).or_else(|| outcome(state)) {
+                    return outcome;
+                }
+            }
+            ended.await;
+        }
+    }
+
+    /// Waits for the writes so far that have a sector of `bytes`.
+    async fn drain(self: &Arc<Self>, bytes: &Range<u64>) -> Result<()> {
+        let end = {
+            let queue = &mut self.state.lock().queue;
+            if queue.has_before(queue.end(), bytes) {
+                self.send(queue.retry());
+            }
+            queue.end()
+        };
+        self.wait_for(|State { queue, .. }| match queue.has_before(end, bytes) {
+            true => queue.failure_before(end).cloned().map(Err),
+            false => Some(Ok(())),
+        })
+        .await
+    }
+
+    /// Takes a write in once there is a place for it. False if it must be written through.
+    async fn admit(
+        self: &Arc<Self>,
+        bytes: Range<u64>,
+        data: &Bytes,
+        on_refusal: OnRefusal,
+    ) -> Result<bool> {
+        let (mut on_refusal, len) = (Some(on_refusal), data.len() as u64);
+        let _in_turn = self.admitting.lock().await;
+        self.wait_for(|State { queue, backlog, .. }| {
+            if let Some(error) = queue.failure_before(queue.end()) {
+                return Some(Err(error.clone()));
+            }
+            let is_full = queue.len() >= MOST_WRITES || queue.bytes() + len > backlog.limit();
+            let place = queue.place(&bytes);
+            let charged = match place {
+                _ if len > backlog.ceiling() => return Some(Ok(false)),
+                _ if is_full && queue.len() > 0 => return None,
+                Place::Blocked => return None,
+                Place::Merged { len, .. } => len,
+                Place::Last => data.len(),
+            };
+            let Ok(charge) = self.buffers.reserve(charged) else {
+                return Some(Ok(false));
+            };
+            let write = Write {
+                at: bytes.start,
+                data: data.clone(),
+                on_refusal: on_refusal.take()?,
+                charge,
+            };
+            self.send(queue.add(write, place));
+            Some(Ok(true))
+        })
+        .await
+    }
+
+    /// Each in a task of its own, since a write that was abandoned could land after a later one.
+    fn send(self: &Arc<Self>, writes: impl IntoIterator<Item = Sending>) {
+        for Sending { id, at, data } in writes {
+            let shared = self.clone();
+            tokio::spawn(async move {
+                let written = AssertUnwindSafe(shared.write(at, data)).catch_unwind();
+                match written.await {
+                    Ok(Ok(refusal)) => shared.finish(id, refusal),
+                    Ok(Err(error)) => shared.keep(id, error),
+                    Err(_) => shared.note_panic(),
+                }
+                shared.ended.notify_waiters();
+            });
+        }
+    }
+
+    /// Writes all but the parts of damaged pages, which no attempt can, and gives their error.
+    async fn write(&self, at: u64, data: Bytes) -> Result<Option<Error>> {
+        match self.device.write(Address(at), data.clone()).await {
+            Err(Error::Damaged { .. }) => {}
+            outcome => return outcome.map(|()| None),
+        }
+        let end = at + data.len() as u64;
+        let first = at.next_multiple_of(PAGE).min(end);
+        let last = (end - end % PAGE).max(first);
+        let mut refusal = None;
+        for part in [at..first, first..last, last..end] {
+            if !part.is_empty() {
+                let bytes = data.slice((part.start - at) as usize..(part.end - at) as usize);
+                match self.device.write(Address(part.start), bytes).await {
+                    Err(error @ Error::Damaged { .. }) if part != (first..last) => {
+                        refusal = Some(error)
+                    }
+                    outcome => outcome?,
+                }
+            }
+        }
+        Ok(refusal)
+    }
+
+    fn finish(self: &Arc<Self>, id: u64, refusal: Option<Error>) {
+        let state = &mut *self.state.lock();
+        if let Some((entry, next)) = state.queue.remove(id) {
+            (state.backlog).drained(entry.backlog, entry.accepted.elapsed());
+            // Under the lock, so that no flush ends before the writer has been told.
+            if let Some(error) = refusal {
+                (entry.write.on_refusal)(error);
+            }
+            drop(entry.write.charge);
+            self.send(next);
+        }
+    }
+
+    fn keep(&self, id: u64, error: Error) {
+        let state = &mut *self.state.lock();
+        if let Error::NoSpace { .. } = error {
+            state.room.forget();
+        }
+        if state.queue.note_failure(id, &error) {
+            tracing::warn!("a write has failed, and stays in memory to be sent again: {error}");
+        }
+    }
+
+    fn note_panic(&self) {
+        let cause = "a write panicked, which is a bug; open the volume again";
+        self.state.lock().panic = Some(Error::Io {
+            device: self.device.to_string(),
+            cause: Arc::new(io::Error::other(cause)),
+        });
+    }
+}
+
+impl fmt::Display for Window {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.device.fmt(f)
+    }
+}
+
+#[async_trait]
+impl BlockDevice for Window {
+    fn size(&self) -> u64 {
+        self.0.device.size()
+    }
+
+    /// Takes the writes in the queue first: one that ends meanwhile is then not missed.
+    async fn read(&self, at: Address, len: usize) -> Result<Bytes> {
+        let (device, bytes) = (&self.0.device, self.bytes(at, len as u64)?);
+        let newer = self.0.state.lock().queue.within(&bytes);
+        if newer.is_empty() {
+            return device.read(at, len).await;
+        }
+        let ranges = newer.iter().map(|(at, data)| *at..at + data.len() as u64);
+        let covered = RangeSet::from_iter(ranges);
+        let reads = covered.gaps(&bytes).map(|gap| async move {
+            let data = device.read(Address(gap.start), (gap.end - gap.start) as usize);
+            data.await.map(|data| (gap.start, data))
+        });
+        let (stored, mut whole) = (try_join_all(reads).await?, vec![0; len]);
+        for (start, data) in stored.iter().chain(&newer) {
+            whole[(start - at.0) as usize..][..data.len()].copy_from_slice(data);
+        }
+        Ok(whole.into())
+    }
+
+    async fn write(&self, at: Address, data: Bytes) -> Result<()> {
+        let bytes = self.bytes(at, data.len() as u64)?;
+        self.0.state.lock().room.take(data.len() as u64);
+        self.0.drain(&bytes).await?;
+        self.0.device.write(at, data).await
+    }
+
+    async fn write_behind(&self, at: Address, data: Bytes, on_refusal: OnRefusal) -> Result<()> {
+        let (shared, bytes) = (&self.0, self.bytes(at, data.len() as u64)?);
+        if shared.state.lock().queue.is_failing() {
+            shared.drain(&EVERYTHING).await?;
+        }
+        let has_room = !data.is_empty() && shared.take_room(data.len() as u64);
+        if has_room && shared.admit(bytes.clone(), &data, on_refusal).await? {
+            return Ok(());
+        }
+        shared.drain(&bytes).await?;
+        shared.device.write(at, data).await
+    }
+
+    async fn discard(&self, extent: Extent) -> Result<()> {
+        self.0.drain(&self.bytes(extent.start, extent.len)?).await?;
+        self.0.device.discard(extent).await
+    }
+
+    async fn flush(&self) -> Result<()> {
+        self.drain_all().await?;
+        self.0.device.flush().await
+    }
+
+    async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {
+        self.0.drain(&self.bytes(within.start, within.len)?).await?;
+        self.0.device.next_data(within).await
+    }
+
+    async fn space(&self) -> Option<Space> {
+        self.0.device.space().await
+    }
+
+    async fn close(&self) -> Result<()> {
+        let drained = self.drain_all().await;
+        drained.and(self.0.device.close().await)
+    }
+}
