@@ -37,4 +37,6 @@ pub mod nbd;
 pub mod tester;
 pub mod volume;
 
-pub use jbod_device::{Address, BlockDevice, Device, Error, Extent, OnRefusal, Result, Space};
+pub use jbod_device::{
+    Address, BlockDevice, Device, Error, Extent, OnRefusal, Result, Space, Stage,
+};

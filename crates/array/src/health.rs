@@ -309,6 +309,20 @@ impl BlockDevice for TrackedDevice {
         self.run(Call::Flush, self.inner.flush()).await
     }
 
+    async fn write_in_stages(&self, stages: &[jbod_device::Stage]) -> Result<bool> {
+        let (began, _writing) = (SystemTime::now(), Writing::begin(&self.tracker));
+        let outcome = self.inner.write_in_stages(stages).await;
+        let mut state = self.tracker.state.lock();
+        // After `false`, the calls that follow tell how the member is.
+        if state.connection == self.connection && !matches!(outcome, Ok(false)) {
+            if stages.iter().any(|stage| !stage.is_empty()) {
+                state.note(Call::Write, began, outcome.as_ref().err());
+            }
+            state.note(Call::Flush, began, outcome.as_ref().err());
+        }
+        outcome
+    }
+
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {
         self.run(Call::Query, self.inner.next_data(within)).await
     }

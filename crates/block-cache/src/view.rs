@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use async_trait::async_trait;
 use bytes::Bytes;
 use jbod_device::range_locks::{RangeGuard, RangeLocks};
-use jbod_device::{Address, BlockDevice, Error, Extent, OnRefusal, Result};
+use jbod_device::{Address, BlockDevice, Error, Extent, OnRefusal, Result, Stage};
 use tokio::sync::OnceCell;
 
 use super::blocks::Blocks;
@@ -126,6 +126,21 @@ impl BlockDevice for View {
 
     async fn flush(&self) -> Result<()> {
         self.open()?.flush().await
+    }
+
+    async fn write_in_stages(&self, stages: &[Stage]) -> Result<bool> {
+        let extent = |(at, data): &(Address, Bytes)| Extent::new(*at, data.len() as u64);
+        let mut extents: Vec<_> = stages.iter().flatten().map(extent).collect();
+        // In one order for all callers, and never twice, so that none waits for ever.
+        extents.sort_by_key(|extent| extent.start);
+        if extents.windows(2).any(|two| two[0].end() > two[1].start) {
+            return Ok(false);
+        }
+        let mut changes = Vec::new();
+        for extent in extents {
+            changes.push(self.begin_change(extent).await?);
+        }
+        self.open()?.write_in_stages(stages).await
     }
 
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {

@@ -138,6 +138,13 @@ impl FileSystem {
         self.engine.refusals.report(Call::SyncFile(ino))
     }
 
+    /// As [`sync_file`](Self::sync_file), but it may leave out writes to other files, and the times
+    /// that writes have set. So after overwrites alone it costs one flush, and no commit.
+    pub async fn sync_data(&self, ino: Ino) -> Result<()> {
+        self.engine.sync_data(ino).await?;
+        self.engine.refusals.report(Call::SyncFile(ino))
+    }
+
     /// Waits for reads and writes in flight, drops every hold, makes everything durable and marks
     /// the volume clean. Later calls fail, even if this one does. The devices stay open.
     pub async fn close(&self) -> Result<()> {

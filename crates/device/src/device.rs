@@ -64,6 +64,9 @@ pub type Device = Arc<dyn BlockDevice>;
 /// nor call the device.
 pub type OnRefusal = Box<dyn FnOnce(Error) + Send>;
 
+/// Writes that [become durable together](BlockDevice::write_in_stages), each with its address.
+pub type Stage = Vec<(Address, Bytes)>;
+
 /// A linear address space of bytes.
 ///
 /// - A call takes any address and any length inside the device. One that reaches outside fails
@@ -107,6 +110,16 @@ pub trait BlockDevice: fmt::Display + Send + Sync + 'static {
     /// Makes durable every write that completed before this call began. If such a write may have
     /// been lost, this flush fails, and no later one hides the loss.
     async fn flush(&self) -> Result<()>;
+
+    /// Takes each stage in turn, makes its writes and flushes, all in one round trip. No stage
+    /// begins unless the one before it has succeeded. No two of the writes may overlap.
+    ///
+    /// `false` means that the device has no such short cut, or that a step has failed. Any first
+    /// part may then have been done, and the caller makes the calls one by one, which also gives it
+    /// the failure. An error is one that a flush could give.
+    async fn write_in_stages(&self, _stages: &[Stage]) -> Result<bool> {
+        Ok(false)
+    }
 
     /// The first run inside `within` that may hold bytes other than zero, or `None` if it is all
     /// zeros. The run is never empty; it may stop short of the next hole.

@@ -20,7 +20,7 @@ pub mod testing;
 
 pub use array_error::ArrayError;
 pub use closing::closing;
-pub use device::{Address, BlockDevice, Connector, Device, Extent, OnRefusal};
+pub use device::{Address, BlockDevice, Connector, Device, Extent, OnRefusal, Stage};
 pub use error::{Error, Result};
 pub use key_error::KeyError;
 pub use size::{SizeError, format_size, parse_size};

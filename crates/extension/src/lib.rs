@@ -26,6 +26,7 @@ mod outbox;
 mod reader;
 mod reply;
 mod request;
+mod stages;
 
 pub use greeting::Greeting;
 pub use header::{Header, Span, Tag};
@@ -33,6 +34,7 @@ pub use outbox::Outbox;
 pub use reader::FrameReader;
 pub use reply::{Failure, Reason, Reply};
 pub use request::Request;
+pub use stages::Stages;
 
 /// The newest version of the extension that this crate speaks.
 pub const VERSION: u8 = 1;

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use jbod_net::printable;
 use jbod_protocol::classic::Opcode;
 
-use super::{Failure, Header, MAX_PAYLOAD, Reason, Span};
+use super::{Failure, Header, MAX_PAYLOAD, Reason, Span, Stages};
 
 const READ: u8 = 33;
 const WRITE: u8 = 34;
@@ -19,6 +19,7 @@ const RELEASE: u8 = 39;
 const HEARTBEAT: u8 = 40;
 const STATUS: u8 = 41;
 const SPACE: u8 = 42;
+const STAGES: u8 = 43;
 
 /// One request. Those in flight together take effect in no promised order.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -56,6 +57,9 @@ pub enum Request {
     /// bytes in holes; its payload, 8 bytes that name the file system, or nothing if none is known.
     /// An older server refuses it.
     Space,
+    /// Makes the writes of each stage and then a flush, and stops at the first failure. An older
+    /// server refuses it.
+    Stages(Stages),
 }
 
 impl Request {
@@ -91,6 +95,7 @@ impl Request {
             HEARTBEAT => Self::Heartbeat,
             STATUS => Self::Status,
             SPACE => Self::Space,
+            STAGES => Self::Stages(Stages::parse(payload)?),
             _ => {
                 return Err(Failure::new(
                     Reason::Unsupported,
@@ -129,6 +134,7 @@ impl Request {
             Self::Heartbeat => bare(HEARTBEAT, Span::default()),
             Self::Status => bare(STATUS, Span::default()),
             Self::Space => bare(SPACE, Span::default()),
+            Self::Stages(stages) => (crate::opcode(STAGES, 0), Span::default(), stages.encode()),
         }
     }
 
@@ -137,6 +143,7 @@ impl Request {
         match self {
             Self::Read(span) => span.len as usize,
             Self::Write { data, .. } => data.len(),
+            Self::Stages(stages) => stages.data_len(),
             _ => 0,
         }
     }
@@ -154,6 +161,7 @@ impl Request {
             Self::Heartbeat => "JBOD_EXT_HEARTBEAT",
             Self::Status => "JBOD_EXT_STATUS",
             Self::Space => "JBOD_EXT_SPACE",
+            Self::Stages(_) => "JBOD_EXT_STAGES",
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use jbod_enclosure::{Error, Writer};
 use jbod_extension::{Failure, Reason, Reply, Request, Span};
 
@@ -76,6 +77,14 @@ async fn run(
         }
         (Request::Discard(span), Some(writer)) => writer.discard(span.address, span.len).await?,
         (Request::Flush, Some(writer)) => writer.flush().await?,
+        (Request::Stages(stages), Some(writer)) => {
+            for stage in stages.iter() {
+                let writes = (stage.iter()).map(|(at, data)| writer.write(*at, data.clone()));
+                let outcomes = join_all(writes).await;
+                outcomes.into_iter().collect::<Result<(), _>>()?;
+                writer.flush().await?;
+            }
+        }
         (Request::Release, Some(writer)) => {
             *effect = Effect::Released;
             writer.release().await?;

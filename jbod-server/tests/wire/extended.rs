@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use jbod_extension::{Reason, Request};
+use jbod_extension::{Reason, Request, Stages};
 use jbod_server::Options;
 use tokio::io::AsyncWriteExt;
 
@@ -107,4 +107,20 @@ async fn a_writer_that_closed_with_requests_stuck_on_the_disk_is_replaced_at_onc
         .unwrap();
     assert_eq!(status.span.address, 2);
     assert!(status.payload.starts_with(b"the test at 127.0.0.1:"));
+}
+
+#[tokio::test]
+async fn stages_need_the_grant_and_stop_at_the_first_failure() {
+    let stages = |addresses: [u64; 3]| {
+        let stages = addresses.map(|at| vec![(at, "x".into())]);
+        Request::Stages(Stages::new(stages.into()).unwrap())
+    };
+    let mut client = Extended::connect(serve(scratch(), Options::default()).await).await;
+    assert_eq!(client.call(stages([0, 1, 2])).await, Err(Reason::NotWriter));
+    client.call(acquire(0)).await.unwrap();
+    let failed = client.call(stages([1, u64::MAX, 2])).await;
+    assert_eq!(failed, Err(Reason::OutOfRange));
+    client.call(stages([3, 4, 5])).await.unwrap();
+    let stored = client.call(Request::Read(span(0, 7))).await.unwrap();
+    assert_eq!(stored.payload, "\0x\0xxx\0");
 }

@@ -73,3 +73,23 @@ fn writes_wait_for_the_server_only_if_asked_to_and_fsync_covers_them() {
         mount.unmount();
     }
 }
+
+#[test]
+fn a_small_write_and_its_fsync_take_one_round_trip() {
+    if !has_fuse() {
+        return;
+    }
+    let server = Server::start(["--disk-size", "4M"]);
+    let mut mount = Mount::start(far_from(&server), &[]);
+    let time = |number| {
+        let began = Instant::now();
+        write_durably(mount.path(format!("{number}")), &noise(number, 3000)).unwrap();
+        began.elapsed()
+    };
+    // A busy machine can only make it slower.
+    assert!((0..20).map(time).min().unwrap() < 2 * ROUND_TRIP);
+    mount.process.stop(Signal::KILL);
+    let mount = Mount::start(server.url(), &[]);
+    assert!(fs::read(mount.path("19")).unwrap() == noise(19, 3000));
+    mount.unmount();
+}

@@ -7,6 +7,7 @@
 
 mod queue;
 mod room;
+mod turns;
 
 use std::ops::Range;
 use std::panic::AssertUnwindSafe;
@@ -18,13 +19,14 @@ use buffer_cache::Buffers;
 use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::try_join_all;
-use jbod_device::{Address, BlockDevice, Device, Error, Extent, OnRefusal, Result, Space};
+use jbod_device::{Address, BlockDevice, Device, Error, Extent, OnRefusal, Result, Space, Stage};
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 use tokio::sync::Notify;
 
 use self::queue::{Place, Queue, Sending, Write};
 use self::room::Room;
+use self::turns::Turns;
 use super::backlog::Backlog;
 
 /// Three quarters of what a connection to a server carries, which leaves the rest to reads.
@@ -40,6 +42,7 @@ struct Shared {
     device: Device,
     buffers: Buffers,
     state: Mutex<State>,
+    turns: Turns,
     /// A write has ended, well or not.
     ended: Notify,
     /// Lets writes in one at a time, so that small ones do not starve a large one.
@@ -66,6 +69,7 @@ impl Window {
                 room: Room::default(),
                 panic: None,
             }),
+            turns: Turns::new(),
             ended: Notify::new(),
             admitting: Default::default(),
         });
@@ -158,14 +162,14 @@ impl Shared {
                 Place::Merged { len, .. } => len,
                 Place::Last => data.len(),
             };
-            let Ok(charge) = self.buffers.reserve(charged) else {
+            let Ok(_charge) = self.buffers.reserve(charged) else {
                 return Some(Ok(false));
             };
             let write = Write {
                 at: bytes.start,
                 data: data.clone(),
                 on_refusal: on_refusal.take()?,
-                charge,
+                _charge,
             };
             self.send(queue.add(write, place));
             Some(Ok(true))
@@ -215,15 +219,39 @@ impl Shared {
 
     fn finish(self: &Arc<Self>, id: u64, refusal: Option<Error>) {
         let state = &mut *self.state.lock();
-        if let Some((entry, next)) = state.queue.remove(id) {
-            (state.backlog).drained(entry.backlog, entry.accepted.elapsed());
-            // Under the lock, so that no flush ends before the writer has been told.
-            if let Some(error) = refusal {
-                (entry.write.on_refusal)(error);
-            }
-            drop(entry.write.charge);
-            self.send(next);
+        if let Some((bytes, time)) = state.queue.backlog_of(id) {
+            state.backlog.drained(bytes, time);
         }
+        // Under the lock, so that no flush ends before the writer has been told of a refusal.
+        self.send(state.queue.finish(id, refusal));
+    }
+
+    /// Sends the few writes in the queue again with the first stage, in place of a wait for their
+    /// answers. False if that was not possible.
+    async fn write_queue_in_stages(self: &Arc<Self>, stages: &[Stage]) -> Result<bool> {
+        let mut stages = stages.to_vec();
+        {
+            let state = &mut *self.state.lock();
+            let first = stages.first_mut().filter(|_| state.panic.is_none());
+            let Some(first) = first else { return Ok(false) };
+            let Some(copies) = state.queue.begin_stage() else {
+                return Ok(false);
+            };
+            first.extend(copies);
+        }
+        let shared = self.clone();
+        let task = tokio::spawn(async move {
+            let written = AssertUnwindSafe(shared.device.write_in_stages(&stages));
+            let outcome = written.catch_unwind().await.unwrap_or_else(|_| {
+                shared.note_panic();
+                Ok(false)
+            });
+            let is_written = matches!(outcome, Ok(true));
+            shared.send(shared.state.lock().queue.end_stage(is_written));
+            shared.ended.notify_waiters();
+            outcome
+        });
+        task.await.unwrap_or(Ok(false))
     }
 
     fn keep(&self, id: u64, error: Error) {
@@ -286,6 +314,7 @@ impl BlockDevice for Window {
 
     async fn write_behind(&self, at: Address, data: Bytes, on_refusal: OnRefusal) -> Result<()> {
         let (shared, bytes) = (&self.0, self.bytes(at, data.len() as u64)?);
+        shared.turns.wait_to_write(data.len()).await;
         if shared.state.lock().queue.is_failing() {
             shared.drain(&EVERYTHING).await?;
         }
@@ -303,8 +332,30 @@ impl BlockDevice for Window {
     }
 
     async fn flush(&self) -> Result<()> {
+        let _flushing = self.0.turns.begin_flush();
+        if self.0.write_queue_in_stages(&[Stage::new()]).await? {
+            return Ok(());
+        }
         self.drain_all().await?;
         self.0.device.flush().await
+    }
+
+    async fn write_in_stages(&self, stages: &[Stage]) -> Result<bool> {
+        let _flushing = self.0.turns.begin_flush();
+        let mut is_apart = true;
+        for (at, data) in stages.iter().flatten() {
+            let bytes = self.bytes(*at, data.len() as u64)?;
+            let queue = &self.0.state.lock().queue;
+            is_apart &= !queue.has_before(queue.end(), &bytes);
+        }
+        if is_apart && self.0.write_queue_in_stages(stages).await? {
+            return Ok(true);
+        }
+        match self.drain_all().await {
+            Err(Error::Unwritten { .. }) => Ok(false),
+            Err(error) => Err(error),
+            Ok(()) => self.0.device.write_in_stages(stages).await,
+        }
     }
 
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {

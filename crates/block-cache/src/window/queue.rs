@@ -5,29 +5,34 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::time::Duration;
 
 use buffer_cache::Reservation;
 use bytes::Bytes;
-use jbod_device::{Error, OnRefusal};
+use jbod_device::{Address, Error, OnRefusal, Stage};
 use tokio::time::Instant;
 
 const SECTOR: u64 = 512;
 /// Merging copies, so it stops at this length.
 const LONGEST_MERGED: u64 = 64 << 10;
+/// With more than this, waiting for the answers is quicker than sending it all again.
+const MOST_STAGED: u64 = 128 << 10;
 
 pub struct Write {
     pub at: u64,
     pub data: Bytes,
     pub on_refusal: OnRefusal,
-    pub charge: Reservation,
+    pub _charge: Reservation,
 }
 
-pub struct Entry {
-    pub write: Write,
-    pub accepted: Instant,
+struct Entry {
+    write: Write,
+    accepted: Instant,
     /// The bytes in the queue at that time, with its own.
-    pub backlog: u64,
-    stage: Stage,
+    backlog: u64,
+    progress: Progress,
+    /// Whether a copy of it is on its way in a stage. No later write may pass that.
+    is_staged: bool,
 }
 
 /// A write whose turn it is. The queue must be told how it ends.
@@ -37,11 +42,13 @@ pub struct Sending {
     pub data: Bytes,
 }
 
-enum Stage {
+enum Progress {
     /// For an earlier write to one of its sectors.
     Waiting,
     Sent,
     Failed(Error),
+    /// The device has it, and it stays only while it is staged.
+    Landed,
 }
 
 /// Where a new write would go.
@@ -80,10 +87,14 @@ impl Entry {
         overlap(&sectors(&self.range()), &sectors(bytes))
     }
 
+    fn is_waiting(&self) -> bool {
+        matches!(self.progress, Progress::Waiting) && !self.is_staged
+    }
+
     fn failure(&self) -> Option<&Error> {
-        match &self.stage {
-            Stage::Failed(error) => Some(error),
-            Stage::Waiting | Stage::Sent => None,
+        match &self.progress {
+            Progress::Failed(error) => Some(error),
+            _ => None,
         }
     }
 }
@@ -127,14 +138,13 @@ impl Queue {
         let mut sharing = (self.entries.iter().rev())
             .filter(|(_, entry)| entry.shares_sector(bytes))
             .peekable();
-        let Some((&id, newest)) = sharing.next_if(|(_, it)| matches!(it.stage, Stage::Waiting))
-        else {
+        let Some((&id, newest)) = sharing.next_if(|(_, it)| it.is_waiting()) else {
             return Place::Last;
         };
         let theirs = newest.range();
         let len = theirs.end.max(bytes.end) - theirs.start.min(bytes.start);
         let touches = theirs.start <= bytes.end && bytes.start <= theirs.end;
-        let is_next = sharing.all(|(_, entry)| !matches!(entry.stage, Stage::Waiting));
+        let is_next = sharing.all(|(_, entry)| !entry.is_waiting());
         match touches && is_next && len <= LONGEST_MERGED {
             true => Place::Merged {
                 id,
@@ -165,7 +175,8 @@ impl Queue {
             write,
             accepted: Instant::now(),
             backlog: self.bytes,
-            stage: Stage::Waiting,
+            progress: Progress::Waiting,
+            is_staged: false,
         };
         self.entries.insert(id, entry);
         self.send_if_next(id)
@@ -176,7 +187,7 @@ impl Queue {
             return None;
         }
         let entry = self.entries.get_mut(&id)?;
-        entry.stage = Stage::Sent;
+        entry.progress = Progress::Sent;
         let (at, data) = (entry.write.at, entry.write.data.clone());
         Some(Sending { id, at, data })
     }
@@ -203,19 +214,79 @@ impl Queue {
     /// Keeps a write that has failed, and says whether it is the first since the queue was empty.
     pub fn note_failure(&mut self, id: u64, error: &Error) -> bool {
         if let Some(entry) = self.entries.get_mut(&id) {
-            entry.stage = Stage::Failed(error.clone());
+            entry.progress = Progress::Failed(error.clone());
         }
         !std::mem::replace(&mut self.is_failing, true)
     }
 
-    /// Takes a write out, and gives those whose turn it now is.
-    pub fn remove(&mut self, id: u64) -> Option<(Entry, Vec<Sending>)> {
-        let entry = self.entries.remove(&id)?;
-        self.bytes -= entry.write.data.len() as u64;
-        self.is_failing &= !self.entries.is_empty();
+    /// The bytes that were in the queue when this write came, and how long ago that was.
+    pub fn backlog_of(&self, id: u64) -> Option<(u64, Duration)> {
+        let entry = self.entries.get(&id)?;
+        Some((entry.backlog, entry.accepted.elapsed()))
+    }
+
+    /// Ends a write that the device has taken or refused for good. Gives those whose turn it is.
+    pub fn finish(&mut self, id: u64, refusal: Option<Error>) -> Vec<Sending> {
+        let Some(entry) = self.entries.get_mut(&id) else {
+            return Vec::new();
+        };
+        if let Some(error) = refusal {
+            std::mem::replace(&mut entry.write.on_refusal, Box::new(drop))(error);
+        }
+        entry.progress = Progress::Landed;
         let range = entry.range();
-        let next =
-            self.send_all(|it| matches!(it.stage, Stage::Waiting) && it.shares_sector(&range));
-        Some((entry, next))
+        if !entry.is_staged {
+            self.remove(id);
+        }
+        self.send_all(|it| it.is_waiting() && it.shares_sector(&range))
+    }
+
+    fn remove(&mut self, id: u64) {
+        if let Some(entry) = self.entries.remove(&id) {
+            self.bytes -= entry.write.data.len() as u64;
+        }
+        self.is_failing &= !self.entries.is_empty();
+    }
+
+    /// Copies of all the writes, if they are few and it does not matter whether a copy or an
+    /// original lands first. [`end_stage`](Self::end_stage) must follow.
+    pub fn begin_stage(&mut self) -> Option<Stage> {
+        let is_busy = self.is_failing || self.entries.values().any(|entry| entry.is_staged);
+        if self.entries.is_empty() || self.bytes > MOST_STAGED || is_busy {
+            return None;
+        }
+        let mut writes: Vec<_> = self.entries.values().map(|entry| &entry.write).collect();
+        writes.sort_by_key(|write| write.at);
+        let mut runs: Vec<(u64, Vec<u8>)> = Vec::new();
+        for write in writes {
+            let end = runs.last().map(|(at, data)| at + data.len() as u64);
+            match runs.last_mut() {
+                Some((_, data)) if end == Some(write.at) => data.extend_from_slice(&write.data),
+                _ if end.is_some_and(|end| end.div_ceil(SECTOR) > write.at / SECTOR) => {
+                    return None;
+                }
+                _ => runs.push((write.at, write.data.to_vec())),
+            }
+        }
+        (self.entries.values_mut()).for_each(|entry| entry.is_staged = true);
+        let write = |(at, data): (u64, Vec<u8>)| (Address(at), data.into());
+        Some(runs.into_iter().map(write).collect())
+    }
+
+    /// Takes note whether the copies were written, and gives the writes whose turn it now is.
+    pub fn end_stage(&mut self, is_written: bool) -> Vec<Sending> {
+        let mut done = Vec::new();
+        for (&id, entry) in &mut self.entries {
+            let is_done = match entry.progress {
+                Progress::Landed => true,
+                Progress::Sent => false,
+                Progress::Waiting | Progress::Failed(_) => is_written,
+            };
+            if std::mem::take(&mut entry.is_staged) && is_done {
+                done.push(id);
+            }
+        }
+        done.into_iter().for_each(|id| self.remove(id));
+        self.send_all(Entry::is_waiting)
     }
 }

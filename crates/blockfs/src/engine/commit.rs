@@ -7,11 +7,11 @@ use std::time::Duration;
 use rustc_hash::FxHashSet;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::journal::{Failure, Transaction};
+use super::journal::{self, Failure, Transaction};
 use super::{Engine, io};
 use crate::layout::block::{BlockNo, Run};
 use crate::layout::superblock::{Condition, Totals};
-use crate::{Error, Result};
+use crate::{Error, Ino, Result};
 
 /// How long a change waits for its commit to begin; the rest of five seconds is for the device.
 const COMMIT_AFTER: Duration = Duration::from_secs(2);
@@ -22,6 +22,16 @@ pub const MAX_CREATED: u64 = 1 << 16;
 
 /// About the most runs that one transaction frees.
 const MAX_FREED: usize = 1 << 16;
+
+/// Whose content can be found after a crash only if a change is committed.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum NeededBy {
+    /// Any file's, for all that is known.
+    All,
+    File(Ino),
+    /// It changes only times and versions.
+    Nobody,
+}
 
 /// The transaction that operations join.
 pub struct Running {
@@ -100,6 +110,28 @@ impl Engine {
             return Err(error.clone());
         }
         self.commit_all().await
+    }
+
+    /// Makes durable the content of a file, with no commit if it has only been overwritten.
+    pub async fn sync_data(&self, ino: Ino) -> Result<()> {
+        let needs_only_flush = {
+            let state = self.state.lock();
+            let is_needed = |by| state.uncommitted.contains_key(&by);
+            let is_working = state.stopped.is_none() && !state.stalled;
+            let needs_commit = is_needed(NeededBy::All) || is_needed(NeededBy::File(ino));
+            is_working && !needs_commit && is_needed(NeededBy::Nobody)
+        };
+        if !needs_only_flush {
+            return self.sync().await;
+        }
+        match journal::flush(&self.content).await {
+            Ok(()) => self.state.lock().stopped.clone().map_or(Ok(()), Err),
+            Err(Failure::Passing(error)) => Err(error),
+            Err(Failure::Lost(error)) => {
+                self.report(Failure::Lost(error.clone()), true);
+                Err(error)
+            }
+        }
     }
 
     async fn commit_all(&self) -> Result<()> {
@@ -223,6 +255,7 @@ impl Engine {
         journal.append(transaction).await?;
         let state = &mut *self.state.lock();
         (state.headroom, state.frozen_footprint) = (journal.headroom(), 0);
+        (state.uncommitted).retain(|_, sequence| *sequence > transaction.sequence);
         Ok(())
     }
 

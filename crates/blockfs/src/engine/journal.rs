@@ -10,6 +10,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::join;
 use jbod_device::{Address, Device, Space};
 use tokio::time::Instant;
@@ -285,22 +286,42 @@ impl Journal {
         let Transaction {
             sequence, totals, ..
         } = *transaction;
-        if transaction.after_content {
-            flush(&self.content).await?;
-        }
         let (revoked, images) = (self.revoked(transaction), &transaction.images);
         let bytes = record::encode(&self.superblock, sequence, &totals, &revoked, images);
         let blocks = bytes.len() as u64 / BLOCK;
         let at = self.area().start + self.used;
-        let written = self.content.write(at.address(), bytes).await;
-        written.map_err(Error::from)?;
-        flush(&self.content).await?;
+        (self.write_record(at.address(), bytes, transaction.after_content)).await?;
         self.used += blocks;
         self.new_nodes += transaction.new_nodes;
         self.last_footprint = transaction.footprint();
         self.backed = self.backed.max(self.used);
         self.note(sequence, totals, &revoked, images.iter().cloned());
         Ok(())
+    }
+
+    /// Flushes if `after_content`, writes and flushes, in as few round trips as the device can.
+    async fn write_record(
+        &self,
+        at: Address,
+        bytes: Bytes,
+        after_content: bool,
+    ) -> Result<(), Failure> {
+        let (device, stages) = (&self.content, [Vec::new(), vec![(at, bytes.clone())]]);
+        if after_content {
+            if device.write_in_stages(&stages).await.map_err(of_flush)? {
+                return Ok(());
+            }
+            flush(device).await?;
+        }
+        if device
+            .write_in_stages(&stages[1..])
+            .await
+            .map_err(of_flush)?
+        {
+            return Ok(());
+        }
+        device.write(at, bytes).await.map_err(Error::from)?;
+        flush(device).await
     }
 
     /// Takes account of a record that is in the journal.
@@ -389,14 +410,18 @@ impl Journal {
 
 /// A device that has lost writes fails its later flushes too, so most failures may be tried again.
 /// A disk that has failed a flush is not trusted to remember that.
-async fn flush(device: &Device) -> Result<(), Failure> {
+pub(super) async fn flush(device: &Device) -> Result<(), Failure> {
     let outcome = match device.flush().await {
         // A cache still has the data, and this may be its report of a fault that has passed.
         Err(jbod_device::Error::Unwritten { .. }) => device.flush().await,
         outcome => outcome,
     };
-    outcome.map_err(|cause| match cause {
+    outcome.map_err(of_flush)
+}
+
+fn of_flush(cause: jbod_device::Error) -> Failure {
+    match cause {
         jbod_device::Error::Io { .. } => Failure::Lost(Error::Stopped(cause)),
         cause => Error::from(cause).into(),
-    })
+    }
 }

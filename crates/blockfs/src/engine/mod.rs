@@ -26,10 +26,12 @@ use futures_util::FutureExt;
 use jbod_device::Device;
 pub use jbod_device::range_locks::Sharing;
 use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 
 use self::cache::{BlockCache, Loaded};
+pub use self::commit::NeededBy;
 use self::commit::{Progress, Running};
 use self::holds::Holds;
 use self::journal::{Headroom, Journal};
@@ -74,6 +76,8 @@ struct State {
     busy: RunSet,
     holds: Holds,
     running: Running,
+    /// The last transaction with each kind of change, until it is durable.
+    uncommitted: FxHashMap<NeededBy, u64>,
     /// The last transaction that somebody wants committed without delay.
     wanted: u64,
     headroom: Headroom,
@@ -110,6 +114,7 @@ impl Engine {
             busy: RunSet::default(),
             holds: Holds::default(),
             running: Running::new(sequence, &totals),
+            uncommitted: FxHashMap::default(),
             wanted: 0,
             headroom: journal.headroom(),
             frozen_footprint: 0,

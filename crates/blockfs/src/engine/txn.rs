@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 
 use super::cache::Loaded;
 use super::journal::footprint;
-use super::{Engine, Need, State};
+use super::{Engine, Need, NeededBy, State};
 use crate::layout::block::{Block, BlockNo, Run};
 use crate::layout::superblock::{Identity, Totals};
 use crate::{Error, Ino, Part, Result};
@@ -42,6 +42,7 @@ pub(super) enum Unpublished {
 pub struct Txn<'a> {
     pub identity: &'a Identity,
     pub totals: Totals,
+    pub needed_by: NeededBy,
     pub(super) need: Need,
     pub(super) state: &'a mut State,
     /// Added to the busy set by this operation, and taken out again if it fails.
@@ -70,6 +71,7 @@ impl<'a> Txn<'a> {
         Self {
             identity: &engine.identity,
             totals: state.totals,
+            needed_by: NeededBy::All,
             need,
             state,
             made_busy: Vec::new(),
@@ -177,6 +179,7 @@ impl<'a> Txn<'a> {
             if commits_early {
                 state.wanted = running.sequence;
             }
+            state.uncommitted.insert(self.needed_by, running.sequence);
             if running.begin() || commits_early {
                 engine.wake_committer.notify_one();
             }

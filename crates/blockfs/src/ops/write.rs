@@ -11,7 +11,7 @@ use jbod_device::Address;
 use super::extents::{WHOLE_FILE, blocks_of, byte_range, bytes_in};
 use crate::engine::io::{self, to_completion};
 use crate::engine::refusals::Call;
-use crate::engine::{Engine, Need, Sharing, Step, Txn};
+use crate::engine::{Engine, Need, NeededBy, Sharing, Step, Txn};
 use crate::layout::block::{BLOCK, BLOCK_SIZE, BlockNo, Run};
 use crate::layout::inode::Inode;
 use crate::layout::item::{Backing, MAX_INLINE, Span};
@@ -153,6 +153,11 @@ fn set_aside((at, before): &(BlockNo, Span)) -> Option<Run> {
     before.run().is_none().then(|| Run::new(*at, before.len))
 }
 
+/// Whether a piece is written where its content already lies.
+fn replaces((_, before): &(BlockNo, Span)) -> bool {
+    matches!(before.backing, Backing::Written(_))
+}
+
 /// What to write where for one piece: its part of `data`, padded to whole blocks if they are new.
 fn cut(at: BlockNo, before: &Span, offset: u64, data: &Bytes) -> (Address, Bytes) {
     let part = bytes_in(&(offset..offset + data.len() as u64), before.blocks());
@@ -179,6 +184,7 @@ impl Txn<'_> {
         }
         let end = offset + data.len() as u64;
         if end <= MAX_INLINE as u64 && self.write_inline(&mut inode, offset as usize, data)? {
+            self.needed_by = NeededBy::File(ino);
             return self.store_written(inode, end).map(Planned::Done);
         }
         let tail = self.stale_tail(&inode, offset)?;
@@ -186,9 +192,9 @@ impl Txn<'_> {
             return Ok(Planned::LockFrom(inode.size / BLOCK));
         }
         let pieces = self.place(&inode, blocks_of(&(offset..end)))?;
-        let replaces = |(_, before): &(_, Span)| matches!(before.backing, Backing::Written(_));
         if offset < inode.size && pieces.iter().any(replaces) {
             // The content is about to change, whether or not the write succeeds.
+            self.needed_by = NeededBy::Nobody;
             inode.version = self.new_version();
             self.store(&inode)?;
         }
@@ -278,6 +284,11 @@ impl Txn<'_> {
 
     fn record_write(&mut self, ino: Ino, end: u64, plan: &Plan) -> Step<Inode> {
         let mut inode = self.file(ino)?;
+        let is_overwrite = end <= inode.size && plan.pieces.iter().all(replaces);
+        self.needed_by = match is_overwrite {
+            true => NeededBy::Nobody,
+            false => NeededBy::File(ino),
+        };
         for run in plan.pieces.iter().filter_map(set_aside) {
             self.take_set_aside(run)?;
         }

@@ -94,6 +94,9 @@ async fn run(seed: u64, caching: Caching, unflushed: Range<u64>) -> Result<u64, 
     if seed % 7 == 3 {
         rig.report_low_space();
     }
+    if seed % 4 == 1 && unflushed.is_empty() {
+        rig.take_stages(Duration::ZERO);
+    }
     let fs = rig.mount_cached(caching, 512 * KIB).await;
     let mut loads = Vec::new();
     for worker in 0..1 + seed % 3 {
@@ -184,7 +187,9 @@ async fn so_it_does_under_a_write_back_cache() {
 
 #[tokio::test(start_paused = true)]
 async fn so_it_does_with_writes_in_a_window() {
-    survives(Caching::Window, 300_000, 200 * scale()).await;
+    survives(Caching::Window, 300_000, 100 * scale()).await;
+    // This begins with a seed whose device takes stages.
+    survives(Caching::Window, 350_001, 100 * scale()).await;
     survives(Caching::WindowOverWriteBack, 400_000, 50 * scale()).await;
 }
 

@@ -16,6 +16,7 @@ mod scale;
 mod semantics;
 mod space;
 mod spare;
+mod syncs;
 mod window;
 mod workload;
 

@@ -12,7 +12,7 @@ use buffer_cache::{Budget, Policy, Pool};
 use bytes::Bytes;
 use jbod_block_cache::{CacheOptions, CachedDevice};
 use jbod_device::testing::MemoryDevice;
-use jbod_device::{Address, BlockDevice, Device, Error, Extent, Result, Space};
+use jbod_device::{Address, BlockDevice, Device, Error, Extent, Result, Space, Stage};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -55,6 +55,8 @@ pub struct Rig {
     pub memory: MemoryDevice,
     /// What it says of the disk under it.
     pub space: Mutex<Option<Space>>,
+    /// Set if it takes stages, and then the time that they or any other call take.
+    round_trip: Mutex<Option<Duration>>,
     hook: Mutex<Hook>,
     calls: Mutex<Vec<Call>>,
     /// Has each call give way to other tasks a few times, so that calls overtake each other.
@@ -75,6 +77,7 @@ impl Rig {
         Arc::new(Self {
             memory,
             space: Mutex::default(),
+            round_trip: Mutex::default(),
             hook: Mutex::new(Box::new(|_, _| Fate::Done)),
             calls: Mutex::default(),
             jitter: Mutex::default(),
@@ -128,6 +131,10 @@ impl Rig {
 
     pub fn report_low_space(&self) {
         *self.space.lock() = Some(Space::new(u64::MAX, 16 * MIB, 0));
+    }
+
+    pub fn take_stages(&self, round_trip: Duration) {
+        *self.round_trip.lock() = Some(round_trip);
     }
 
     pub fn jitter(&self, seed: u64) {
@@ -188,7 +195,23 @@ impl Rig {
         }
     }
 
+    async fn travel(&self) {
+        let round_trip = *self.round_trip.lock();
+        if let Some(time) = round_trip.filter(|time| !time.is_zero()) {
+            tokio::time::sleep(time).await;
+        }
+    }
+
     async fn call<T: Default>(
+        &self,
+        call: Call,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        self.travel().await;
+        self.perform(call, work).await
+    }
+
+    async fn perform<T: Default>(
         &self,
         call: Call,
         work: impl Future<Output = Result<T>>,
@@ -244,6 +267,24 @@ impl BlockDevice for Rig {
 
     async fn flush(&self) -> Result<()> {
         self.call(Call::Flush, self.memory.flush()).await
+    }
+
+    async fn write_in_stages(&self, stages: &[Stage]) -> Result<bool> {
+        if self.round_trip.lock().is_none() {
+            return Ok(false);
+        }
+        self.travel().await;
+        for stage in stages {
+            for (at, data) in stage {
+                let call = Call::Write(Extent::new(*at, data.len() as u64));
+                let work = self.memory.write(*at, data.clone());
+                if self.perform(call, work).await.is_err() {
+                    return Ok(false);
+                }
+            }
+            self.perform(Call::Flush, self.memory.flush()).await?;
+        }
+        Ok(true)
     }
 
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {

@@ -14,10 +14,10 @@ use crate::rig::{
 };
 use crate::workload::Workload;
 
-const ROUND_TRIP: Duration = Duration::from_millis(10);
+pub const ROUND_TRIP: Duration = Duration::from_millis(10);
 
 /// With an empty file, the maps of free space in memory, and a fresh figure for the room on the disk.
-async fn mount(rig: &Arc<Rig>, budget: u64) -> (FileSystem, Ino) {
+pub async fn mount(rig: &Arc<Rig>, budget: u64) -> (FileSystem, Ino) {
     let fs = rig.mount_cached(Caching::Window, budget).await;
     fs.put(ROOT, "earlier", noise(0, 4 * KIB)).await;
     let ino = fs.make(ROOT, "file", NewNode::File).await;
@@ -34,7 +34,7 @@ async fn far() -> (Arc<Rig>, FileSystem, Ino) {
     (rig, fs, ino)
 }
 
-async fn round_trips(work: impl Future) -> u128 {
+pub async fn round_trips(work: impl Future) -> u128 {
     let began = Instant::now();
     work.await;
     began.elapsed().as_millis() / ROUND_TRIP.as_millis()
@@ -52,7 +52,7 @@ fn is_write(call: Call) -> bool {
     matches!(call, Call::Write(_))
 }
 
-fn bad_disk() -> DeviceError {
+pub fn bad_disk() -> DeviceError {
     DeviceError::Io {
         device: "rig".into(),
         cause: Arc::new(std::io::Error::other("bad disk")),
@@ -194,6 +194,9 @@ async fn writes_that_fail_at_random_are_all_there_after_a_good_sync() {
     for seed in 0..4 * scale() {
         let rig = Rig::formatted(8 * MIB).await;
         let (fs, ino) = mount(&rig, 256 * MIB).await;
+        if seed % 2 == 1 {
+            rig.take_stages(Duration::ZERO);
+        }
         let mut expected = vec![0; 300_000];
         fs.truncate(ino, expected.len() as u64).await.unwrap();
         let [mut fates, mut random] = [seed, !seed].map(fastrand::Rng::with_seed);
@@ -211,7 +214,7 @@ async fn writes_that_fail_at_random_are_all_there_after_a_good_sync() {
             if let Ok(found) = fs.read(ino, at as u64 / 2, 40_000).await {
                 assert!(found == expected[at / 2..][..40_000], "seed {seed}");
             }
-            if random.u8(..20) == 0 && fs.sync().await.is_ok() {
+            if random.u8(..10) == 0 && fs.sync_data(ino).await.is_ok() {
                 let survivor = rig.cut(seed).mount().await;
                 assert!(survivor.content(ino).await == expected, "seed {seed}");
             }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
-use jbod_device::{Address, Device, Extent, Result};
+use jbod_device::{Address, Device, Extent, Result, Stage};
 
 /// About what an entry costs beside its data. It keeps tiny changes from piling up unbounded.
 const OVERHEAD: usize = 128;
@@ -36,6 +36,16 @@ impl Change {
             Self::Write(_, data) => OVERHEAD + data.len(),
             Self::Discard(_) => OVERHEAD,
         }
+    }
+
+    /// Whether both are writes, with the same bytes where they overlap.
+    fn agrees_with(&self, other: &Self) -> bool {
+        let (Self::Write(at, ours), Self::Write(other_at, theirs)) = (self, other) else {
+            return false;
+        };
+        let from = |at: &Address| (other_at.0.max(self.extent().start.0) - at.0) as usize;
+        let rests = ours.get(from(at)..).zip(theirs.get(from(other_at)..));
+        rests.is_none_or(|(ours, theirs)| ours.starts_with(theirs) || theirs.starts_with(ours))
     }
 
     fn overlaps(&self, other: &Self) -> bool {
@@ -77,6 +87,42 @@ impl Log {
             .map(|change| change.cost())
             .sum::<usize>();
         self.flushed += count;
+    }
+
+    /// Forgets the writes that a stage has repeated, and so made durable.
+    pub(super) fn forget_repeated(&mut self, stage: &Stage) {
+        for (at, data) in stage {
+            let durable = Change::Write(*at, data.clone());
+            for change in &mut self.changes {
+                let (part, whole) = (change.extent(), durable.extent());
+                let is_inside = whole.start <= part.start && part.end() <= whole.end();
+                if is_inside && change.agrees_with(&durable) {
+                    // An empty one keeps its place in the count.
+                    self.bytes -= part.len as usize;
+                    *change = Change::Write(part.start, Bytes::new());
+                }
+            }
+        }
+    }
+
+    /// Whether a replay would for a moment put older bytes over those of a later change, or of
+    /// `stages`.
+    pub(super) fn would_undo(&self, stages: &[Stage]) -> bool {
+        let staged = stages.iter().flatten();
+        let staged = staged.map(|(at, data)| Change::Write(*at, data.clone()));
+        let mut changes: Vec<_> = self.changes.iter().cloned().chain(staged).collect();
+        changes.retain(|change| change.extent().len > 0);
+        changes.sort_by_key(|change| change.extent().start);
+        let mut furthest: Option<&Change> = None;
+        for change in &changes {
+            if furthest.is_some_and(|it| it.overlaps(change) && !it.agrees_with(change)) {
+                return true;
+            }
+            if furthest.is_none_or(|it| it.extent().end() < change.extent().end()) {
+                furthest = Some(change);
+            }
+        }
+        false
     }
 
     /// Drops each change that later ones replace wholly: its space may have gone to another since.

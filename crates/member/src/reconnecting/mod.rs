@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use jbod_device::{Address, BlockDevice, Connector, Device, Error, Extent, Result, Space};
+use jbod_device::{Address, BlockDevice, Connector, Device, Error, Extent, Result, Space, Stage};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout, timeout_at};
@@ -279,6 +279,29 @@ impl Shared {
         })
         .await
     }
+
+    async fn write_in_stages(&self, stages: &[Stage]) -> Result<bool> {
+        let earlier = &stages[..stages.len().saturating_sub(1)];
+        self.retry(|device, epoch| async move {
+            let covered = {
+                let log = &self.state.lock().log;
+                // If the answer is lost, the log is replayed though the last stage may be durable.
+                if !earlier.is_empty() && log.would_undo(earlier) {
+                    return Ok(Some(false));
+                }
+                log.end()
+            };
+            if !device.write_in_stages(stages).await? {
+                return Ok(Some(false));
+            }
+            let forget = |log: &mut Log| {
+                log.forget_until(covered);
+                stages.iter().for_each(|stage| log.forget_repeated(stage));
+            };
+            Ok(self.update_log(epoch, forget).map(|()| true))
+        })
+        .await
+    }
 }
 
 impl State {
@@ -310,6 +333,10 @@ impl BlockDevice for Reconnecting {
 
     async fn flush(&self) -> Result<()> {
         self.shared.flush().await
+    }
+
+    async fn write_in_stages(&self, stages: &[Stage]) -> Result<bool> {
+        self.shared.write_in_stages(stages).await
     }
 
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {

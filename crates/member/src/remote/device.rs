@@ -2,12 +2,14 @@
 //! believed unless it fits its request.
 
 use std::fmt;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use jbod_device::{Address, BlockDevice, Error, Extent, Result, Space, parts};
-use jbod_extension::{MAX_PAYLOAD, Request, Span};
+use jbod_device::{Address, BlockDevice, Error, Extent, Result, Space, Stage, parts};
+use jbod_extension::{MAX_PAYLOAD, Request, Span, Stages};
 
 use super::connection::Connection;
 use crate::{Role, discard_in_steps};
@@ -22,6 +24,8 @@ pub(super) struct RemoteDevice {
     pub(super) connection: Connection,
     pub(super) role: Role,
     pub(super) size: u64,
+    /// Whether the server has refused stages, as an older one does.
+    pub(super) lacks_stages: AtomicBool,
 }
 
 fn span(extent: Extent) -> Span {
@@ -132,6 +136,26 @@ impl BlockDevice for RemoteDevice {
             Role::Writer => self.order(Request::Flush).await,
             Role::Observer => self.connection.check(),
         }
+    }
+
+    async fn write_in_stages(&self, stages: &[Stage]) -> Result<bool> {
+        let is_allowed = |(at, data): &(Address, Bytes)| {
+            (self.check_change(Extent::new(*at, data.len() as u64))).is_ok()
+        };
+        let is_worth_trying = self.role == Role::Writer
+            && !self.lacks_stages.load(Relaxed)
+            && stages.iter().flatten().all(is_allowed);
+        let writes = |stage: &Stage| stage.iter().map(|(at, it)| (at.0, it.clone())).collect();
+        let stages = Stages::new(stages.iter().map(writes).collect());
+        let Some(stages) = stages.filter(|_| is_worth_trying) else {
+            return Ok(false);
+        };
+        let outcome = self.order(Request::Stages(stages)).await;
+        if let Err(Error::Protocol { .. }) = outcome {
+            self.lacks_stages.store(true, Relaxed);
+        }
+        // The server remembers a flush that has failed, and fails the caller's next one too.
+        (outcome.map(|()| true)).or_else(|_| self.connection.check().map(|()| false))
     }
 
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {

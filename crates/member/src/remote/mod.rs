@@ -97,6 +97,7 @@ pub(super) async fn connect(
         connection,
         role,
         size: greeting.size(),
+        lacks_stages: false.into(),
     }))
 }
 

@@ -7,7 +7,7 @@ use bytes::BytesMut;
 use futures_util::{SinkExt, StreamExt};
 use jbod_device::{Address, BlockDevice, Connector, Error, Extent};
 use jbod_enclosure::{ClassicSession, Enclosure, Geometry};
-use jbod_extension::{FrameReader, Greeting, Outbox, Reply, Request, Span};
+use jbod_extension::{Failure, FrameReader, Greeting, Outbox, Reason, Reply, Request, Span};
 use jbod_member::{Member, Options, Reconnecting, Role};
 use jbod_protocol::classic::{Codec, Packet};
 use tokio::io::AsyncWriteExt;
@@ -16,7 +16,8 @@ use tokio_util::codec::Framed;
 
 use crate::{listen, new_key, options, scratch, serve, writer_of};
 
-/// Greets and grants, and then answers every request with `answer`, if there is one.
+/// Greets and grants, and then answers every request with `answer`, if there is one. Like the
+/// first release, it knows no stages.
 async fn impostor(answer: Option<Reply>) -> String {
     let (listener, address) = listen().await;
     tokio::spawn(async move {
@@ -50,6 +51,12 @@ async fn impostor(answer: Option<Reply>) -> String {
         };
         while let Ok(Some(header)) = frames.header().await {
             let request = Request::parse(&header, frames.payload(&header, 4096).await.unwrap());
+            if let Ok(Request::Stages(_)) = request {
+                let refusal = Failure::new(Reason::Unsupported, "unknown command 43");
+                outbox.push_reply(&header, Err(refusal));
+                outbox.send(&mut sink).await.unwrap();
+                continue;
+            }
             let reply = if let Ok(Request::Acquire { .. }) = request {
                 Some(&grant)
             } else {
@@ -254,4 +261,16 @@ async fn a_classic_server_is_mounted_once_and_only_by_a_writer() {
         Err(Error::WritesLost { .. })
     ));
     assert_eq!(enclosure.status().generation, 1);
+}
+
+#[tokio::test]
+async fn a_server_that_knows_no_stages_leaves_them_to_the_caller() {
+    let member = writer_of(&impostor(Some(Reply::default())).await);
+    let device = Reconnecting::open(Arc::new(member), Duration::from_secs(30)).await;
+    let device = device.unwrap();
+    for _ in 0..2 {
+        let stages = [vec![], vec![(Address(0), "record".into())]];
+        assert!(!device.write_in_stages(&stages).await.unwrap());
+        device.flush().await.unwrap();
+    }
 }

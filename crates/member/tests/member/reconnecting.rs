@@ -9,7 +9,7 @@ use bytes::Bytes;
 use fastrand::Rng;
 use futures_util::future::join_all;
 use jbod_device::testing::MemoryDevice;
-use jbod_device::{Address, BlockDevice, Connector, Device, Error, Extent, Result};
+use jbod_device::{Address, BlockDevice, Connector, Device, Error, Extent, Result, Stage};
 use jbod_member::Reconnecting;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
@@ -128,6 +128,17 @@ impl BlockDevice for Simulated {
         Ok(())
     }
 
+    async fn write_in_stages(&self, stages: &[Stage]) -> Result<bool> {
+        let disk = self.travel().await?;
+        for stage in stages {
+            for (at, data) in stage {
+                disk.write(*at, data.clone()).await?;
+            }
+            disk.flush().await?;
+        }
+        self.travel().await.map(|_| true)
+    }
+
     async fn close(&self) -> Result<()> {
         self.flush().await
     }
@@ -163,6 +174,13 @@ async fn work(device: &Reconnecting, lane: usize, mut random: Rng) -> Vec<u8> {
                     .unwrap();
             }
             6 => device.flush().await.unwrap(),
+            7 => {
+                part.fill(random.u8(..));
+                let stages = [vec![], vec![(at, part.to_vec().into())]];
+                if !device.write_in_stages(&stages).await.unwrap() {
+                    device.write(at, part.to_vec().into()).await.unwrap();
+                }
+            }
             _ => assert!(device.read(at, part.len()).await.unwrap() == *part),
         }
     }
@@ -270,4 +288,23 @@ async fn a_replay_needs_no_space_for_what_has_since_been_discarded() {
     server.cut_power(None);
     assert_eq!(device.read(Address(0), 7).await.unwrap(), "\0\0kept\0");
     assert_eq!(server.0.lock().unflushed, 4);
+}
+
+#[tokio::test(start_paused = true)]
+async fn stages_are_declined_while_a_replay_could_undo_what_the_last_one_relies_on() {
+    let (server, device) = Simulated::open(0).await;
+    let record = || vec![(Address(9), Bytes::from("r"))];
+    let stages = |first: &'static str| [vec![(Address(1), first.into())], record()];
+    device.write(Address(0), "aaaa".into()).await.unwrap();
+    assert!(!device.write_in_stages(&stages("ab")).await.unwrap());
+    device.write(Address(2), "b".into()).await.unwrap();
+    assert!(!device.write_in_stages(&stages("")).await.unwrap());
+    device.flush().await.unwrap();
+
+    device.write(Address(2), "cc".into()).await.unwrap();
+    assert!(device.write_in_stages(&stages("dccd")).await.unwrap());
+    assert!(device.write_in_stages(&stages("eee")).await.unwrap());
+    server.cut_power(None);
+    device.flush().await.unwrap();
+    assert_eq!(server.stored(10).await, "aeeed\0\0\0\0r");
 }

@@ -311,8 +311,11 @@ impl File for Node {
             .ok_or(Errno::NXIO)
     }
 
-    async fn sync(&self, _data_only: bool) -> Result<()> {
-        let synced = self.files.sync_file(self.ino).await;
+    async fn sync(&self, data_only: bool) -> Result<()> {
+        let synced = match data_only {
+            true => self.files.sync_data(self.ino).await,
+            false => self.files.sync_file(self.ino).await,
+        };
         synced.or_errno_of(Some(self.ino))
     }
 }
