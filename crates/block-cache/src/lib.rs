@@ -39,7 +39,7 @@ pub struct CacheOptions {
     /// be written even if the disk under a sparse device fills. See [`CachedDevice::reserve_in`].
     pub needs_reserve: bool,
     /// Whether a [write behind](jbod_device::BlockDevice::write_behind) returns once it is on its
-    /// way. Up to 12 MiB are in flight then, and never over a quarter of the pool. While
+    /// way. About 12 MiB can be in flight then, or a quarter of a smaller pool. While
     /// [`space`](jbod_device::BlockDevice::space) says that the disk is nearly full, each one waits.
     pub write_window: bool,
 }

@@ -26,12 +26,14 @@ use tokio::sync::Notify;
 
 use self::queue::{Place, Queue, Sending, Write};
 use self::room::Room;
-use self::turns::Turns;
+use self::turns::{LARGE_WRITE, Turns};
 use super::backlog::Backlog;
 
 /// Three quarters of what a connection to a server carries, which leaves the rest to reads.
 const MOST_BYTES: u64 = 12 << 20;
 const MOST_WRITES: usize = 192;
+/// So many small writes get in though a stream has filled the window, within an eighth of its bytes.
+const MOST_OVERTAKING: usize = 16;
 /// The unit of a member's checksums. It refuses part of a damaged one.
 const PAGE: u64 = 4096;
 const EVERYTHING: Range<u64> = 0..u64::MAX;
@@ -58,7 +60,7 @@ struct State {
 }
 
 impl Window {
-    /// It holds no more than `limit` bytes, which it charges to `buffers`.
+    /// It holds `limit` bytes and an eighth at most, which it charges to `buffers`.
     pub fn new(device: Device, buffers: Buffers, limit: u64) -> Self {
         let shared = Arc::new(Shared {
             device,
@@ -90,6 +92,14 @@ impl Window {
             }
             outcome => outcome,
         }
+    }
+}
+
+impl State {
+    fn lets_overtake(&self, len: usize) -> bool {
+        let small = self.queue.lengths().filter(|len| *len < LARGE_WRITE);
+        let (count, bytes) = small.fold((0, len), |(count, sum), len| (count + 1, sum + len));
+        len < LARGE_WRITE && count < MOST_OVERTAKING && bytes as u64 <= self.backlog.limit() / 8
     }
 }
 
@@ -148,8 +158,14 @@ impl Shared {
         on_refusal: OnRefusal,
     ) -> Result<bool> {
         let (mut on_refusal, len) = (Some(on_refusal), data.len() as u64);
-        let _in_turn = self.admitting.lock().await;
-        self.wait_for(|State { queue, backlog, .. }| {
+        let overtakes = self.state.lock().lets_overtake(data.len());
+        let _in_turn = match overtakes {
+            true => None,
+            false => Some(self.admitting.lock().await),
+        };
+        self.wait_for(|state| {
+            let overtakes = state.lets_overtake(data.len());
+            let State { queue, backlog, .. } = state;
             if let Some(error) = queue.failure_before(queue.end()) {
                 return Some(Err(error.clone()));
             }
@@ -157,7 +173,7 @@ impl Shared {
             let place = queue.place(&bytes);
             let charged = match place {
                 _ if len > backlog.ceiling() => return Some(Ok(false)),
-                _ if is_full && queue.len() > 0 => return None,
+                _ if is_full && queue.len() > 0 && !overtakes => return None,
                 Place::Blocked => return None,
                 Place::Merged { len, .. } => len,
                 Place::Last => data.len(),

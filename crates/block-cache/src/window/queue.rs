@@ -108,6 +108,11 @@ impl Queue {
         self.bytes
     }
 
+    /// The lengths of the writes.
+    pub fn lengths(&self) -> impl Iterator<Item = usize> {
+        self.entries.values().map(|entry| entry.write.data.len())
+    }
+
     /// Every write so far has a lower id than this.
     pub fn end(&self) -> u64 {
         self.next_id

@@ -10,9 +10,9 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
 /// A write of this size counts as part of a stream.
-const LARGE_WRITE: usize = 32 << 10;
-/// A run of flushes ends with a longer pause than this.
-const LONGEST_PAUSE: Duration = Duration::from_millis(4);
+pub const LARGE_WRITE: usize = 32 << 10;
+/// A run of flushes ends with a longer pause than this, or than half of the last one's time.
+const SHORT_PAUSE: Duration = Duration::from_millis(4);
 /// A stream's turn lasts as long as this many undisturbed flushes, within these bounds.
 const FLUSHES_PER_TURN: u32 = 8;
 const SHORTEST_TURN: Duration = Duration::from_millis(25);
@@ -40,6 +40,14 @@ pub struct Flushing<'a> {
     began: Instant,
 }
 
+impl State {
+    /// When the run ends, unless a flush begins before.
+    fn run_end(&self) -> Option<Instant> {
+        let pause = SHORT_PAUSE.max(self.last_duration / 2);
+        Some(self.last_end.filter(|_| self.flushing == 0)? + pause)
+    }
+}
+
 impl Turns {
     pub fn new() -> Self {
         Self {
@@ -58,8 +66,8 @@ impl Turns {
 
     pub fn begin_flush(&self) -> Flushing<'_> {
         let (mut state, began) = (self.state.lock(), Instant::now());
-        if state.flushing == 0 {
-            state.is_run = (state.last_end).is_some_and(|end| began <= end + LONGEST_PAUSE);
+        if let Some(end) = state.run_end() {
+            state.is_run = began <= end;
         }
         state.flushing += 1;
         Flushing { turns: self, began }
@@ -83,8 +91,7 @@ impl Turns {
                 if state.flushed >= flushed + 2 {
                     deadline = deadline.min(now + state.stream_turn + (now - began));
                 }
-                let run_ends = state.last_end.filter(|_| state.flushing == 0);
-                let wake_at = run_ends.map_or(deadline, |end| deadline.min(end + LONGEST_PAUSE));
+                let wake_at = state.run_end().map_or(deadline, |end| deadline.min(end));
                 if now >= wake_at {
                     let turn = state.last_duration * FLUSHES_PER_TURN;
                     state.stream_turn = turn.clamp(SHORTEST_TURN, LONGEST_TURN);

@@ -125,6 +125,21 @@ async fn the_window_is_bounded_in_writes_and_in_bytes_by_the_budget() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_small_write_gets_past_a_stream_that_waits_for_the_window() {
+    let rig = Rig::formatted(GIB).await;
+    let (fs, ino) = mount(&rig, 256 * MIB).await;
+    let _gate = rig.hold(is_write);
+    let stream = timeout(ROUND_TRIP, async {
+        for index in 0..20 {
+            fs.put(ROOT, &index.to_string(), noise(0, MIB)).await;
+        }
+    });
+    assert!(stream.await.is_err());
+    let small = timeout(ROUND_TRIP, fs.write(ino, 0, noise(0, 3000)));
+    small.await.unwrap().unwrap();
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_slow_device_gets_no_more_than_it_takes_in_a_moment() {
     let rig = Rig::formatted(GIB).await;
     let (fs, ino) = mount(&rig, 256 * MIB).await;
