@@ -8,7 +8,7 @@ use std::ffi::{OsStr, OsString};
 use jbod_source::{NodeId, Place};
 
 /// A [`Place`] that outlives the kernel's buffer.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub(super) struct Name(pub NodeId, pub OsString);
 
 impl Name {
@@ -29,6 +29,10 @@ pub(super) enum Action {
     /// Asks about names or attributes, or opens for reading.
     Query,
     OpenForWriting,
+    /// Looks a name up for a kernel that will then open it without a word to us.
+    Resolve,
+    /// Sets the size of a file by its name, as such a kernel's `O_TRUNC` does.
+    Truncate,
     Read,
     /// Reads into the kernel's page cache, perhaps for a page fault.
     PageIn,
@@ -50,7 +54,7 @@ pub(super) enum Action {
 pub(super) struct Effect {
     pub action: Action,
     pub node: Option<NodeId>,
-    /// The names that it gives or takes.
+    /// The names that it gives, takes or resolves.
     pub names: Vec<Name>,
     /// How much the source may have to move, where that is more than one request holds.
     pub bytes: u64,
@@ -76,7 +80,10 @@ impl Action {
     /// Whether the tree looks different afterwards.
     pub fn changes(self) -> bool {
         use Action::*;
-        matches!(self, Overwrite | Update | Allocate | Create | Remove)
+        matches!(
+            self,
+            Overwrite | Truncate | Update | Allocate | Create | Remove
+        )
     }
 
     /// Whether anything is lost if it never ends.
@@ -88,7 +95,10 @@ impl Action {
     /// that into `SIGBUS`, and programs take it from `fsync` for a loss and from `close` for success.
     pub fn is_restartable(self) -> bool {
         use Action::*;
-        matches!(self, Query | OpenForWriting | Read | Overwrite | Allocate)
+        matches!(
+            self,
+            Query | Resolve | OpenForWriting | Read | Overwrite | Truncate | Allocate
+        )
     }
 }
 
@@ -111,6 +121,10 @@ impl Effect {
         match (self.action, abandoned.action) {
             (Action::Query | Action::Close | Action::Release, _) => false,
             (Action::OpenForWriting, earlier) => earlier == Action::Remove,
+            (Action::Resolve, earlier) => {
+                earlier == Action::Remove
+                    && abandoned.names.iter().any(|it| self.names.contains(it))
+            }
             // Which files it takes away, or moves with their directory, is not known here.
             (later, Action::Remove) => later.stores(),
             (_, earlier) => earlier.changes() && meets(),

@@ -1,12 +1,17 @@
 //! The one FUSE adapter: turns the kernel's requests into calls on a source and its file cache.
 
+mod attributes;
 mod dispatch;
 mod effect;
 mod handles;
+mod handshake;
 mod inodes;
+mod listing;
 mod process;
+mod recent;
 mod replies;
 mod requests;
+mod scan;
 mod server;
 #[cfg(test)]
 mod tests;

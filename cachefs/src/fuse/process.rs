@@ -71,6 +71,12 @@ pub(super) fn keeps_setgid(caller: Caller, group: u32) -> bool {
         })
 }
 
+/// Whether a file keeps all its set-id bits when `caller` changes it. The capability of any other
+/// user may be that of a user namespace, which does not count.
+pub(super) fn keeps_set_id(caller: Caller) -> bool {
+    caller.uid == 0 && Status::of(caller.pid).is_none_or(|it| it.mask("CapEff") & CAP_FSETID != 0)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -6,8 +6,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use fuser::{
     FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyWrite, ReplyXattr,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
 };
 use jbod_source::{Attributes, Entry, Errno, Kind, NodeId, Result, Space};
 
@@ -23,14 +23,14 @@ pub(super) trait Answer: Send + Sized + 'static {
     /// `ttl` is how long the kernel may keep a name or attributes.
     fn answer(self, result: Result<Self::Value>, ttl: Duration);
 
-    /// The reference and the handle that the kernel gets with `value`, and is to give back.
-    fn grants(_value: &Self::Value) -> (Option<NodeId>, Option<FileHandle>) {
-        (None, None)
+    /// The references and the handle that the kernel gets with `value`, and is to give back.
+    fn grants(_value: &Self::Value) -> (Vec<NodeId>, Option<FileHandle>) {
+        (Vec::new(), None)
     }
 
     /// The attributes that the kernel gets with `value`.
-    fn shows(_value: &Self::Value) -> Option<&Attributes> {
-        None
+    fn shows(_value: &Self::Value) -> impl Iterator<Item = &Attributes> {
+        std::iter::empty()
     }
 }
 
@@ -42,6 +42,13 @@ impl<R: Answer> Refuse for R {
 
 /// An open file or directory, and how the kernel is to cache it.
 pub(super) type Handle = (FileHandle, FopenFlags);
+
+/// A name, and the attributes of its node unless they cannot be read. The kernel gets one
+/// reference with each but `.` and `..`.
+pub(super) struct Listed {
+    pub entry: Entry,
+    pub attributes: Option<Attributes>,
+}
 
 /// An attribute's value or a list of names, or only its length if the caller asked for that.
 pub(super) enum Xattr {
@@ -62,15 +69,15 @@ impl Xattr {
 
 macro_rules! answers {
     (@grants $value:ty, $body:expr) => {
-        fn grants(value: &$value) -> (Option<NodeId>, Option<FileHandle>) {
+        fn grants(value: &$value) -> (Vec<NodeId>, Option<FileHandle>) {
             let grants: fn(&$value) -> _ = $body;
             grants(value)
         }
     };
     (@shows $value:ty, $body:expr) => {
-        fn shows(value: &$value) -> Option<&Attributes> {
+        fn shows(value: &$value) -> impl Iterator<Item = &Attributes> {
             let shows: fn(&$value) -> Option<&Attributes> = $body;
-            shows(value)
+            shows(value).into_iter()
         }
     };
     ($($reply:ty, $value:ty => $send:expr $(, $hook:ident $body:expr)*;)*) => {$(
@@ -97,15 +104,15 @@ answers! {
     ReplyWrite, usize => |reply, len, _| reply.written(len as u32);
     ReplyLseek, u64 => |reply, offset, _| reply.offset(offset as i64);
     ReplyOpen, Handle => |reply, (handle, flags), _| reply.opened(handle, flags),
-        grants |(handle, _)| (None, Some(*handle));
+        grants |(handle, _)| (Vec::new(), Some(*handle));
     ReplyAttr, Attributes => |reply, attributes, ttl| reply.attr(ttl, &stat(attributes)),
         shows |attributes| Some(attributes);
     ReplyEntry, Option<Attributes> => |reply, found, ttl| {
         reply.entry(ttl, &found.map_or(ABSENT, stat), Generation(0))
-    }, grants |found| (found.map(|it| it.node), None), shows Option::as_ref;
+    }, grants |found| (Vec::from_iter(found.map(|it| it.node)), None), shows Option::as_ref;
     ReplyCreate, (Attributes, Handle) => |reply, (attributes, (handle, flags)), ttl| {
         reply.created(ttl, &stat(attributes), Generation(0), handle, flags)
-    }, grants |(attributes, (handle, _))| (Some(attributes.node), Some(*handle)),
+    }, grants |(attributes, (handle, _))| (vec![attributes.node], Some(*handle)),
         shows |(attributes, _)| Some(attributes);
     ReplyXattr, Xattr => |reply, value, _| match value {
         Xattr::Length(length) => reply.size(length),
@@ -113,6 +120,46 @@ answers! {
     };
     ReplyDirectory, Vec<Entry> => |reply, entries, _| list(reply, entries);
     ReplyStatfs, Space => |reply, space, _| statfs(reply, space);
+}
+
+impl Answer for ReplyDirectoryPlus {
+    type Value = Vec<Listed>;
+
+    fn answer(mut self, result: Result<Vec<Listed>>, ttl: Duration) {
+        let listed = match result {
+            Ok(listed) => listed,
+            Err(errno) => return self.error(fuser::Errno::from_i32(errno.raw_os_error())),
+        };
+        for Listed { entry, attributes } in listed {
+            // No file has this size, so the kernel lists the name and gives the reference back.
+            let unknown = FileAttr {
+                ino: INodeNo(entry.node.0),
+                kind: file_type(entry.kind),
+                size: u64::MAX,
+                ..ABSENT
+            };
+            let shown = attributes.map_or(unknown, stat);
+            let is_full = self.add(
+                shown.ino,
+                entry.next,
+                entry.name,
+                &ttl,
+                &shown,
+                Generation(0),
+            );
+            debug_assert!(!is_full, "the entries were chosen to fit");
+        }
+        self.ok();
+    }
+
+    fn grants(listed: &Vec<Listed>) -> (Vec<NodeId>, Option<FileHandle>) {
+        let named = listed.iter().filter(|it| !it.entry.is_dot());
+        (named.map(|it| it.entry.node).collect(), None)
+    }
+
+    fn shows(listed: &Vec<Listed>) -> impl Iterator<Item = &Attributes> {
+        listed.iter().filter_map(|it| it.attributes.as_ref())
+    }
 }
 
 /// Node 0 tells the kernel that a name is absent, and lets it remember so.

@@ -8,14 +8,13 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    AccessFlags, BsdFileFlags, FileHandle, FopenFlags, INodeNo, InitFlags, IoctlFlags,
-    KernelConfig, LockOwner, OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
-    Request, TimeOrNow, WriteFlags,
+    AccessFlags, BsdFileFlags, FileHandle, FopenFlags, INodeNo, IoctlFlags, KernelConfig,
+    LockOwner, OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 use jbod_device::spare;
 use jbod_source::{
@@ -25,13 +24,12 @@ use jbod_source::{
 use rustix::fs::{Access, FileType};
 
 use super::effect::{Action, Effect, Name};
+use super::handshake;
+use super::process::keeps_set_id;
 use super::replies::{Answer, Xattr, is_all_hole};
 use super::server::Server;
-use super::tree::Tree;
+use super::tree::{Target, Tree};
 
-const LARGEST_WRITE: u32 = 1 << 20;
-/// With the size of a request, this bounds the memory of the kernel's read-ahead and write-back.
-const BACKGROUND_REQUESTS: u16 = 32;
 /// The room that a short name takes in a listing.
 const ENTRY_BYTES: usize = 32;
 const SEEK_DATA: i32 = 3;
@@ -44,6 +42,14 @@ pub(crate) struct Adapter(pub Arc<Server>);
 
 fn id(node: INodeNo) -> NodeId {
     NodeId(node.0)
+}
+
+fn target(node: INodeNo, handle: FileHandle) -> Target {
+    Target {
+        node: id(node),
+        handle,
+        is_direct: false,
+    }
 }
 
 fn caller(request: &Request) -> Caller {
@@ -113,26 +119,13 @@ impl Adapter {
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         self.0.tree.source.called(Call::Init);
-        let behaviour = self.0.tree.behaviour;
-        let mut wanted = InitFlags::FUSE_PARALLEL_DIROPS;
-        wanted.set(InitFlags::FUSE_CACHE_SYMLINKS, behaviour.exclusive);
-        wanted.set(InitFlags::FUSE_HAS_IOCTL_DIR, behaviour.literal);
-        wanted.set(InitFlags::FUSE_AUTO_INVAL_DATA, !behaviour.exclusive && !behaviour.literal);
-        wanted.set(InitFlags::FUSE_POSIX_ACL, self.0.tree.source.has_acls());
-        // Before Linux 6.6, a file that skips the page cache cannot be mapped shared.
-        let mappable = InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
-        let direct = self.0.tree.source.bypasses_page_cache() && config.capabilities().contains(mappable);
-        wanted.set(mappable, direct);
-        self.0.tree.direct.store(direct || behaviour.literal, Ordering::Relaxed);
-        // The mount works without any of these.
-        let _ = config.add_capabilities(wanted & config.capabilities());
-        let _ = config.set_max_write(LARGEST_WRITE);
-        let _ = config.set_max_background(BACKGROUND_REQUESTS);
+        self.0.tree.agree(handshake::agree(&*self.0.tree.source, config));
         Ok(())
     }
 
     fn destroy(&mut self) {
         self.0.tree.source.called(Call::Destroy);
+        self.0.end();
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -143,7 +136,11 @@ impl fuser::Filesystem for Adapter {
                 tree.lookup_node(caller, node.ok_or(Errno::NOENT)?).await.map(Some)
             });
         }
-        self.serve(Call::Lookup, Action::Query.on(id(parent)), request, reply, move |tree, caller| async move {
+        let effect = match self.0.tree.terms().skips_opens {
+            true => Action::Resolve.at(&[&at]),
+            false => Action::Query.on(id(parent)),
+        };
+        self.serve(Call::Lookup, effect, request, reply, move |tree, caller| async move {
             tree.lookup(caller, at.place()).await
         });
     }
@@ -173,7 +170,7 @@ impl fuser::Filesystem for Adapter {
         &self, request: &Request, node: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
         size: Option<u64>, accessed: Option<TimeOrNow>, modified: Option<TimeOrNow>,
         _: Option<SystemTime>, handle: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>,
-        _: Option<SystemTime>, _: Option<BsdFileFlags>, _: bool, reply: ReplyAttr,
+        _: Option<SystemTime>, _: Option<BsdFileFlags>, drops_set_id: bool, reply: ReplyAttr,
     ) {
         let permissions = mode.map(permissions);
         let [accessed, modified] = [accessed, modified].map(|time| time.map(|time| match time {
@@ -181,8 +178,10 @@ impl fuser::Filesystem for Adapter {
             TimeOrNow::Now => jbod_source::TimeOrNow::Now,
         }));
         let changes = AttributeChanges { permissions, uid, gid, size, accessed, modified };
-        self.serve(Call::Other, Action::Overwrite.on(id(node)), request, reply, move |tree, caller| async move {
-            tree.set_attributes(caller, id(node), handle, changes).await
+        let may_be_open = size.is_some() && handle.is_none() && self.0.tree.terms().skips_opens;
+        let action = if may_be_open { Action::Truncate } else { Action::Overwrite };
+        self.serve(Call::Other, action.on(id(node)), request, reply, move |tree, caller| async move {
+            tree.set_attributes(caller, id(node), handle, changes, drops_set_id).await
         });
     }
 
@@ -229,6 +228,10 @@ impl fuser::Filesystem for Adapter {
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, flags: i32,
         _: bool, _: Owner, reply: ReplyCreate,
     ) {
+        if self.0.tree.terms().skips_opens {
+            // From now on the kernel uses `mknod`, which leaves no handle to release.
+            return reply.error(fuser::Errno::ENOSYS);
+        }
         let at = Name::new(id(parent), name);
         self.serve(Call::Open, Action::Create.at(&[&at]), request, reply, move |tree, caller| async move {
             tree.create_and_open(caller, at.place(), permissions(mode), open_flags(flags)).await
@@ -263,13 +266,24 @@ impl fuser::Filesystem for Adapter {
     ) {
         let (from, to) = (Name::new(id(parent), name), Name::new(id(new_parent), new_name));
         let flags = RenameFlags::from_bits_retain(flags.bits());
+        let server = self.0.clone();
         self.serve(Call::Rename, Action::Remove.at(&[&from, &to]), request, reply, move |tree, caller| async move {
-            let replaced = tree.source.rename(caller, from.place(), to.place(), flags).await;
-            replaced.map(|gone| tree.removed(gone))
+            tree.removed(tree.source.rename(caller, from.place(), to.place(), flags).await?);
+            if parent != new_parent {
+                server.drop_listing_at(caller, to.place()).await;
+                if flags.contains(RenameFlags::EXCHANGE) {
+                    server.drop_listing_at(caller, from.place()).await;
+                }
+            }
+            Ok(())
         });
     }
 
     fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if self.0.tree.terms().skips_opens {
+            // The kernel takes this for success, and does not ask again.
+            return reply.error(fuser::Errno::ENOSYS);
+        }
         if self.0.writeback.is_caller(request.pid()) {
             return reply.opened(WRITEBACK_HANDLE, FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH);
         }
@@ -281,16 +295,18 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn read(
-        &self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, len: u32, _: OpenFlags,
+        &self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, len: u32, flags: OpenFlags,
         owner: Option<LockOwner>, reply: ReplyData,
     ) {
         // Only a read that skips the page cache names its owner.
         let action = owner.map_or(Action::PageIn, |_| Action::Read);
-        if action == Action::PageIn {
-            self.0.tree.inodes.paged_in(id(node));
-        }
-        self.serve(Call::Read, action.on(id(node)), request, reply, move |tree, _| async move {
-            tree.read(handle, offset, len as usize).await
+        let target = Target { is_direct: flags.0 & libc::O_DIRECT != 0, ..target(node, handle) };
+        let server = self.0.clone();
+        self.serve(Call::Read, action.on(id(node)), request, reply, move |tree, caller| async move {
+            match action {
+                Action::PageIn => server.page_in(caller, target, offset, len as usize).await,
+                _ => tree.read(&*tree.file(caller, target).await?, offset, len as usize).await,
+            }
         });
     }
 
@@ -301,11 +317,18 @@ impl fuser::Filesystem for Adapter {
         let appending = open_flags(flags.0).contains(OFlags::APPEND) && !origin.contains(WriteFlags::FUSE_WRITE_CACHE);
         let data = spare::copy(data);
         let action = if appending { Action::Update } else { Action::Overwrite };
-        self.serve(Call::Other, action.on(id(node)), request, reply, move |tree, _| async move {
-            let written = tree.write(handle, offset, data, appending).await?;
+        let (server, target) = (self.0.clone(), target(node, handle));
+        self.serve(Call::Other, action.on(id(node)), request, reply, move |tree, caller| async move {
+            if tree.terms().skips_opens {
+                tree.inodes.written(id(node));
+                if origin.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) && tree.drop_set_id(caller, id(node), |_| false).await? {
+                    server.drop_attributes(id(node));
+                }
+            }
+            let written = tree.write(caller, target, offset, data, appending).await?;
             // The kernel follows a synchronous write with an fsync only where it has a page cache.
-            if flags.0 & libc::O_DSYNC != 0 && tree.direct.load(Ordering::Relaxed) {
-                let synced = tree.sync(handle, flags.0 & libc::O_SYNC != libc::O_SYNC).await;
+            if flags.0 & libc::O_DSYNC != 0 && tree.terms().direct {
+                let synced = tree.sync(caller, target, flags.0 & libc::O_SYNC != libc::O_SYNC).await;
                 synced.inspect_err(|_| tree.source.unacknowledged(id(node)))?;
             }
             Ok(written)
@@ -314,9 +337,13 @@ impl fuser::Filesystem for Adapter {
 
     fn fallocate(&self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
         let mode = FallocateFlags::from_bits_retain(mode as u32);
-        self.serve(Call::Other, Action::Allocate.on(id(node)).moving(len), request, reply, move |tree, _| async move {
+        let server = self.0.clone();
+        self.serve(Call::Other, Action::Allocate.on(id(node)).moving(len), request, reply, move |tree, caller| async move {
             let end = offset.checked_add(len).ok_or(Errno::FBIG)?;
-            tree.files.get(handle)?.content.allocate(offset..end, mode).await
+            if tree.terms().skips_opens && tree.drop_set_id(caller, id(node), keeps_set_id).await? {
+                server.drop_attributes(id(node));
+            }
+            tree.file(caller, target(node, handle)).await?.content.allocate(offset..end, mode).await
         });
     }
 
@@ -329,28 +356,28 @@ impl fuser::Filesystem for Adapter {
                 _ => return Err(Errno::INVAL),
             };
             let offset = u64::try_from(offset).map_err(|_| Errno::NXIO)?;
-            server.seek(caller, handle, offset, to).await
+            server.seek(caller, target(node, handle), offset, to).await
         });
     }
 
     fn flush(&self, request: &Request, node: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        let effect = Action::Close.on(id(node)).moving(self.0.tree.size_of(handle));
-        self.serve(Call::Flush, effect, request, reply, move |tree, _| async move {
+        let effect = Action::Close.on(id(node)).moving(self.0.tree.size_of(target(node, handle)));
+        self.serve(Call::Flush, effect, request, reply, move |tree, caller| async move {
             if !tree.behaviour.flush_on_close {
                 // The kernel stops asking, yet still writes mapped pages out on close.
                 return Err(Errno::NOSYS);
             }
-            tree.files.get(handle)?.content.source().flush().await
+            tree.file(caller, target(node, handle)).await?.content.source().flush().await
         });
     }
 
     fn fsync(&self, request: &Request, node: INodeNo, handle: FileHandle, data_only: bool, reply: ReplyEmpty) {
-        if handle == WRITEBACK_HANDLE {
+        if self.0.writeback.is_caller(request.pid()) {
             return reply.ok();
         }
-        let effect = Action::Sync.on(id(node)).moving(self.0.tree.size_of(handle));
-        self.serve(Call::Other, effect, request, reply, move |tree, _| async move {
-            tree.sync(handle, data_only).await
+        let effect = Action::Sync.on(id(node)).moving(self.0.tree.size_of(target(node, handle)));
+        self.serve(Call::Other, effect, request, reply, move |tree, caller| async move {
+            tree.sync(caller, target(node, handle), data_only).await
         });
     }
 
@@ -361,6 +388,9 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn opendir(&self, request: &Request, node: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        if self.0.tree.terms().keeps_listings {
+            return reply.error(fuser::Errno::ENOSYS);
+        }
         self.serve(Call::OpenDirectory, Action::Query.on(id(node)), request, reply, move |tree, caller| async move {
             tree.open_directory(caller, id(node)).await
         });
@@ -368,14 +398,24 @@ impl fuser::Filesystem for Adapter {
 
     fn readdir(&self, request: &Request, node: INodeNo, handle: FileHandle, cookie: u64, reply: ReplyDirectory) {
         let limit = reply.remaining_capacity().div_ceil(ENTRY_BYTES).max(1);
-        self.serve(Call::ReadDirectory, Action::Query.on(id(node)), request, reply, move |tree, _| async move {
-            tree.directories.get(handle)?.read(cookie, limit).await
+        self.serve(Call::ReadDirectory, Action::Query.on(id(node)), request, reply, move |tree, caller| async move {
+            tree.directory(caller, target(node, handle)).await?.read(cookie, limit).await
+        });
+    }
+
+    fn readdirplus(&self, request: &Request, node: INodeNo, _: FileHandle, cookie: u64, reply: ReplyDirectoryPlus) {
+        let room = reply.remaining_capacity();
+        if cookie == 0 {
+            self.0.scan.listed(id(node));
+        }
+        self.serve(Call::ReadDirectory, Action::Query.on(id(node)), request, reply, move |tree, caller| async move {
+            tree.list(caller, id(node), cookie, room).await
         });
     }
 
     fn fsyncdir(&self, request: &Request, node: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(Call::Other, Action::Sync.on(id(node)), request, reply, move |tree, _| async move {
-            tree.directories.get(handle)?.sync().await
+        self.serve(Call::Other, Action::Sync.on(id(node)), request, reply, move |tree, caller| async move {
+            tree.directory(caller, target(node, handle)).await?.sync().await
         });
     }
 
@@ -420,7 +460,11 @@ impl fuser::Filesystem for Adapter {
     fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.to_owned();
         self.serve(Call::Other, Action::Update.on(id(node)), request, reply, move |tree, caller| async move {
-            tree.source.remove_xattr(caller, id(node), &name).await
+            tree.source.remove_xattr(caller, id(node), &name).await?;
+            if name == "security.capability" {
+                tree.inodes.lost_capabilities(id(node), caller);
+            }
+            Ok(())
         });
     }
 

@@ -6,15 +6,18 @@ use std::path::Path;
 use std::pin::{Pin, pin};
 use std::sync::{Arc, OnceLock};
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use fuser::{INodeNo, Notifier};
 use jbod_source::{Caller, Errno, NodeId, OFlags, Result, Seek};
+use parking_lot::{Condvar, Mutex};
 
 use super::dispatch::Dispatcher;
 use super::effect::{Action, Effect};
 use super::replies::{Answer, Handle, is_all_hole};
-use super::tree::Tree;
+use super::scan::Scan;
+use super::tree::{Target, Tree};
 use super::watchdog::{Timeout, Watchdog};
 use super::writeback::Writeback;
 
@@ -29,9 +32,12 @@ pub(crate) struct Server {
     /// Set after the kernel's handshake.
     pub kernel: OnceLock<Notifier>,
     pub(super) dispatcher: Dispatcher,
+    pub(super) scan: Arc<Scan>,
     watchdog: Arc<Watchdog>,
     /// A change of names is durable when its call returns. The kernel leaves this option to us.
     dirsync: bool,
+    /// The kernel has let go of the tree, in every place where it was mounted.
+    has_ended: (Mutex<bool>, Condvar),
 }
 
 impl Server {
@@ -48,7 +54,9 @@ impl Server {
             kernel: OnceLock::new(),
             dispatcher: Dispatcher::new(tree.behaviour.literal),
             watchdog: Watchdog::start(tree.source.clone(), name, timeout)?,
+            scan: Scan::new(tree.clone()),
             dirsync,
+            has_ended: Default::default(),
             tree,
         })
     }
@@ -68,7 +76,9 @@ impl Server {
     ) {
         let mut work = pin!(async {
             let value = work.await?;
-            if self.dirsync {
+            let changed_names = effect.names.iter().filter(|_| effect.action.changes());
+            changed_names.for_each(|name| self.drop_listing(name.0));
+            if self.dirsync && effect.action.changes() {
                 let synced = self.sync_names(&effect, caller).await;
                 synced.inspect_err(|_| self.take_back::<R>(&value))?;
             }
@@ -89,18 +99,19 @@ impl Server {
         if is_held_up && !watched.begin().await {
             return;
         }
-        let result = if is_held_up && effect.action == Action::OpenForWriting {
-            // The name may be another file's now. This makes the kernel look it up again.
-            Err(Errno::STALE)
-        } else {
-            // Work that was polled above wakes this task when it can go on, and not before.
-            let mut is_asleep = begins_unwatched;
-            poll_fn(|context| match std::mem::take(&mut is_asleep) {
-                true => Poll::Pending,
-                false => work.as_mut().poll(context),
-            })
-            .await
-        };
+        let result =
+            if is_held_up && matches!(effect.action, Action::OpenForWriting | Action::Truncate) {
+                // The name may be another file's now. This makes the kernel look it up again.
+                Err(Errno::STALE)
+            } else {
+                // Work that was polled above wakes this task when it can go on, and not before.
+                let mut is_asleep = begins_unwatched;
+                poll_fn(|context| match std::mem::take(&mut is_asleep) {
+                    true => Poll::Pending,
+                    false => work.as_mut().poll(context),
+                })
+                .await
+            };
         match watched.finish::<R>(result.as_ref().err().copied()) {
             Some(reply) => self.answer(reply, result, ttl),
             None => {
@@ -111,24 +122,56 @@ impl Server {
     }
 
     fn answer<R: Answer>(&self, reply: R, result: Result<R::Value>, ttl: Duration) {
-        // A mapping can fill a hole without a word to us, so the kernel has to ask each time.
-        let shown = result.as_ref().ok().and_then(R::shows);
-        match shown.is_some_and(|it| is_all_hole(it) && self.tree.inodes.is_mappable(it.node)) {
-            true => reply.answer(result, Duration::ZERO),
-            false => reply.answer(result, ttl),
+        let (inodes, mut may_change) = (&self.tree.inodes, false);
+        if let Ok(value) = &result {
+            if self.tree.terms().keeps_listings {
+                R::grants(value)
+                    .0
+                    .into_iter()
+                    .for_each(|it| inodes.granted(it));
+            }
+            // A mapping can fill a hole without a word to us, so the kernel has to ask each time.
+            for hole in R::shows(value).filter(|it| is_all_hole(it)) {
+                may_change |= inodes.show_as_hole(hole.node);
+            }
+        }
+        reply.answer(result, if may_change { Duration::ZERO } else { ttl });
+    }
+
+    /// Unlike dropping pages or names, this waits for nothing.
+    pub(super) fn drop_attributes(&self, node: NodeId) {
+        if let Some(kernel) = self.kernel.get() {
+            let _ = kernel.inval_inode(INodeNo(node.0), -1, 0);
         }
     }
 
     pub(super) async fn open(&self, caller: Caller, node: NodeId, flags: OFlags) -> Result<Handle> {
         let (attributes, handle) = self.tree.open(caller, node, flags).await?;
-        if is_all_hole(&attributes)
-            && self.tree.inodes.is_mappable(node)
-            && let Some(kernel) = self.kernel.get()
-        {
-            // Unlike dropping pages or names, dropping attributes waits for nothing.
-            let _ = kernel.inval_inode(INodeNo(node.0), -1, 0);
+        if is_all_hole(&attributes) && self.tree.inodes.show_as_hole(node) {
+            self.drop_attributes(node);
         }
         Ok(handle)
+    }
+
+    /// Reads for the kernel's page cache.
+    pub(super) async fn page_in(
+        self: &Arc<Self>,
+        caller: Caller,
+        target: Target,
+        offset: u64,
+        len: usize,
+    ) -> Result<Bytes> {
+        let file = self.tree.file(caller, target).await?;
+        if let Some(first) = self.tree.inodes.paged_in(target.node) {
+            if first.was_shown_as_hole {
+                self.drop_attributes(target.node);
+            }
+            if let Some(directory) = first.listed_in {
+                self.scan.read(caller, directory, target.node, file.size());
+                self.outdate_listing(directory);
+            }
+        }
+        self.tree.read(&file, offset, len).await
     }
 
     async fn sync_names(&self, effect: &Effect, caller: Caller) -> Result<()> {
@@ -147,12 +190,12 @@ impl Server {
 
     /// Frees what the kernel would have freed, had it been given `value`.
     fn take_back<R: Answer>(&self, value: &R::Value) {
-        let (node, handle) = R::grants(value);
+        let (nodes, handle) = R::grants(value);
         if let Some(handle) = handle {
             let _ = self.tree.release(handle);
             let _ = self.tree.directories.remove(handle);
         }
-        if let Some(node) = node {
+        for node in nodes {
             self.tree.drop_references(node, 1);
         }
     }
@@ -168,6 +211,8 @@ impl Server {
             // A failed write has dropped its pages, and a new size drops the others.
             let first_page = match effect.action {
                 Action::Allocate => 0,
+                // A directory's pages are its listing.
+                Action::Create | Action::Remove if effect.node.is_none() => 0,
                 _ => -1,
             };
             for node in effect.nodes() {
@@ -194,19 +239,58 @@ impl Server {
     pub(super) async fn seek(
         self: &Arc<Self>,
         caller: Caller,
-        handle: fuser::FileHandle,
+        target: Target,
         offset: u64,
         to: Seek,
     ) -> Result<u64> {
-        let file = self.tree.files.get(handle)?;
+        let file = self.tree.file(caller, target).await?;
+        let found = file.content.source().seek(offset, to).await;
+        if !self.tree.inodes.may_have_dirty_holes(file.node) {
+            return found;
+        }
+        // They can only turn holes into data, so an answer that passed no hole stands.
+        let size = self
+            .tree
+            .source
+            .attributes(caller, file.node)
+            .await?
+            .content
+            .size;
+        if found == Ok(if to == Seek::Data { offset } else { size }) {
+            return found;
+        }
         if self.write_back(file.node).await {
             return file.content.source().seek(offset, to).await;
         }
-        let attributes = self.tree.source.attributes(caller, file.node).await?;
         match to {
-            _ if offset >= attributes.content.size => Err(Errno::NXIO),
+            _ if offset >= size => Err(Errno::NXIO),
             Seek::Data => Ok(offset),
-            Seek::Hole => Ok(attributes.content.size),
+            Seek::Hole => Ok(size),
+        }
+    }
+
+    pub(super) fn end(&self) {
+        *self.has_ended.0.lock() = true;
+        self.has_ended.1.notify_all();
+    }
+
+    /// Whether the kernel ends the connection in that time. This blocks.
+    pub fn ends_within(&self, timeout: Duration) -> bool {
+        let (mut has_ended, changed) = (self.has_ended.0.lock(), &self.has_ended.1);
+        changed.wait_while_for(&mut has_ended, |it| !*it, timeout);
+        *has_ended
+    }
+
+    /// Comes before dropping the pages of files that may only have been read. That waits, past any
+    /// SIGKILL, for each page on its way, so this first waits for a sign that the source answers.
+    pub fn wait_for_page_ins(&self) {
+        let (start, read) = (Instant::now(), self.tree.bytes_read());
+        while self.tree.terms().skips_opens
+            && self.dispatcher.running() > 0
+            && self.tree.bytes_read() == read
+            && start.elapsed() / 3 < self.timeout()
+        {
+            std::thread::sleep(DRAIN_INTERVAL / 10);
         }
     }
 

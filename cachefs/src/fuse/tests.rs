@@ -112,6 +112,21 @@ async fn an_abandoned_removal_holds_up_every_change_and_no_read() {
 }
 
 #[tokio::test]
+async fn a_name_is_not_resolved_for_an_unseen_open_while_its_removal_is_abandoned() {
+    let fixture = Fixture::new(false);
+    let [name, other] = ["name", "other"].map(|it| Name::new(NodeId::ROOT, it.as_ref()));
+    let _removal = fixture.abandoned(Action::Remove.at(&[&name])).await;
+    let begins = |name| {
+        fixture
+            .call(Action::Resolve.at(&[name]))
+            .begun
+            .try_recv()
+            .is_ok()
+    };
+    assert!(!begins(&name) && begins(&other));
+}
+
+#[tokio::test]
 async fn a_request_that_panics_is_answered_and_holds_nothing_up() {
     let fixture = Fixture::new(true);
     let Call { end, answer, .. } = fixture.call(Action::Overwrite.on(FILE));

@@ -1,23 +1,31 @@
 //! One mounted tree: its source, its file cache and what is open. Whatever can show or change a
 //! file's content goes through here, so that the cache learns of it.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use fuser::{FileHandle, FopenFlags};
 use jbod_file_cache::{CachedFile, FileCache, Meter, Moment, OperationStats};
 use jbod_source::{
-    AttributeChanges, Attributes, Behaviour, Caller, Directory, Errno, FileId, Kind, Listing,
-    NodeId, OFlags, Opened, Place, Result, Source,
+    Attributes, Behaviour, Caller, Directory, Errno, FileId, Listing, NodeId, OFlags, Opened,
+    Place, Result, Source,
 };
 
 use super::handles::Handles;
+use super::handshake::Terms;
 use super::inodes::Inodes;
-use super::process::keeps_setgid;
+use super::recent::Recent;
 use super::replies::Handle;
 
-const SETGID: u16 = 0o2000;
+/// The open file that a request is about. Where the kernel skips opens, its handle means nothing.
+#[derive(Clone, Copy)]
+pub(super) struct Target {
+    pub node: NodeId,
+    pub handle: FileHandle,
+    /// It is read with `O_DIRECT`.
+    pub is_direct: bool,
+}
 
 pub(super) struct OpenFile {
     pub content: CachedFile,
@@ -27,13 +35,19 @@ pub(super) struct OpenFile {
     size: AtomicU64,
 }
 
+impl OpenFile {
+    pub fn size(&self) -> u64 {
+        self.size.load(Ordering::Relaxed)
+    }
+}
+
 pub(crate) struct Tree {
     pub(crate) source: Arc<dyn Source>,
     pub(crate) cache: Arc<FileCache>,
     pub(super) behaviour: Behaviour,
-    /// Whether files are opened past the page cache; the kernel's handshake decides.
-    pub(super) direct: AtomicBool,
+    terms: OnceLock<Terms>,
     pub(super) files: Handles<OpenFile>,
+    recent: Recent<OpenFile>,
     pub(super) directories: Handles<dyn Directory>,
     pub(crate) inodes: Inodes,
     reads: Meter,
@@ -46,17 +60,28 @@ impl Tree {
         let behaviour = source.behaviour();
         source.report_to(cache.clone());
         Self {
-            direct: AtomicBool::new(false),
+            terms: OnceLock::new(),
             source,
             cache,
             behaviour,
             files: Handles::new(),
+            recent: Recent::new(),
             directories: Handles::new(),
             inodes: Inodes::default(),
             reads: Meter::default(),
             writes: Meter::default(),
             syncs: Meter::default(),
         }
+    }
+
+    pub(super) fn agree(&self, terms: Terms) {
+        if self.terms.set(terms).is_ok() && terms.skips_opens {
+            self.inodes.miss_opens();
+        }
+    }
+
+    pub(super) fn terms(&self) -> Terms {
+        self.terms.get().copied().unwrap_or_default()
     }
 
     /// `None` is an absence that the kernel may remember.
@@ -74,9 +99,11 @@ impl Tree {
         Ok(found)
     }
 
-    /// The kernel has dropped the node, and its pages.
+    /// The kernel gives references back. With the last it has dropped the node, and its pages.
     pub(super) fn forget(&self, node: NodeId, references: u64) {
-        self.inodes.evicted(node);
+        if self.inodes.forgotten(node, references) {
+            self.recent.remove(node);
+        }
         self.drop_references(node, references);
     }
 
@@ -94,49 +121,6 @@ impl Tree {
         let asked = self.cache.now();
         call.await
             .inspect(|attributes| self.cache.observe(attributes.content, asked))
-    }
-
-    pub(super) async fn set_attributes(
-        &self,
-        caller: Caller,
-        node: NodeId,
-        handle: Option<FileHandle>,
-        mut changes: AttributeChanges,
-    ) -> Result<Attributes> {
-        let open = handle.and_then(|handle| self.files.get(handle).ok());
-        let file = open.as_deref().map(|open| open.content.source());
-        let sets_owner = changes.uid.or(changes.gid).is_some();
-        let sets_times = changes.accessed.or(changes.modified).is_some();
-        // Before a write or `fallocate` that is to drop a set-id bit, the kernel asks for a mode
-        // without the bits that FUSE knows to drop; or, if there are none, for no change at all.
-        let may_drop_setgid = match changes.permissions {
-            Some(permissions) => permissions & SETGID != 0 && caller.uid != 0,
-            None if sets_owner => caller.uid != 0,
-            None => !sets_times,
-        };
-        if changes.size.is_none() && !may_drop_setgid {
-            let set = self.source.set_attributes(caller, node, file, changes);
-            return self.observed(set).await;
-        }
-        let before = self.observed(self.source.attributes(caller, node)).await?;
-        let permissions = changes.permissions.unwrap_or(before.permissions);
-        // Anyone may `chown(-1, -1)`, which looks the same.
-        let may_change = changes.size.is_some()
-            || caller.uid == before.uid
-            || self.inodes.is_open_for_writing(node);
-        // FUSE drops the bit only from a file that its group may execute.
-        if before.kind == Kind::RegularFile
-            && permissions & before.permissions & SETGID != 0
-            && may_change
-            && !keeps_setgid(caller, before.gid)
-        {
-            changes.permissions = Some(permissions & !SETGID);
-        }
-        let set = self.source.set_attributes(caller, node, file, changes);
-        match changes.size {
-            Some(size) => self.cache.resize(before.content, size, set).await,
-            None => self.observed(set).await,
-        }
     }
 
     pub(super) async fn open(
@@ -165,16 +149,53 @@ impl Tree {
         Ok((opened.attributes, self.register(opened, flags, asked)))
     }
 
-    fn register(&self, opened: Opened, mode: OFlags, asked: Moment) -> Handle {
-        let (mut file, unchanged) = self
-            .cache
-            .open(opened.file, opened.attributes.content, asked);
-        let direct = self.direct.load(Ordering::Relaxed);
-        if direct || mode.contains(OFlags::DIRECT) {
+    /// Also tells whether the pages that the kernel holds of the file are still good.
+    fn through_cache(&self, opened: Opened, mode: OFlags, asked: Moment) -> (OpenFile, bool) {
+        let Attributes { node, content, .. } = opened.attributes;
+        let (mut file, unchanged) = self.cache.open(opened.file, content, asked);
+        if self.terms().direct || mode.contains(OFlags::DIRECT) {
             file.skips_page_cache();
         }
+        let file = OpenFile {
+            content: file,
+            node,
+            mode,
+            size: content.size.into(),
+        };
+        (file, unchanged)
+    }
+
+    pub(super) async fn file(&self, caller: Caller, target: Target) -> Result<Arc<OpenFile>> {
+        if !self.terms().skips_opens {
+            return self.files.get(target.handle);
+        }
+        let key = (target.node, target.is_direct);
+        if let Some(file) = self.recent.get(key) {
+            return Ok(file);
+        }
+        let (mut mode, asked) = (OFlags::RDWR, self.cache.now());
+        mode.set(OFlags::DIRECT, target.is_direct);
+        let opened = self.source.open(caller, target.node, mode).await?;
+        let (mut file, _) = self.through_cache(opened, mode, asked);
+        file.content.share();
+        Ok(self.recent.insert(key, Arc::new(file)))
+    }
+
+    pub(super) async fn directory(
+        &self,
+        caller: Caller,
+        target: Target,
+    ) -> Result<Arc<dyn Directory>> {
+        match self.terms().keeps_listings {
+            true => self.source.open_directory(caller, target.node).await,
+            false => self.directories.get(target.handle),
+        }
+    }
+
+    fn register(&self, opened: Opened, mode: OFlags, asked: Moment) -> Handle {
+        let (file, unchanged) = self.through_cache(opened, mode, asked);
         let mut flags = FopenFlags::empty();
-        flags.set(FopenFlags::FOPEN_DIRECT_IO, direct);
+        flags.set(FopenFlags::FOPEN_DIRECT_IO, self.terms().direct);
         flags.set(
             FopenFlags::FOPEN_KEEP_CACHE,
             unchanged && !self.behaviour.literal,
@@ -184,14 +205,7 @@ impl Tree {
             FopenFlags::FOPEN_NOFLUSH,
             only_reads && !self.behaviour.literal,
         );
-        let node = opened.attributes.node;
-        self.inodes.opened(node, mode);
-        let file = OpenFile {
-            content: file,
-            node,
-            mode,
-            size: opened.attributes.content.size.into(),
-        };
+        self.inodes.opened(file.node, mode);
         (self.files.insert(Arc::new(file)), flags)
     }
 
@@ -202,17 +216,21 @@ impl Tree {
     }
 
     /// How much the source may have to write to make the file durable.
-    pub(super) fn size_of(&self, handle: FileHandle) -> u64 {
-        let file = self.files.get(handle);
-        file.map_or(0, |file| file.size.load(Ordering::Relaxed))
+    pub(super) fn size_of(&self, target: Target) -> u64 {
+        let file = self.files.get(target.handle).ok();
+        let file = file.or_else(|| self.recent.get((target.node, false)));
+        file.map_or(0, |file| file.size())
+    }
+
+    pub(super) fn bytes_read(&self) -> u64 {
+        self.reads.stats("read").bytes
     }
 
     pub(crate) fn writes(&self) -> OperationStats {
         self.writes.stats("write")
     }
 
-    pub(super) async fn read(&self, handle: FileHandle, offset: u64, len: usize) -> Result<Bytes> {
-        let file = self.files.get(handle)?;
+    pub(super) async fn read(&self, file: &OpenFile, offset: u64, len: usize) -> Result<Bytes> {
         self.reads
             .measure(file.content.read(offset, len), Bytes::len)
             .await
@@ -220,26 +238,26 @@ impl Tree {
 
     pub(super) async fn write(
         &self,
-        handle: FileHandle,
+        caller: Caller,
+        target: Target,
         offset: u64,
         data: Bytes,
         appending: bool,
     ) -> Result<usize> {
-        let open = self.files.get(handle)?;
-        let end = offset.saturating_add(data.len() as u64);
-        open.size.fetch_max(end, Ordering::Relaxed);
-        let file = &open.content;
         let write = async {
+            let open = self.file(caller, target).await?;
+            let end = offset.saturating_add(data.len() as u64);
+            open.size.fetch_max(end, Ordering::Relaxed);
             match appending {
-                true => file.append(offset, data).await,
-                false => file.write(offset, data).await,
+                true => open.content.append(offset, data).await,
+                false => open.content.write(offset, data).await,
             }
         };
         self.writes.measure(write, |&len| len).await
     }
 
-    pub(super) async fn sync(&self, handle: FileHandle, data_only: bool) -> Result<()> {
-        let file = self.files.get(handle)?;
+    pub(super) async fn sync(&self, caller: Caller, target: Target, data_only: bool) -> Result<()> {
+        let file = self.file(caller, target).await?;
         self.syncs
             .measure(file.content.source().sync(data_only), |()| 0)
             .await
@@ -266,6 +284,9 @@ impl Tree {
     /// Frees the cached blocks of a file that has lost its last name.
     pub(super) fn removed(&self, file: Option<FileId>) {
         if let Some(file) = file {
+            if self.terms().skips_opens {
+                self.recent.remove(NodeId(file.0 as u64));
+            }
             self.cache.discard(file);
         }
     }

@@ -19,7 +19,7 @@ use jbod_source::{NodeId, random_id};
 use parking_lot::Mutex;
 
 /// Before Linux 6.16 a page counts as written once it is queued for us, and only `fsync` waits.
-static WAITS_FOR_PAGES: LazyLock<bool> = LazyLock::new(|| {
+pub(super) static WAITS_FOR_PAGES: LazyLock<bool> = LazyLock::new(|| {
     let system = rustix::system::uname();
     let release = system.release().to_string_lossy();
     let numbers = release.split(|it: char| !it.is_ascii_digit());

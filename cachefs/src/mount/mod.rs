@@ -57,6 +57,7 @@ impl Mount {
             literal, exclusive, ..
         } = tree.source.behaviour();
         let (name, path, served) = (name.to_owned(), point.path().to_owned(), tree.clone());
+        tree.inodes.set_read_only(settings.read_only);
         let (ended, unmounted) = oneshot::channel();
         let started = spawn_blocking(move || {
             let (timeout, dirsync) = (settings.timeout, settings.flags.syncs_directories());

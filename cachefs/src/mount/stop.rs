@@ -15,6 +15,8 @@ use crate::fuse::Server;
 const QUIET_PERIOD: Duration = Duration::from_millis(50);
 /// A program that never stops writing is cut off after this.
 const QUIET_TIMEOUT: Duration = Duration::from_secs(1);
+/// A kernel that does not tell us of opens may have any file mapped that it has cached.
+const MANY_FILES: usize = 1000;
 
 /// It blocks, and the mount must be served meanwhile.
 pub(super) fn unmount(ours: Option<&MountEntry>, server: &Server) -> io::Result<()> {
@@ -22,7 +24,12 @@ pub(super) fn unmount(ours: Option<&MountEntry>, server: &Server) -> io::Result<
     let in_place = || ours.filter(|&ours| MountEntry::at(&ours.path).as_ref() == Some(ours));
     let failed_before = server.tree.writes().errors;
     server.stop_soon();
-    let written = write_mapped_pages(server);
+    let mappable = server.tree.inodes.mappable();
+    // The kernel refuses this while a file is mapped, and so saves asking about each.
+    let is_unused = mappable.len() > MANY_FILES
+        && in_place().is_some_and(|ours| device::unmount(&ours.path, false).is_ok())
+        && server.ends_within(QUIET_TIMEOUT);
+    let written = is_unused || write_mapped_pages(server, mappable);
     if let Some(ours) = in_place() {
         device::unmount(&ours.path, true)
             .or_else(|error| in_place().map_or(Ok(()), |_| Err(error)))?;
@@ -36,9 +43,9 @@ pub(super) fn unmount(ours: Option<&MountEntry>, server: &Server) -> io::Result<
 }
 
 /// `false` if some may be lost.
-fn write_mapped_pages(server: &Server) -> bool {
+fn write_mapped_pages(server: &Server, mappable: Vec<NodeId>) -> bool {
     let (mut written, mut unreachable) = (true, Vec::new());
-    for node in server.tree.inodes.mappable() {
+    for node in mappable {
         let start = Instant::now();
         match server.writeback.write_exclusively(node) {
             Ok(()) => {}
@@ -58,6 +65,7 @@ fn invalidate(server: &Server, nodes: &[NodeId]) {
     let Some(kernel) = server.kernel.get().filter(|_| !nodes.is_empty()) else {
         return;
     };
+    server.wait_for_page_ins();
     for node in nodes {
         // The kernel writes each dirty page out, and waits for that, before it drops the page.
         let _ = kernel.inval_inode(INodeNo(node.0), 0, 0);

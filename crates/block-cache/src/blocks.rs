@@ -107,7 +107,7 @@ impl Blocks {
     async fn fetch(&self, blocks: Range<u64>) -> Result<Bytes> {
         let Range { start, end } = self.bytes_of(blocks);
         let len = (end - start) as usize;
-        self.device.read(Address(start), len).await
+        crate::merging::read(&self.device, Address(start), len).await
     }
 
     fn covering(&self, extent: Extent) -> Range<u64> {

@@ -3,6 +3,7 @@
 mod backlog;
 mod blocks;
 mod dirty;
+mod merging;
 mod reserve;
 #[cfg(test)]
 mod tests;
@@ -18,6 +19,7 @@ use buffer_cache::{Budget, Buffers, Class, Counters, Pool};
 use jbod_device::{Device, Extent};
 
 use self::blocks::Blocks;
+pub use self::merging::merging_reads;
 use self::view::View;
 use self::window::Window;
 use self::write_back::WriteBack;

@@ -369,3 +369,20 @@ async fn closing_one_view_closes_both() {
     cache.metadata().close().await.unwrap();
     assert_eq!(probe.take_calls(), [("write", 0, 4096), ("flush", 0, 0)]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn neighbouring_reads_of_one_task_share_a_call() {
+    let (probe, cache) = plain(false);
+    let data = Bytes::from_iter((0..3 << 20).map(|at: u32| (at % 251) as u8));
+    probe.memory.write(Address(0), data.clone()).await.unwrap();
+    for view in [cache.content(), cache.metadata()] {
+        let starts = (0..100).rev().map(|it| it * 8192).chain([2 << 20]);
+        let read = async |start: usize| {
+            let bytes = view.read(Address(start as u64), 4096).await.unwrap();
+            assert_eq!(bytes, data[start..][..4096]);
+        };
+        merging_reads(join_all(starts.map(read))).await;
+        let expected = [("read", 0, 99 * 8192 + 4096), ("read", 2 << 20, 4096)];
+        assert_eq!(probe.take_calls(), expected);
+    }
+}

@@ -92,9 +92,9 @@ impl BlockDevice for View {
     }
 
     async fn read(&self, at: Address, len: usize) -> Result<Bytes> {
-        let device = self.open()?;
+        self.open()?;
         if !self.keeps || len == 0 {
-            return device.read(at, len).await;
+            return crate::merging::read(&self.shared.blocks.device, at, len).await;
         }
         let extent = Extent::new(at, len as u64);
         extent.check_within(self.size())?;

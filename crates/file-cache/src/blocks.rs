@@ -155,10 +155,7 @@ impl Blocks {
             let Some(room) = cache.background.room(most * cache.block_size) else {
                 return Some(numbers.start);
             };
-            // Fetches end at multiples of their size, where runs do.
-            let run = numbers.clone().take((most - numbers.start % most) as usize);
-            let claims = Vec::from_iter(run.map_while(|number| self.claim_missing(number)));
-            numbers.start += claims.len().max(1) as u64;
+            let claims = self.claim_next(&mut numbers);
             if !claims.is_empty() {
                 let blocks = self.clone();
                 cache.background.spawn(room, async move {
@@ -168,6 +165,27 @@ impl Blocks {
             }
         }
         None
+    }
+
+    /// The same in the caller's task, which bounds what is on its way.
+    pub async fn preload(&self, mut numbers: Range<u64>) -> Result<()> {
+        while !numbers.is_empty() {
+            let claims = self.claim_next(&mut numbers);
+            if !claims.is_empty() {
+                self.load(claims, Admission::ReadAhead).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes one fetch's worth of missing blocks off the start of `numbers`, or one that is held.
+    fn claim_next(&self, numbers: &mut Range<u64>) -> Vec<Claim> {
+        // Fetches end at multiples of their size, where runs do.
+        let most = self.cache.blocks_per_fetch;
+        let run = numbers.clone().take((most - numbers.start % most) as usize);
+        let claims = Vec::from_iter(run.map_while(|number| self.claim_missing(number)));
+        numbers.start += claims.len().max(1) as u64;
+        claims
     }
 
     /// Call it once a reader that is not sequential has had to fetch `block`. A wrong guess costs

@@ -8,7 +8,7 @@ use jbod_source::{Changed, Content, FallocateFlags, File, Result};
 use parking_lot::Mutex;
 
 use super::blocks::Blocks;
-use super::prefetch::Stream;
+use super::prefetch::Streams;
 use super::record::Record;
 use super::shared::Shared;
 
@@ -17,10 +17,13 @@ const ATTEMPTS: usize = 3;
 /// The kernel splits a read into requests of a mebibyte, less the buffer's offset in its page. So
 /// a request above this may be followed by others that must show the same version.
 pub(super) const SURELY_WHOLE: usize = (1 << 20) - 4096;
+/// How many readers of a shared file are told apart.
+const MOST_STREAMS: usize = 8;
 
 pub struct CachedFile {
     blocks: Blocks,
-    stream: Mutex<Stream>,
+    streams: Mutex<Streams>,
+    most_streams: usize,
     /// Whether the kernel's page cache keeps what is read.
     is_paged: bool,
 }
@@ -44,7 +47,8 @@ impl CachedFile {
                 record,
                 file,
             },
-            stream: Mutex::default(),
+            streams: Mutex::default(),
+            most_streams: 1,
             is_paged: true,
         }
     }
@@ -52,6 +56,17 @@ impl CachedFile {
     /// Takes note that no cache above this one keeps what is read.
     pub fn skips_page_cache(&mut self) {
         self.is_paged = false;
+    }
+
+    /// Takes note that it serves every program that has the file open.
+    pub fn share(&mut self) {
+        self.most_streams = MOST_STREAMS;
+    }
+
+    /// Fetches what no cache has of the first `len` bytes, which nobody waits for yet.
+    pub async fn preload(&self, len: u64) -> Result<()> {
+        let blocks = len.div_ceil(self.blocks.cache.block_size);
+        self.blocks.preload(0..blocks).await
     }
 
     /// The file itself, for calls that neither show nor change its content.
@@ -125,7 +140,8 @@ impl CachedFile {
     /// Tells whether the file is being read from one end to the other.
     fn read_ahead(&self, read: Range<u64>, size: u64) -> bool {
         let cache = &self.blocks.cache;
-        let mut stream = self.stream.lock();
+        let mut streams = self.streams.lock();
+        let stream = streams.of(&read, self.most_streams);
         let ahead = stream.advance(read, cache.window());
         let numbers =
             ahead.start.div_ceil(cache.block_size)..ahead.end.min(size).div_ceil(cache.block_size);

@@ -151,6 +151,16 @@ impl FileCache {
         named.collect()
     }
 
+    /// How many bytes may be fetched ahead of one reader.
+    pub fn window(&self) -> u64 {
+        self.shared.window()
+    }
+
+    /// Runs `work` until it ends or the cache is closed.
+    pub fn in_background(&self, work: impl Future<Output = ()> + Send + 'static) {
+        self.shared.background.spawn((), work);
+    }
+
     /// Ends all work in the background.
     pub async fn close(&self) {
         self.shared.background.stop().await;

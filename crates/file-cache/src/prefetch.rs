@@ -39,7 +39,24 @@ pub(super) fn window(size: u64, block_size: u64) -> u64 {
     LARGEST_WINDOW.min(size / 16) / block_size * block_size
 }
 
-/// The way that one open file is being read.
+/// The ways in which one open file is being read, the most recent first.
+#[derive(Debug, Default)]
+pub(super) struct Streams(Vec<Stream>);
+
+impl Streams {
+    /// The stream that `read` goes on with; or else a new one, or the least recent of `most`.
+    pub fn of(&mut self, read: &Range<u64>, most: usize) -> &mut Stream {
+        let found = self.0.iter().position(|stream| stream.is_near(read));
+        if found.is_none() && self.0.len() < most {
+            self.0.push(Stream::default());
+        }
+        let index = found.unwrap_or(self.0.len() - 1);
+        self.0[..=index].rotate_right(1);
+        &mut self.0[0]
+    }
+}
+
+/// The way of one reader through a file.
 #[derive(Debug, Default)]
 pub(super) struct Stream {
     /// The furthest end of a read.
@@ -56,7 +73,7 @@ impl Stream {
     /// Takes note of a read, and returns the bytes to fetch now, at most `window` past its end.
     pub fn advance(&mut self, read: Range<u64>, window: u64) -> Range<u64> {
         let len = read.end - read.start;
-        if read.start.abs_diff(self.position) > MOST_REORDERING.max(2 * len) {
+        if !self.is_near(&read) {
             *self = Self {
                 position: read.end,
                 streak: len,
@@ -78,6 +95,10 @@ impl Stream {
         }
         self.ahead = end;
         start..end
+    }
+
+    fn is_near(&self, read: &Range<u64>) -> bool {
+        read.start.abs_diff(self.position) <= MOST_REORDERING.max(2 * (read.end - read.start))
     }
 
     /// Takes note that what was to be fetched from `offset` on was not.
@@ -120,9 +141,10 @@ impl Background {
             .ok()
     }
 
+    /// `room` is held until the fetch has ended.
     pub fn spawn(
         &self,
-        room: OwnedSemaphorePermit,
+        room: impl Send + 'static,
         fetch: impl Future<Output = ()> + Send + 'static,
     ) {
         let stopped = self.stopped.clone();
@@ -160,6 +182,19 @@ mod tests {
             }
         }
         assert!(fetched.end >= 400 * READ + WINDOW / 2);
+    }
+
+    #[test]
+    fn readers_who_share_a_file_each_get_their_window() {
+        let (mut streams, mut ends) = (Streams::default(), [0; 3]);
+        for number in 0..100 {
+            for (reader, end) in (0..).zip(&mut ends) {
+                let read = (reader << 30) + number * READ..(reader << 30) + (number + 1) * READ;
+                let ahead = streams.of(&read, 4).advance(read, WINDOW);
+                *end = ahead.end.saturating_sub(reader << 30).max(*end);
+            }
+        }
+        assert!(ends.iter().all(|&end| end >= 100 * READ + WINDOW / 2));
     }
 
     #[test]

@@ -38,7 +38,8 @@ pub type Result<T> = std::result::Result<T, Errno>;
 pub struct Behaviour {
     /// How long the kernel may trust a name, the absence of one, or attributes.
     pub attribute_ttl: Duration,
-    /// Nothing changes the source except through this mount.
+    /// Nothing changes the source except through this mount. Such a source has [`Source::hold`],
+    /// opens a node alike for every caller and mode, and uses its number as its [`FileId`].
     pub exclusive: bool,
     /// The unit in which content is fetched and cached.
     pub block_size: usize,
@@ -72,8 +73,8 @@ pub enum Call {
 
 /// A tree of files, addressed by node.
 ///
-/// Each success of `lookup`, `create` and `link` gives the kernel one reference to the node. The
-/// node must stay usable, even without a name, until `forget` has returned them all.
+/// Each success of `lookup`, `hold`, `create` and `link` gives the kernel one reference to the node.
+/// The node must stay usable, even without a name, until `forget` has returned them all.
 #[async_trait]
 pub trait Source: Send + Sync + 'static {
     fn behaviour(&self) -> Behaviour;
@@ -100,6 +101,11 @@ pub trait Source: Send + Sync + 'static {
     fn unacknowledged(&self, _node: NodeId) {}
 
     async fn lookup(&self, caller: Caller, at: Place<'_>) -> Result<Attributes>;
+
+    /// As `lookup`, for a node that a listing of an [exclusive](Behaviour::exclusive) source gave.
+    async fn hold(&self, _node: NodeId) -> Result<Attributes> {
+        Err(Errno::NOSYS)
+    }
 
     fn forget(&self, node: NodeId, references: u64);
 

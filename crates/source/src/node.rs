@@ -23,7 +23,7 @@ pub enum TimeOrNow {
 }
 
 /// A file, directory or special file for as long as the kernel refers to it; also its `st_ino`.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeId(pub u64);
 
 impl NodeId {
@@ -115,6 +115,13 @@ pub struct Entry {
     pub kind: Kind,
     /// The cookie from which the listing goes on after this entry: not 0, and under 2^63.
     pub next: u64,
+}
+
+impl Entry {
+    /// Whether it is `.` or `..`.
+    pub fn is_dot(&self) -> bool {
+        self.name == "." || self.name == ".."
+    }
 }
 
 /// What `statfs` shows.

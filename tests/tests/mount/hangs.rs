@@ -289,6 +289,27 @@ fn a_mount_that_is_stopping_can_be_killed() {
     }
 }
 
+#[test]
+fn a_detached_mount_that_is_stopping_can_be_killed_while_a_reader_waits() {
+    if !has_fuse() {
+        return;
+    }
+    let mut stack = Stack::on_server(NO_TIMEOUT);
+    let device = stack.mount.path("file").metadata().unwrap().dev();
+    let mut program = std::mem::replace(&mut stack.mount.process, idle());
+    let _abort = AbortOnDrop(rustix::fs::minor(device));
+    stack.hang();
+    let mut reader = stack.stuck("cat file");
+    stack.mount.point.detach();
+    program.signal(Signal::TERM);
+    let start = Instant::now();
+    wait_until("it would have begun to drop pages", || {
+        threads(program.id(), "stat").any(|it| it.contains(") D ")) || start.elapsed().as_secs() > 0
+    });
+    ends(&mut stack, &mut program, Signal::KILL);
+    assert!(!reader.wait().success());
+}
+
 /// Frees a program that waits on its own mount, which nothing else can, if the test has failed.
 struct AbortOnDrop(u32);
 

@@ -97,6 +97,10 @@ impl Source for VolumeSource {
         translate::attributes_of(Some(ino(at.parent)), found)
     }
 
+    async fn hold(&self, node: NodeId) -> Result<Attributes> {
+        translate::attributes_of(Some(ino(node)), self.files.hold(ino(node)).await)
+    }
+
     fn forget(&self, node: NodeId, references: u64) {
         self.files.release(ino(node), references);
     }
