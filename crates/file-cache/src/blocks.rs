@@ -196,8 +196,12 @@ impl Blocks {
         if !cache.exclusive || cache.disk.is_some() || !cache.has_room(IN_FLIGHT as u64) {
             return;
         }
+        let size = self.record.view().size;
+        if !cache.is_worth_warming(size) {
+            return;
+        }
         let first = block - block % cache.blocks_per_fetch;
-        let blocks = self.record.view().size.div_ceil(cache.block_size);
+        let blocks = size.div_ceil(cache.block_size);
         let near = first..blocks.min(first + cache.blocks_per_fetch);
         let held = Vec::from_iter(near.clone().map(|it| cache.buffers.contains(self.key(it))));
         if is_read_all_over(&held) {

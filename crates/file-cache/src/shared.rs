@@ -88,6 +88,12 @@ impl Shared {
         matches!(self.buffer_cache.budget(), Budget::Bytes(all) if self.buffer_cache.used() + bytes <= all)
     }
 
+    /// Whether a file of `size` may be fetched on a guess. In a large one, a reader seldom comes
+    /// back to the same mebibyte, and only waits behind those fetches.
+    pub fn is_worth_warming(&self, size: u64) -> bool {
+        self.memory.is_some_and(|memory| size <= memory / 4)
+    }
+
     /// Whether it is in vain to keep what a stream has read of a file of `size`, because its end
     /// would evict its start, and everything else. Only S3-FIFO keeps a part of such a loop.
     pub fn is_outsized(&self, size: u64) -> bool {

@@ -158,3 +158,14 @@ async fn scattered_reads_bring_in_their_mebibyte_only_from_a_volume_and_while_th
         assert!(file.read(MIB as u64, MIB).await.unwrap() == content[MIB..2 * MIB]);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn scattered_reads_of_a_large_file_bring_in_only_their_blocks() {
+    let (cache, mock) = (cache(64 << 20, None, true), patterned(17 * MIB));
+    let file = open(&cache, &mock);
+    for block in [90, 3, 127, 40] {
+        file.read((MIB + block * BLOCK) as u64, CELL).await.unwrap();
+    }
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    assert_eq!(mock.fetched(), 4 * BLOCK);
+}
