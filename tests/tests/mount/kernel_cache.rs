@@ -239,14 +239,7 @@ fn a_change_drops_set_id_bits_and_capabilities_also_after_earlier_writes() {
             assert_eq!(getxattr(&path, NAME, &mut [0; 32]), Err(Errno::NODATA));
             path.metadata().unwrap().mode() & 0o7777
         };
-        for script in [
-            "echo more >>\"$0\"",
-            "dd if=/dev/zero of=\"$0\" bs=4k count=1 oflag=direct conv=notrunc",
-            "truncate -s 2 \"$0\"",
-            ": >\"$0\"",
-            "fallocate -l 64k \"$0\"",
-            "fallocate -p -l 4k \"$0\"",
-        ] {
+        for script in crate::users::CHANGES {
             for (user, expected) in [(STRANGER, 0o777), (0, 0o6777)] {
                 for has_capabilities in [false, true] {
                     prepare(has_capabilities);

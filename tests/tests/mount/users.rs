@@ -9,6 +9,15 @@ use jbod_tests::*;
 use crate::*;
 
 const STRANGER: u32 = 61_002;
+/// Each way to change the content of the file `$0`.
+pub const CHANGES: [&str; 6] = [
+    "echo more >>\"$0\"",
+    "dd if=/dev/zero of=\"$0\" bs=4k count=1 oflag=direct conv=notrunc",
+    "truncate -s 2 \"$0\"",
+    ": >\"$0\"",
+    "fallocate -l 64k \"$0\"",
+    "fallocate -p -l 4k \"$0\"",
+];
 
 fn on_each_source(flags: &[&str], check: impl Fn(&Mount)) {
     if !rustix::process::geteuid().is_root() {
@@ -45,14 +54,7 @@ fn another_user_can_write_to_and_close_an_inherited_descriptor() {
 fn setgid_goes_when_someone_outside_the_group_changes_a_file() {
     on_each_source(&["--allow-other"], |mount| {
         let path = mount.path("file");
-        for script in [
-            "echo more >>\"$0\"",
-            "dd if=/dev/zero of=\"$0\" bs=4k count=1 oflag=direct conv=notrunc",
-            "truncate -s 2 \"$0\"",
-            ": >\"$0\"",
-            "fallocate -l 64k \"$0\"",
-            "fallocate -p -l 4k \"$0\"",
-        ] {
+        for script in CHANGES {
             for (mode, user, group, expected) in [
                 (0o2767, STRANGER, 0, 0o767),
                 (0o6767, STRANGER, 0, 0o767),
