@@ -1,4 +1,4 @@
-//! Objects in an S3 bucket, through the pool.
+//! Objects in an S3 bucket, through the buffer cache.
 //!
 //! [`Objects`] adds, reads, writes and deletes them. No call returns or stores a mix of two
 //! versions of an object, and none needs memory for a whole one.
@@ -8,9 +8,9 @@
 //! use cachefs::objects::{Objects, S3Options};
 //!
 //! # async fn example() -> Result<(), cachefs::objects::ObjectError> {
-//! let pool = Pool::new(Budget::Bytes(64 << 20), Policy::Lru);
+//! let buffer_cache = Pool::new(Budget::Bytes(64 << 20), Policy::Lru);
 //! let options = S3Options::from_env()?;
-//! let photos = Objects::connect(&"s3://photos/2031".parse()?, &options, &pool).await?;
+//! let photos = Objects::connect(&"s3://photos/2031".parse()?, &options, &buffer_cache).await?;
 //! let header = photos.read("march/01.raw", 0..512).await?;
 //! # Ok(())
 //! # }

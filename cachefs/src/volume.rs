@@ -31,7 +31,7 @@ pub(crate) struct OpenVolume {
 
 pub(crate) async fn open(
     name: &VolumeName,
-    pool: &Pool,
+    buffer_cache: &Pool,
     options: &MountOptions,
     was_missing: bool,
 ) -> Result<OpenVolume> {
@@ -45,7 +45,7 @@ pub(crate) async fn open(
     }
     let mut caching = CacheOptions::default().with_write_back(options.write_back);
     caching.needs_reserve = true;
-    let cache = CachedDevice::new(volume.device(), pool, caching);
+    let cache = CachedDevice::new(volume.device(), buffer_cache, caching);
     let opening = async {
         match blockfs::probe(&volume.device()).await? {
             Probe::Blank | Probe::Unfinished if options.read_only => Err(Error::Blank {

@@ -6,9 +6,9 @@
 //! use mdadm_client::cached::{CacheOptions, CachedDevice};
 //!
 //! # #[tokio::main] async fn main() -> mdadm_client::Result<()> {
-//! let pool = Pool::new(Budget::Bytes(64 << 20), Policy::default());
+//! let buffer_cache = Pool::new(Budget::Bytes(64 << 20), Policy::default());
 //! # let disk = std::sync::Arc::new(jbod_device::testing::MemoryDevice::new(1 << 30));
-//! let cache = CachedDevice::new(disk, &pool, CacheOptions::default());
+//! let cache = CachedDevice::new(disk, &buffer_cache, CacheOptions::default());
 //! let device = cache.metadata();
 //! device.write(Address(0), vec![7; 4096].into()).await?;
 //! assert_eq!(device.read(Address(10), 2).await?[..], [7, 7]);

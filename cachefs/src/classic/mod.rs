@@ -72,8 +72,8 @@ pub async fn mount(settings: &Settings) -> Result<Mount, SystemError> {
         cache: OnceLock::new(),
     });
     let policy = Policy::Fbr(settings.fbr.without_aging());
-    let pool = Pool::new(Budget::Entries(settings.blocks), policy);
-    let cache = FileCache::new(&pool, source.behaviour());
+    let buffer_cache = Pool::new(Budget::Entries(settings.blocks), policy);
+    let cache = FileCache::new(&buffer_cache, source.behaviour());
     let _ = source.cache.set(cache.clone());
     let tree = Arc::new(Tree::new(source, cache));
     Ok(Mount::start(tree, "CachingFileSystem", point, MountSettings::default()).await?)

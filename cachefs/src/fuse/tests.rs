@@ -49,8 +49,8 @@ impl Fixture {
             block_size: 4096,
         };
         let source = Arc::new(DirectorySource::open(directory.path(), options).unwrap());
-        let pool = Pool::new(Budget::Bytes(0), Policy::Lru);
-        let cache = FileCache::new(&pool, source.behaviour());
+        let buffer_cache = Pool::new(Budget::Bytes(0), Policy::Lru);
+        let cache = FileCache::new(&buffer_cache, source.behaviour());
         let timeout = Timeout {
             duration: TIMEOUT,
             by_source,

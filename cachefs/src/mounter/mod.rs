@@ -32,7 +32,7 @@ pub struct Mounter(Arc<Shared>);
 
 struct Shared {
     options: MountOptions,
-    pool: Pool,
+    buffer_cache: Pool,
     disk: OnceCell<DiskCache>,
     started: Instant,
     mounts: Mutex<Vec<Weak<Report>>>,
@@ -44,14 +44,14 @@ type Report = dyn Fn() -> SourceStats + Send + Sync;
 impl Mounter {
     /// It takes memory only as its mounts need it.
     pub fn new(mut options: MountOptions) -> Self {
-        let pool = Pool::new(
+        let buffer_cache = Pool::new(
             Budget::Bytes(options.cache_size),
             options.policy.unwrap_or_default(),
         );
-        options.volume.share_memory_with(&pool);
+        options.volume.share_memory_with(&buffer_cache);
         Self(Arc::new(Shared {
             options,
-            pool,
+            buffer_cache,
             disk: OnceCell::new(),
             started: Instant::now(),
             mounts: Mutex::default(),
@@ -61,7 +61,11 @@ impl Mounter {
     /// Returns once the mount answers. It creates a missing mount point and a missing `local:`
     /// volume, and formats a blank volume; the log says so, under the target `cachefs::notice`.
     pub async fn mount(&self, name: &SourceName, point: &Path) -> Result<Mount> {
-        let Shared { options, pool, .. } = &*self.0;
+        let Shared {
+            options,
+            buffer_cache,
+            ..
+        } = &*self.0;
         if let Some(size) = options.block_size {
             check_block_size(size as u64)?;
         }
@@ -86,9 +90,9 @@ impl Mounter {
         let point = blocking(prepare).await?;
         let disk = self.disk().await?;
         let OpenSource { source, id, report } =
-            opening::open(name, point.path(), pool, options).await?;
+            opening::open(name, point.path(), buffer_cache, options).await?;
         let namespace = disk.map(|disk| disk.namespace(&id));
-        let cache = FileCache::with_disk(pool, source.behaviour(), namespace);
+        let cache = FileCache::with_disk(buffer_cache, source.behaviour(), namespace);
         let tree = Arc::new(Tree::new(source, cache));
         let (name, path) = (name.to_string(), point.path().to_owned());
         let settings = MountSettings {
@@ -124,7 +128,7 @@ impl Mounter {
     pub fn stats(&self) -> Stats {
         let Shared {
             options,
-            pool,
+            buffer_cache,
             started,
             mounts,
             ..
@@ -134,9 +138,9 @@ impl Mounter {
         Stats {
             uptime_seconds: started.elapsed().as_secs_f64(),
             memory: MemoryStats {
-                policy: pool.policy().to_string(),
+                policy: buffer_cache.policy().to_string(),
                 budget_bytes: options.cache_size,
-                used_bytes: pool.used(),
+                used_bytes: buffer_cache.used(),
             },
             sources: mounts
                 .iter()

@@ -35,7 +35,7 @@ async fn is_missing(name: &VolumeName) -> bool {
 pub(super) async fn open(
     name: &SourceName,
     point: &Path,
-    pool: &Pool,
+    buffer_cache: &Pool,
     options: &MountOptions,
 ) -> Result<OpenSource> {
     match name {
@@ -45,7 +45,7 @@ pub(super) async fn open(
                 let volume = name.to_string();
                 return Err(Error::Missing { volume });
             }
-            let volume = volume::open(name, pool, options, missing).await?;
+            let volume = volume::open(name, buffer_cache, options, missing).await?;
             let (cache, monitor) = (volume.metadata_cache, volume.monitor);
             let report = Box::new(move |stats: &mut SourceStats| {
                 let metadata = jbod_file_cache::tier_stats("metadata", cache.counters());

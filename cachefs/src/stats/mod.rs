@@ -19,7 +19,7 @@ pub struct Stats {
     pub sources: Vec<SourceStats>,
 }
 
-/// The pool of memory.
+/// The buffer cache.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct MemoryStats {

@@ -64,10 +64,20 @@ impl Kind {
         }
     }
 
-    pub fn name_of(self, members: impl IntoIterator<Item = impl ToString>) -> String {
+    pub(crate) fn name_of(self, members: impl IntoIterator<Item = impl ToString>) -> String {
         let names: Vec<_> = members.into_iter().map(|name| name.to_string()).collect();
         format!("{self}:{}", names.join(","))
     }
+}
+
+/// The name of the array that joins `members` in that way.
+pub fn array_name(kind: Kind, members: &[impl fmt::Display]) -> String {
+    kind.name_of(members)
+}
+
+/// The status of a plain volume that works.
+pub fn plain_status(name: String, size: u64) -> Status {
+    Status::plain(name, size)
 }
 
 impl fmt::Display for Kind {

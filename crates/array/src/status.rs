@@ -114,7 +114,7 @@ impl fmt::Display for MemberState {
 
 impl Status {
     /// A plain volume that works.
-    pub fn plain(name: String, size: u64) -> Self {
+    pub(crate) fn plain(name: String, size: u64) -> Self {
         Self {
             name,
             kind: None,

@@ -30,8 +30,8 @@ pub struct CacheOptions {
     pub write_back: bool,
     /// How long data stays dirty before it is written: 2 seconds unless set.
     pub max_dirty_age: Duration,
-    /// The most dirty data: 64 MiB unless set, and never over a quarter of the pool. A slow device
-    /// gets less: about what it takes in half a second.
+    /// The most dirty data: 64 MiB unless set, and never over a quarter of the buffer cache. A slow
+    /// device gets less: about what it takes in half a second.
     pub max_dirty_bytes: u64,
     /// Whether data may be dirty only as far as space is held for it on the device, so that it can
     /// be written even if the disk under a sparse device fills. See [`CachedDevice::reserve_in`].
@@ -76,9 +76,9 @@ impl CachedDevice {
     /// # Panics
     ///
     /// In write-back mode, if called outside a tokio runtime.
-    pub fn new(mut device: Device, pool: &Pool, options: CacheOptions) -> Self {
-        let buffers = pool.attach(Class::Metadata);
-        let limit = options.max_dirty_bytes.min(match pool.budget() {
+    pub fn new(mut device: Device, buffer_cache: &Pool, options: CacheOptions) -> Self {
+        let buffers = buffer_cache.attach(Class::Metadata);
+        let limit = options.max_dirty_bytes.min(match buffer_cache.budget() {
             Budget::Bytes(bytes) => bytes / 4,
             Budget::Entries(blocks) => blocks.saturating_mul(options.block_size.get().into()) / 4,
         });

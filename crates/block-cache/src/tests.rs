@@ -109,8 +109,11 @@ fn stack(size: u64, budget: u64, options: CacheOptions, seed: u64) -> (Arc<Probe
         full: AtomicBool::new(false),
         link: tokio::sync::Mutex::default(),
     });
-    let pool = Pool::new(Budget::Bytes(budget), Policy::default());
-    (probe.clone(), CachedDevice::new(probe, &pool, options))
+    let buffer_cache = Pool::new(Budget::Bytes(budget), Policy::default());
+    (
+        probe.clone(),
+        CachedDevice::new(probe, &buffer_cache, options),
+    )
 }
 
 fn plain(write_back: bool) -> (Arc<Probe>, CachedDevice) {

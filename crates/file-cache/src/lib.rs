@@ -53,15 +53,19 @@ struct Records {
 }
 
 impl FileCache {
-    pub fn new(pool: &Pool, behaviour: Behaviour) -> Arc<Self> {
-        Self::with_disk(pool, behaviour, None)
+    pub fn new(buffer_cache: &Pool, behaviour: Behaviour) -> Arc<Self> {
+        Self::with_disk(buffer_cache, behaviour, None)
     }
 
     /// With a `disk`, blocks must be a multiple of 4 KiB, and the source's identities and
     /// versions must mean the same in every mount.
-    pub fn with_disk(pool: &Pool, behaviour: Behaviour, disk: Option<Namespace>) -> Arc<Self> {
+    pub fn with_disk(
+        buffer_cache: &Pool,
+        behaviour: Behaviour,
+        disk: Option<Namespace>,
+    ) -> Arc<Self> {
         Arc::new(Self {
-            shared: Arc::new(Shared::new(pool, behaviour, disk)),
+            shared: Arc::new(Shared::new(buffer_cache, behaviour, disk)),
             records: Mutex::new(Records {
                 by_file: FxHashMap::default(),
                 sweep_at: FEWEST_RECORDS_TO_SWEEP,

@@ -40,17 +40,17 @@ pub(super) struct Shared {
 }
 
 impl Shared {
-    pub fn new(pool: &Pool, behaviour: Behaviour, disk: Option<Namespace>) -> Self {
+    pub fn new(buffer_cache: &Pool, behaviour: Behaviour, disk: Option<Namespace>) -> Self {
         let block_size = behaviour.block_size as u64;
-        let (blocks_per_fetch, memory) = match pool.budget() {
+        let (blocks_per_fetch, memory) = match buffer_cache.budget() {
             Budget::Bytes(bytes) if !behaviour.literal => {
                 ((LARGEST_FETCH / block_size).max(1), Some(bytes))
             }
             _ => (1, None),
         };
         Self {
-            buffer_cache: pool.clone(),
-            buffers: pool.attach(Class::Content),
+            buffer_cache: buffer_cache.clone(),
+            buffers: buffer_cache.attach(Class::Content),
             memory,
             disk,
             block_size,

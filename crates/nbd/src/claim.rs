@@ -20,7 +20,7 @@ const MAGIC: &[u8] = b"JBODCLAM";
 /// Given the first bytes of a volume, the page that its format leaves free for a claim, if any.
 pub type Locator = fn(head: &[u8; HEAD as usize]) -> Option<Address>;
 
-pub struct Claim {
+pub struct LeaseRecord {
     pub version: u32,
     pub id: [u8; 16],
     /// Grows with each rewrite.
@@ -28,7 +28,7 @@ pub struct Claim {
     pub holder: String,
 }
 
-impl Claim {
+impl LeaseRecord {
     pub fn encode(&self) -> Bytes {
         let mut page = MAGIC.to_vec();
         page.put_u32_le(self.version);

@@ -103,11 +103,12 @@ impl ObjectError {
             cause: one_line(cause.as_ref()),
         }
     }
+}
 
-    pub fn replaced(name: impl ToString) -> Self {
-        let name = name.to_string();
-        Self::Replaced { name }
-    }
+/// Someone else has replaced the object.
+pub fn replaced(name: impl ToString) -> ObjectError {
+    let name = name.to_string();
+    ObjectError::Replaced { name }
 }
 
 /// The innermost cause, which is the one that says what happened.

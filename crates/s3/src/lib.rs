@@ -24,8 +24,7 @@ mod transport;
 mod upload;
 mod xml;
 
-pub use error::ObjectError;
-pub use error::Result;
+pub use error::{ObjectError, Result, replaced};
 pub use name::BucketName;
 pub use name::{LONGEST_KEY, path_of};
 pub use options::{Keys, S3Options};

@@ -6,10 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use object_store::path::Path;
 use parking_lot::RwLock;
 
+use super::Result;
+use super::error::replaced;
 use super::payload::{Content, Replacing, SMALLEST_PART};
 use super::properties::Properties;
 use super::stored::Stored;
-use super::{ObjectError, Result};
 
 #[derive(Default)]
 pub struct Memory {
@@ -31,7 +32,7 @@ impl Memory {
     ) -> Result<()> {
         let objects = self.objects.read();
         let object = objects.get(path).filter(|(found, _)| found.is(version));
-        let (_, bytes) = object.ok_or_else(|| ObjectError::replaced(path))?;
+        let (_, bytes) = object.ok_or_else(|| replaced(path))?;
         buffer.copy_from_slice(&bytes[offset as usize..][..buffer.len()]);
         Ok(())
     }
@@ -50,7 +51,7 @@ impl Memory {
         let mut objects = self.objects.write();
         let found = objects.get(path).map(|(found, _)| found.tag());
         if matches!(replacing, Replacing::Only(version) if version.map(Stored::tag) != found) {
-            return Err(ObjectError::replaced(path));
+            return Err(replaced(path));
         }
         let etag = self.uploads.fetch_add(1, Ordering::Relaxed).to_string();
         let stored = Stored::written(etag, size, properties);

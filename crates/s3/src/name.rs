@@ -23,7 +23,7 @@ pub const LONGEST_KEY: usize = 1024;
 pub struct BucketName {
     pub(crate) bucket: String,
     /// Empty, or ending in `/`.
-    pub prefix: String,
+    pub(crate) prefix: String,
 }
 
 impl BucketName {

@@ -17,6 +17,7 @@ use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::client::{Answer, Client, Request};
+use super::error::replaced;
 use super::payload::SMALLEST_PART;
 use super::properties::Properties;
 use super::retry::{Failure, Progress};
@@ -166,7 +167,7 @@ impl S3 {
         match (self.head(path).await?, version) {
             (None, None) => Ok(()),
             (Some(found), Some(version)) if found.is(version) => Ok(()),
-            _ => Err(ObjectError::replaced(path)),
+            _ => Err(replaced(path)),
         }
     }
 
@@ -187,7 +188,7 @@ impl S3 {
         };
         let attempt = |progress| download.attempt(progress);
         match self.client.retry(&download.request, attempt).await {
-            Err(failure) if failure.status == Some(404) => Err(ObjectError::replaced(path)),
+            Err(failure) if failure.status == Some(404) => Err(replaced(path)),
             // A server that ignores the condition refuses a range past the end of a shorter object.
             Err(failure) if failure.status == Some(416) => {
                 self.expect(path, Some(version)).await?;
@@ -311,7 +312,7 @@ impl Download<'_> {
             ),
         };
         if !stored(&answer, size)?.is(self.version) {
-            return Err(ObjectError::replaced(answer.name));
+            return Err(replaced(answer.name));
         }
         match sent == range {
             true => Ok(()),

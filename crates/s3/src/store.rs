@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use object_store::path::Path;
 
+use super::error::replaced;
 use super::memory::Memory;
 use super::payload::{Content, LARGEST_OBJECT, Replacing};
 use super::properties::Properties;
@@ -35,7 +36,7 @@ impl Store {
             Self::Memory(memory) => memory.head(path),
         };
         let found = found.filter(|found| found.is(version));
-        Ok(found.ok_or_else(|| ObjectError::replaced(path))?.properties)
+        Ok(found.ok_or_else(|| replaced(path))?.properties)
     }
 
     /// Fills `buffer` from `offset` of that version, inside which it must lie.

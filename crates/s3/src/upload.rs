@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::client::{Answer, Request};
-use super::error::root_cause;
+use super::error::{replaced, root_cause};
 use super::payload::{Content, Replacing, SMALLEST_PART};
 use super::properties::Properties;
 use super::retry::{Backoff, Failure};
@@ -80,9 +80,7 @@ impl S3 {
             etag = self.send_with(request, &properties, etag_in_body).await;
         }
         let etag = etag.map_err(|failure| match failure.error {
-            ObjectError::NotFound { .. } | ObjectError::Replaced { .. } => {
-                ObjectError::replaced(from)
-            }
+            ObjectError::NotFound { .. } | ObjectError::Replaced { .. } => replaced(from),
             error => error,
         });
         self.outcome(to, etag, version.size, properties).await
@@ -128,7 +126,7 @@ impl S3 {
         let request = self.guarded(request, path, replacing).await?;
         match self.send_with(request, properties, etag_in_head).await {
             Err(failure) if matches!(failure.error, ObjectError::NotFound { .. }) => {
-                Err(ObjectError::replaced(path))
+                Err(replaced(path))
             }
             sent => Ok(sent?),
         }

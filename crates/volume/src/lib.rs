@@ -164,7 +164,7 @@ async fn open_by_shape(name: &VolumeName, options: &Options) -> Result<Volume> {
         let _ = device.close().await;
         return Err(refusal);
     }
-    let status = Status::plain(name.to_string(), device.size());
+    let status = jbod_array::plain_status(name.to_string(), device.size());
     Ok(Volume::new(
         device,
         Source::Fixed(Arc::new(status)),

@@ -203,7 +203,7 @@ impl fmt::Display for VolumeName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {
             Shape::Plain(member) => member.fmt(f),
-            Shape::Array(kind, members) => f.write_str(&kind.name_of(members)),
+            Shape::Array(kind, members) => f.write_str(&jbod_array::array_name(*kind, members)),
         }
     }
 }

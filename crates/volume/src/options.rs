@@ -48,11 +48,11 @@ impl Default for Options {
 }
 
 impl Options {
-    /// Takes the memory for unflushed writes, which are kept for a server's restart, from `pool`:
+    /// Takes the memory for unflushed writes, which are kept for a server's restart, from `buffer_cache`:
     /// half of it at most, within 8 to 48 MiB. Otherwise they have 48 MiB of their own. Either way,
     /// all volumes that are opened with these options or with their clones share it.
-    pub fn share_memory_with(&mut self, pool: &buffer_cache::Pool) {
-        self.replay_budget = ReplayBudget::within(pool);
+    pub fn share_memory_with(&mut self, buffer_cache: &buffer_cache::Pool) {
+        self.replay_budget = ReplayBudget::within(buffer_cache);
     }
 
     pub(super) fn for_member(&self, role: Role, create: Option<u64>) -> jbod_member::Options {

@@ -24,7 +24,7 @@ pub(super) struct Site {
 
 /// Who holds a member for writing.
 #[derive(PartialEq, Eq)]
-pub(super) struct Tenancy {
+pub(super) struct WriterState {
     pub writer: Option<String>,
     /// Rises with every new writer, where the member keeps count.
     generation: Option<u64>,
@@ -78,11 +78,11 @@ impl Site {
 
     /// The process that holds the member for writing, if the member can tell.
     pub async fn writer(&self) -> Option<String> {
-        self.tenancy().await?.writer
+        self.writer_state().await?.writer
     }
 
     /// `None` if the member does not answer.
-    pub async fn tenancy(&self) -> Option<Tenancy> {
+    pub async fn writer_state(&self) -> Option<WriterState> {
         let options = self.options.for_member(Role::Observer, None);
         let member = match &self.absolute.0 {
             Location::Jbod(address) => Member::remote(address, &options).ok()?,
@@ -93,11 +93,11 @@ impl Site {
                     .writer()
                     .await;
                 let generation = None;
-                return Some(Tenancy { writer, generation });
+                return Some(WriterState { writer, generation });
             }
         };
         let status = member.status().await.ok()?;
-        Some(Tenancy {
+        Some(WriterState {
             writer: status.writer,
             generation: Some(status.generation),
         })

@@ -21,7 +21,7 @@ pub async fn status(name: &VolumeName, options: &Options) -> Result<Status> {
             Err(lone @ Error::Array(ArrayError::LoneMember { .. })) => Some(lone.to_string()),
             other => other.map(|()| None)?,
         };
-        let mut status = Status::plain(name.to_string(), device.size());
+        let mut status = jbod_array::plain_status(name.to_string(), device.size());
         (status.problem, status.writer) = (problem, site.writer().await);
         return Ok(status);
     };

@@ -10,7 +10,7 @@ use jbod_device::{ArrayError, Connector, Device, Error, Result};
 use jbod_member::Role;
 use tokio::time::{Instant, sleep};
 
-use super::io::on_all;
+use super::fan_out::on_all;
 use super::state::{Replica, SessionId, State};
 use super::{Mirror, POLL};
 use crate::create::{check_size, erase, refuse_data, reserve};

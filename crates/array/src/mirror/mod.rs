@@ -17,6 +17,7 @@
 //! - [`scrub`] and [`members`]: what a user asks for.
 
 mod attach;
+mod fan_out;
 mod io;
 mod members;
 mod reconcile;

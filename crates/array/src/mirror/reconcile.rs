@@ -13,7 +13,7 @@ use futures_util::future::join_all;
 use jbod_device::{ArrayError, Error, Result};
 
 use super::Mirror;
-use super::io::on_all;
+use super::fan_out::on_all;
 use super::state::{Connection, Replica, SessionId};
 use crate::PAGE;
 use crate::pages::{chunk_at, extent, is_zero, read_pages};

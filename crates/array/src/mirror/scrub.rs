@@ -3,7 +3,7 @@
 use jbod_device::{Error, Result};
 use tokio_util::sync::CancellationToken;
 
-use super::io::on_all;
+use super::fan_out::on_all;
 use super::reconcile::{Cause, Loss};
 use super::state::SessionId;
 use super::{Mirror, POLL};

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Mirror;
 use super::attach::ends_connection;
-use super::io::on_all;
+use super::fan_out::on_all;
 use super::state::{Connection, Replica};
 use crate::Place;
 use crate::survey::{contact, lacks_label, visit};

@@ -5,8 +5,9 @@ use std::ops::Range;
 
 use jbod_device::{Device, Extent};
 
+use super::salvage::whole_tree;
 use super::space::Usage;
-use super::tree::{Tree, visit_leaves};
+use super::tree::visit_leaves;
 use super::{Faults, load};
 use crate::engine::RunSet;
 use crate::engine::journal::Journal;
@@ -87,7 +88,7 @@ pub async fn find_damage(device: &Device, lost: Option<&[Extent]>) -> Result<Dam
 async fn attribute(journal: &Journal, lost: &RunSet, mut faults: Faults) -> Result<Damage> {
     let geometry = journal.superblock().identity.geometry;
     let mut usage = Usage::new(geometry);
-    let tree = Tree::walk(journal, &mut usage, &mut faults).await?;
+    let tree = whole_tree(journal, &mut usage, &mut faults).await?;
 
     let mut files = BTreeMap::<Ino, Vec<Range<u64>>>::new();
     let mut directories = BTreeMap::new();

@@ -205,7 +205,7 @@ struct Survey {
 impl Survey {
     async fn take(journal: &Journal, faults: &mut Faults) -> Result<Self> {
         let mut usage = Usage::new(journal.superblock().identity.geometry);
-        let tree = Tree::walk(journal, &mut usage, faults).await?;
+        let tree = salvage::whole_tree(journal, &mut usage, faults).await?;
         let mut census = inodes::census(journal, &tree, &mut usage, faults).await?;
         names::follow(journal, &mut census, faults).await?;
         usage.compare(journal, faults).await?;

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 
+use super::Faults;
 use super::space::{Usage, read_summary};
 use super::tree::{Tree, visit_leaves};
 use crate::Result;
@@ -16,6 +17,22 @@ use crate::layout::node::{Bounds, Node};
 /// The blocks that one call reads.
 const READ_BLOCKS: u64 = 256;
 
+/// The tree with every leaf that can be found, however damaged its branches are.
+pub async fn whole_tree(journal: &Journal, usage: &mut Usage, faults: &mut Faults) -> Result<Tree> {
+    let mut tree = Tree::walk(journal, usage, faults).await?;
+    if tree.damaged {
+        for (first, at) in find_leaves(journal, &tree, usage, tree.cut_off.clone()).await? {
+            usage.mark_used(Run::new(at, 1));
+            tree.leaves.push((first, at));
+        }
+        tree.leaves.sort_unstable();
+        if tree.leaves.is_empty() {
+            tree.lost_leaves.push(Bounds::ALL);
+        }
+    }
+    Ok(tree)
+}
+
 struct Search<'a> {
     journal: &'a Journal,
     /// The keys that no intact branch leads to, in order.
@@ -27,7 +44,7 @@ struct Search<'a> {
 
 /// The leaves that lie within the `lost` ranges, each with its first key. Of two that overlap,
 /// it gives the newer.
-pub async fn find_leaves(
+async fn find_leaves(
     journal: &Journal,
     tree: &Tree,
     usage: &Usage,

@@ -1,9 +1,9 @@
-//! Finds the leaves of the tree, in the order of their keys, however damaged its branches are.
+//! Finds the leaves that intact branches lead to, in the order of their keys.
 
 use futures_util::{Stream, StreamExt, stream};
 
 use super::space::Usage;
-use super::{Faults, Finding, salvage};
+use super::{Faults, Finding};
 use crate::engine::io;
 use crate::engine::journal::Journal;
 use crate::layout::block::{BlockNo, Run};
@@ -19,6 +19,8 @@ pub struct Tree {
     pub damaged: bool,
     /// The keys of each leaf that is damaged.
     pub lost_leaves: Vec<Bounds>,
+    /// The keys under each damaged node.
+    pub cut_off: Vec<Bounds>,
 }
 
 /// A node as its parent describes it; the root has no parent's level.
@@ -37,8 +39,8 @@ impl Tree {
             branches: Vec::new(),
             damaged: false,
             lost_leaves: Vec::new(),
+            cut_off: Vec::new(),
         };
-        let mut lost = Vec::new();
         let mut level = vec![Expected {
             at: journal.totals().root,
             bounds: Bounds::ALL,
@@ -66,23 +68,13 @@ impl Tree {
                     None => {
                         faults.note(Finding::Node { block: at.0 });
                         tree.damaged = true;
-                        lost.push(bounds);
+                        tree.cut_off.push(bounds);
                         tree.lost_leaves
                             .extend((under == Some(1)).then_some(bounds));
                     }
                 }
             }
             level = below;
-        }
-        if tree.damaged {
-            for (first, at) in salvage::find_leaves(journal, &tree, usage, lost).await? {
-                usage.mark_used(Run::new(at, 1));
-                tree.leaves.push((first, at));
-            }
-            tree.leaves.sort_unstable();
-            if tree.leaves.is_empty() {
-                tree.lost_leaves.push(Bounds::ALL);
-            }
         }
         Ok(tree)
     }

@@ -89,10 +89,10 @@ impl Space {
         }
         let sheltered = self.line(Line::Metadata).weight() <= self.limit / SHELTERED_PART;
         let turnovers = if sheltered { SHELTERED_TURNOVERS } else { 1 };
-        let patience = self.limit.saturating_mul(turnovers);
+        let max_idle = self.limit.saturating_mul(turnovers);
         let metadata = self.line(Line::Metadata).victim().copied();
         metadata
-            .filter(|&slot| self.clock.wrapping_sub(last_use(slot)) > patience)
+            .filter(|&slot| self.clock.wrapping_sub(last_use(slot)) > max_idle)
             .or_else(|| self.line(Line::Content).victim().copied())
             .or(metadata)
     }

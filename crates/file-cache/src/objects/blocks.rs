@@ -16,7 +16,7 @@ const PADDING: u64 = 2;
 /// The most blocks that one request fetches.
 const LONGEST_RUN: u64 = 128;
 
-/// Buffers under a number that nothing else ever has. They leave the pool with this.
+/// Buffers under a number that nothing else ever has. They leave the buffer cache with this.
 pub(super) struct Blocks {
     buffers: Buffers,
     number: u64,

@@ -1,4 +1,4 @@
-//! What an add and a write upload. Each part passes through the pool on its way.
+//! What an add and a write upload. Each part passes through the buffer cache on its way.
 
 use std::ops::Range;
 

@@ -1,4 +1,4 @@
-//! Add, read, write and delete, through the pool.
+//! Add, read, write and delete, through the buffer cache.
 //!
 //! Each name has one lock. Reads share it; a change holds it alone, and has taken the known
 //! version out, so a change that fails or is dropped leaves nothing of the object cached.
@@ -19,7 +19,7 @@ use jbod_s3::properties::Properties;
 use jbod_s3::s3::S3;
 use jbod_s3::store::Store;
 use jbod_s3::stored::Stored;
-use jbod_s3::{BucketName, ObjectError, Result, S3Options, path_of};
+use jbod_s3::{BucketName, ObjectError, Result, S3Options, path_of, replaced};
 use object_store::path::Path;
 use parking_lot::Mutex;
 use tokio::io::AsyncRead;
@@ -33,11 +33,11 @@ use crate::objects::contents::{Added, Patched};
 const ATTEMPTS: usize = 3;
 const FEWEST_NAMES_TO_SWEEP: usize = 1024;
 
-/// The objects of one store, cached in a pool that others may share.
+/// The objects of one store, cached in a buffer cache that others may share.
 ///
 /// An object is split into buffers of 64 KiB. Only the region that a call names, and 128 KiB on
-/// each side, is kept; whatever else passes through leaves the pool first. So an object may be far
-/// larger than the pool, and does not push out what others use.
+/// each side, is kept; whatever else passes through leaves the buffer cache first. So an object may
+/// be far larger than the buffer cache, and does not push out what others use.
 ///
 /// A name is the object's key, letter for letter. A change is in the store when its call returns.
 ///
@@ -47,8 +47,8 @@ const FEWEST_NAMES_TO_SWEEP: usize = 1024;
 ///
 /// # #[tokio::main(flavor = "current_thread")]
 /// # async fn main() -> Result<(), jbod_s3::ObjectError> {
-/// let pool = Pool::new(Budget::Bytes(64 << 20), Policy::Lru);
-/// let objects = Objects::in_memory(&pool);
+/// let buffer_cache = Pool::new(Budget::Bytes(64 << 20), Policy::Lru);
+/// let objects = Objects::in_memory(&buffer_cache);
 ///
 /// objects.add("notes/today", b"hello world").await?;
 /// objects.write("notes/today", 6, b"objects").await?;
@@ -83,21 +83,29 @@ struct Known {
 
 impl Objects {
     /// An empty store in this process's memory, for tests.
-    pub fn in_memory(pool: &Pool) -> Self {
-        Self::under(Store::Memory(Arc::default()), String::new(), pool)
+    pub fn in_memory(buffer_cache: &Pool) -> Self {
+        Self::under(Store::Memory(Arc::default()), String::new(), buffer_cache)
     }
 
     /// The objects of an S3 bucket, named from its prefix on. Fails unless it can be listed.
-    pub async fn connect(name: &BucketName, options: &S3Options, pool: &Pool) -> Result<Self> {
+    pub async fn connect(
+        name: &BucketName,
+        options: &S3Options,
+        buffer_cache: &Pool,
+    ) -> Result<Self> {
         let s3 = S3::connect(name, options).await?;
-        Ok(Self::under(Store::S3(s3), name.prefix.clone(), pool))
+        Ok(Self::under(
+            Store::S3(s3),
+            name.prefix().into(),
+            buffer_cache,
+        ))
     }
 
-    fn under(store: Store, prefix: String, pool: &Pool) -> Self {
+    fn under(store: Store, prefix: String, buffer_cache: &Pool) -> Self {
         Self {
             store,
             prefix,
-            buffers: pool.attach(Class::Content),
+            buffers: buffer_cache.attach(Class::Content),
             ttl: Duration::from_secs(1),
             names: Mutex::new(Names {
                 slots: HashMap::new(),
@@ -172,7 +180,7 @@ impl Objects {
                 result => return result,
             }
         }
-        Err(ObjectError::replaced(name))
+        Err(replaced(name))
     }
 
     /// Writes into an object and keeps the rest of it. Past its end this extends it, with zeros in
@@ -214,7 +222,7 @@ impl Objects {
                 }
             }
         }
-        Err(ObjectError::replaced(name))
+        Err(replaced(name))
     }
 
     /// Deletes an object, if there is one, and drops its buffers.
@@ -225,7 +233,8 @@ impl Objects {
         self.store.delete(&path).await
     }
 
-    /// What these objects hold of the pool, and how it has served them. Each upload is a write-back.
+    /// What these objects hold of the buffer cache, and how it has served them. Each upload is a
+    /// write-back.
     pub fn counters(&self) -> Counters {
         self.buffers.counters()
     }

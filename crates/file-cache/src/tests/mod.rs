@@ -31,11 +31,11 @@ fn disk(directory: &Path) -> DiskCache {
 }
 
 fn cache(memory: u64, disk: Option<&DiskCache>, exclusive: bool) -> Arc<FileCache> {
-    let pool = Pool::new(Budget::Bytes(memory), Policy::default());
-    cache_in(&pool, disk, exclusive)
+    let buffer_cache = Pool::new(Budget::Bytes(memory), Policy::default());
+    cache_in(&buffer_cache, disk, exclusive)
 }
 
-fn cache_in(pool: &Pool, disk: Option<&DiskCache>, exclusive: bool) -> Arc<FileCache> {
+fn cache_in(buffer_cache: &Pool, disk: Option<&DiskCache>, exclusive: bool) -> Arc<FileCache> {
     let behaviour = Behaviour {
         attribute_ttl: Duration::MAX,
         exclusive,
@@ -43,7 +43,11 @@ fn cache_in(pool: &Pool, disk: Option<&DiskCache>, exclusive: bool) -> Arc<FileC
         flush_on_close: false,
         literal: false,
     };
-    FileCache::with_disk(pool, behaviour, disk.map(|disk| disk.namespace(b"mock")))
+    FileCache::with_disk(
+        buffer_cache,
+        behaviour,
+        disk.map(|disk| disk.namespace(b"mock")),
+    )
 }
 
 fn open(cache: &Arc<FileCache>, mock: &Arc<Mock>) -> CachedFile {
@@ -119,8 +123,8 @@ async fn a_stream_too_large_for_the_cache_is_fetched_once_and_evicts_nothing() {
         (Policy::default(), true, true),
         (Policy::S3Fifo, false, true),
     ] {
-        let pool = Pool::new(Budget::Bytes(32 << 20), policy);
-        let (cache, mock) = (cache_in(&pool, None, true), patterned(40 * MIB));
+        let buffer_cache = Pool::new(Budget::Bytes(32 << 20), policy);
+        let (cache, mock) = (cache_in(&buffer_cache, None, true), patterned(40 * MIB));
         let (mut file, content) = (open(&cache, &mock), bytes_of(&mock.present().cells));
         if is_direct {
             file.skips_page_cache();

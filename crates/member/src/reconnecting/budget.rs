@@ -53,12 +53,12 @@ pub(super) struct Account {
 
 impl ReplayBudget {
     /// Half of a buffer cache, within 8 to 48 MiB. Clean buffers make way for the logs.
-    pub fn within(pool: &Pool) -> Self {
-        let Budget::Bytes(bytes) = pool.budget() else {
+    pub fn within(buffer_cache: &Pool) -> Self {
+        let Budget::Bytes(bytes) = buffer_cache.budget() else {
             return Self::default();
         };
         let half = usize::try_from(bytes / 2).unwrap_or(usize::MAX);
-        let cache = (pool.attach(Class::Content), half);
+        let cache = (buffer_cache.attach(Class::Content), half);
         Self::new(half.clamp(SMALLEST, LARGEST), Some(cache))
     }
 
@@ -157,17 +157,17 @@ mod tests {
 
     #[test]
     fn logs_take_their_memory_from_the_cache_and_a_stuck_one_leaves_others_their_share() {
-        let pool = Pool::new(Budget::Bytes(32 << 20), Policy::Lru);
-        let budget = ReplayBudget::within(&pool);
+        let buffer_cache = Pool::new(Budget::Bytes(32 << 20), Policy::Lru);
+        let budget = ReplayBudget::within(&buffer_cache);
         let [mut stuck, mut busy] = [(); 2].map(|()| budget.account(Arc::default()));
         stuck.set(15 << 20);
         assert!(stuck.is_over(Threshold::Background) && !stuck.is_over(Threshold::Full));
-        assert_eq!(pool.used() >> 20, 15);
+        assert_eq!(buffer_cache.used() >> 20, 15);
         busy.set(7 << 20);
         assert!(stuck.is_over(Threshold::Full) && !busy.is_over(Threshold::Full));
         busy.set(8 << 20);
         assert!(busy.is_over(Threshold::Full));
         drop((stuck, busy));
-        assert_eq!(pool.used(), 0);
+        assert_eq!(buffer_cache.used(), 0);
     }
 }

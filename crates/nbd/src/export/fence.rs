@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use tokio::sync::RwLock;
 
 use crate::claim;
-use crate::claim::{Claim, HEAD, PAGE};
+use crate::claim::{HEAD, LeaseRecord, PAGE};
 use crate::wire::{Request, command};
 
 #[derive(Default)]
@@ -73,7 +73,7 @@ impl Gate<'_> {
         data: &[u8],
         change: impl Future<Output = Result<(), E>>,
     ) -> Option<Result<(), E>> {
-        let is_claim = claim::is_place(extent) && Claim::decode(data).is_some();
+        let is_claim = claim::is_place(extent) && LeaseRecord::decode(data).is_some();
         let client = self.classify(extent, is_claim);
         if client == Client::Ordinary {
             return Some(change.await);

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use crate::claim;
-use crate::claim::{Claim, HEAD, Locator, PAGE, VERSION};
+use crate::claim::{HEAD, LeaseRecord, Locator, PAGE, VERSION};
 use crate::wire::{disconnected, zeros};
 
 pub const RENEW_EVERY: Duration = Duration::from_secs(1);
@@ -173,7 +173,7 @@ impl Lease {
         *self.state.lock() = State::Unclaimed;
         let (first, mut asked) = read_page(disk, page).await?;
         if !is_zero(&first) && !self.owns(&first) {
-            if Claim::decode(&first).is_none() {
+            if LeaseRecord::decode(&first).is_none() {
                 return Ok(());
             }
             asked = wait_for_expiry(disk, page, &first, TAKEOVER_AFTER).await?;
@@ -250,7 +250,7 @@ impl Lease {
     }
 
     fn owns(&self, page: &[u8]) -> bool {
-        Claim::decode(page).is_some_and(|claim| claim.id == self.id)
+        LeaseRecord::decode(page).is_some_and(|claim| claim.id == self.id)
     }
 
     async fn rewrite(
@@ -260,7 +260,7 @@ impl Lease {
         renewals: &mut u64,
     ) -> Result<Timestamp> {
         *renewals += 1;
-        let claim = Claim {
+        let claim = LeaseRecord {
             version: VERSION,
             id: self.id,
             count: *renewals,
@@ -274,7 +274,7 @@ impl Lease {
     pub async fn holder(&self, disk: Disk<'_>) -> Option<String> {
         let page = self.page_of(disk).await.ok()??;
         let (first, _) = read_page(disk, page).await.ok()?;
-        Claim::decode(&first)?;
+        LeaseRecord::decode(&first)?;
         match wait_for_expiry(disk, page, &first, VALID_FOR).await {
             Err(Error::Busy { holder, .. }) => Some(holder),
             _ => None,
@@ -330,8 +330,8 @@ async fn read_back(disk: Disk<'_>, page: Address, asked: Timestamp) -> Result<By
 
 /// The refusal that names the holder of `page`. Fails if we cannot know that holder's rules.
 fn busy(disk: Disk<'_>, page: &[u8]) -> Result<Error> {
-    let (device, claim) = (disk.to_string(), Claim::decode(page));
-    if let Some(Claim { version, .. }) = claim
+    let (device, claim) = (disk.to_string(), LeaseRecord::decode(page));
+    if let Some(LeaseRecord { version, .. }) = claim
         && version > VERSION
     {
         let cause = Arc::new(io::Error::other(format!(

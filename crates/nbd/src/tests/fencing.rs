@@ -12,7 +12,7 @@ use tokio::time::{Instant, advance, sleep};
 use super::peer::Peer;
 use super::raw::Raw;
 use super::{MIB, formatted, memory, plug, remote, superblock};
-use crate::claim::Claim;
+use crate::claim::LeaseRecord;
 use crate::export::shared::Export;
 use crate::remote::lease::SLEPT;
 use crate::wire::command::{READ, TRIM, WRITE, WRITE_ZEROES};
@@ -53,7 +53,7 @@ impl Heedless {
     }
 
     async fn claim(&mut self, id: u8) -> u32 {
-        let claim = Claim {
+        let claim = LeaseRecord {
             version: 1,
             id: [id; 16],
             count: 1,

@@ -2,8 +2,8 @@
 //!
 //! A node stands for one version of an object and our own changes to it. When someone else
 //! replaces the object, its name leads to a new node, as after a rename, so neither the kernel's
-//! pages nor the pool's blocks ever hold two versions of one file. Names and attributes are cached
-//! by the kernel, not here.
+//! pages nor the buffer cache's blocks ever hold two versions of one file. Names and attributes are
+//! cached by the kernel, not here.
 
 mod calls;
 mod draft;

@@ -13,7 +13,7 @@ use jbod_s3::payload::Replacing;
 use jbod_s3::properties::Properties;
 use jbod_s3::s3::LARGEST_COPY;
 use jbod_s3::stored::Stored;
-use jbod_s3::{ObjectError, Result, path_of};
+use jbod_s3::{ObjectError, Result, path_of, replaced};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Bucket;
@@ -56,7 +56,7 @@ impl Bucket {
                 return Ok(());
             }
             if state.name_state == NameState::Replaced {
-                return Err(ObjectError::replaced(&state.path));
+                return Err(replaced(&state.path));
             }
             (state.posix, state.mark.get_or_insert_with(new_mark).clone())
         };
@@ -140,7 +140,7 @@ impl Bucket {
     ) -> Result<()> {
         let base = self.base(node);
         let old = base.version.as_ref();
-        let old = old.ok_or_else(|| ObjectError::replaced(&base.path))?;
+        let old = old.ok_or_else(|| replaced(&base.path))?;
         let result = if size.is_none() && old.size <= LARGEST_COPY {
             let copy = async {
                 let mut properties = self.store.properties(&base.path, old).await?.without_mark();

@@ -15,7 +15,7 @@ use jbod_array::{PAGE, Progress};
 use jbod_device::{Address, Device};
 
 use super::image::{DEPTH, Image, Result, TransferError, Way};
-use crate::site::{Site, Tenancy};
+use crate::site::{Site, WriterState};
 use crate::{Options, VolumeName, open};
 
 /// Writes the first `length` bytes of a volume, or all, to a file, and returns how many that is.
@@ -37,7 +37,7 @@ pub async fn export(
     };
     let (device, volume) = (open(name, &options).await?.device, name.to_string());
     let watched = name.members().iter().filter(|_| !force);
-    let before = tenancies(watched.map(|member| Site::new(member, &options))).await;
+    let before = writer_states(watched.map(|member| Site::new(member, &options))).await;
     if let Some(writer) = before.iter().find_map(|(_, found)| found.writer.clone()) {
         return Err(TransferError::InUse { volume, writer });
     }
@@ -65,7 +65,7 @@ pub async fn export(
     let image = Image { file, path, way };
     copy(&device, total, &image, draft.is_some(), watcher).await?;
     for (site, then) in before {
-        if site.tenancy().await.is_some_and(|now| now != then) {
+        if site.writer_state().await.is_some_and(|now| now != then) {
             return Err(TransferError::Disturbed { volume });
         }
     }
@@ -76,8 +76,12 @@ pub async fn export(
 }
 
 /// Each member that answers, with its answer.
-async fn tenancies(sites: impl Iterator<Item = Site>) -> Vec<(Site, Tenancy)> {
-    let ask = async |site: Site| site.tenancy().await.map(|tenancy| (site, tenancy));
+async fn writer_states(sites: impl Iterator<Item = Site>) -> Vec<(Site, WriterState)> {
+    let ask = async |site: Site| {
+        site.writer_state()
+            .await
+            .map(|writer_state| (site, writer_state))
+    };
     let answers = join_all(sites.map(ask)).await;
     answers.into_iter().flatten().collect()
 }

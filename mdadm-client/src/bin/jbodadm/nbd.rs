@@ -87,8 +87,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         }
     }
     if args.cache_size > 0 {
-        let pool = Pool::new(Budget::Bytes(args.cache_size), Policy::default());
-        device = CachedDevice::new(device, &pool, CacheOptions::default()).metadata();
+        let buffer_cache = Pool::new(Budget::Bytes(args.cache_size), Policy::default());
+        device = CachedDevice::new(device, &buffer_cache, CacheOptions::default()).metadata();
     }
     let scheme = if export.tls.is_some() { "nbds" } else { "nbd" };
     let (volume, size) = (&args.volume, format_size(device.size()));

@@ -74,14 +74,16 @@ pub fn run(args: Args) -> Result<()> {
     Ok(jbod_cli::say(text)?)
 }
 
-/// Reads the trace once, with a pool for each policy and size.
+/// Reads the trace once, with a buffer cache for each policy and size.
 fn simulate(args: &Args) -> Result<Report> {
     let mut sizes: Vec<u64> = args.blocks.iter().map(|size| size.get()).collect();
     sizes.sort_unstable();
     sizes.dedup();
     let at_each_size = |&(_, policy): &(String, Policy)| {
-        let pools = sizes.iter().map(|&n| Pool::new(Budget::Entries(n), policy));
-        pools.map(|pool| pool.attach(Class::Content)).collect()
+        let buffer_caches = sizes.iter().map(|&n| Pool::new(Budget::Entries(n), policy));
+        buffer_caches
+            .map(|buffer_cache| buffer_cache.attach(Class::Content))
+            .collect()
     };
     let caches: Vec<Vec<_>> = args.policy.iter().map(at_each_size).collect();
 
