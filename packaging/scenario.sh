@@ -42,7 +42,10 @@ boot() {
 
 unpack() { quietly dpkg --unpack /opt/jbod.deb; }
 
-without_fuse3() { says "install the package fuse3" as_user "cachefs mount local:./early ./mnt --daemon"; }
+without_fuse3() {
+    as_user "cachefs mkfs local:./early"
+    says "install the package fuse3" as_user "cachefs mount local:./early ./mnt --daemon"
+}
 
 install_fuse3() { install_files /var/local/fuse3/*.deb; }
 
