@@ -2,6 +2,7 @@
 //!
 //! Each goes through the retry loop, so each must be safe to repeat, and is signed afresh.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -12,11 +13,12 @@ use md5::{Digest, Md5};
 use object_store::aws::{AwsAuthorizer, AwsCredential};
 use object_store::client::HttpRequestBody;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, utf8_percent_encode};
-use reqwest::Response;
+use reqwest::{Body, Response};
 use serde::de::DeserializeOwned;
 
 use super::error::{one_line, root_cause};
 use super::retry::{Failure, Progress, retry};
+use super::stragglers::Stragglers;
 use super::transport::{http_client, outgoing};
 use super::{ObjectError, Result, S3Options, xml};
 
@@ -107,6 +109,15 @@ impl Request {
         let work = Duration::from_secs(bytes / SLOWEST_SERVER);
         Self { work, ..self }
     }
+
+    /// Whether it makes, replaces or deletes the object that it names.
+    fn changes_object(&self) -> bool {
+        match self.method {
+            Method::PUT | Method::DELETE => !self.target.contains('?'),
+            Method::POST => self.target.contains("?uploadId="),
+            _ => false,
+        }
+    }
 }
 
 /// An answer that is no refusal.
@@ -142,6 +153,7 @@ pub(super) struct Client {
     pub url: String,
     pub bucket: String,
     pub options: S3Options,
+    pub stragglers: Stragglers,
     endpoint: String,
     credential: Option<AwsCredential>,
     http: reqwest::Client,
@@ -158,6 +170,7 @@ impl Client {
             url: url.as_str().trim_end_matches('/').to_owned(),
             bucket: bucket.to_owned(),
             options: options.clone(),
+            stragglers: Stragglers::default(),
         })
     }
 
@@ -168,7 +181,7 @@ impl Client {
 
     /// Sends a request whose answer is a document or empty, and returns what `read` makes of that.
     pub async fn send<T>(
-        &self,
+        self: &Arc<Self>,
         request: &Request,
         read: impl Fn(Answer<'_>) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
@@ -178,11 +191,14 @@ impl Client {
 
     /// As [`Self::send`], for a caller that knows better which failures may pass.
     pub async fn send_retrying<T>(
-        &self,
+        self: &Arc<Self>,
         request: &Request,
         is_transient: impl Fn(&Failure) -> bool,
         read: impl Fn(Answer<'_>) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
+        if request.changes_object() {
+            self.stragglers.wait_for(&request.name).await;
+        }
         let (is_transient, read) = (&is_transient, &read);
         let attempt = |progress| async move {
             let outcome = self.attempt(request, progress, read).await;
@@ -213,13 +229,26 @@ impl Client {
     }
 
     async fn attempt<T>(
-        &self,
+        self: &Arc<Self>,
         request: &Request,
         progress: Progress,
         read: impl Fn(Answer<'_>) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
-        let mut response = self.begin(request, &progress).await?;
-        let text = self.text(request, &mut response, Some(&progress)).await?;
+        let (body, recall) = outgoing(request.body.clone(), progress.clone());
+        let (this, sent) = (self.clone(), request.clone());
+        let exchange = Box::pin(async move {
+            let mut response = this.begin(&sent, body).await?;
+            let text = this.text(&sent, &mut response, Some(&progress)).await?;
+            Ok::<_, Failure>((response, text))
+        });
+        let (response, text) = if request.changes_object() {
+            // An attempt that the retry loop lets go of has had the first quarter.
+            let limit = (self.options.timeout / 4 * 3).saturating_add(request.work);
+            let key = &request.name;
+            self.stragglers.run(key, limit, recall, exchange).await?
+        } else {
+            exchange.await?
+        };
         if let Some(fault) = xml::fault(&text) {
             return Err(self.refusal(request, status_of(&fault), response.headers(), fault));
         }
@@ -231,8 +260,8 @@ impl Client {
     }
 
     /// Sends the request once, and returns as soon as its answer begins with a success.
-    pub async fn begin(&self, request: &Request, progress: &Progress) -> Result<Response, Failure> {
-        let answer = self.http.execute(self.signed(request, progress)?).await;
+    pub async fn begin(&self, request: &Request, body: Body) -> Result<Response, Failure> {
+        let answer = self.http.execute(self.signed(request, body)?).await;
         let mut response = answer.map_err(|error| self.unreachable(&error))?;
         let status = response.status();
         if status.is_success() {
@@ -249,7 +278,7 @@ impl Client {
         Err(Failure { is_bare, ..refusal })
     }
 
-    fn signed(&self, request: &Request, progress: &Progress) -> Result<reqwest::Request> {
+    fn signed(&self, request: &Request, body: Body) -> Result<reqwest::Request> {
         let bad =
             |error: &dyn std::error::Error| ObjectError::request(&request.name, root_cause(error));
         let mut builder = http::Request::builder()
@@ -268,7 +297,7 @@ impl Client {
                 .try_authorize(&mut built, None)
                 .map_err(|error| bad(&error))?;
         }
-        let built = built.map(|_| outgoing(request.body.clone(), progress.clone()));
+        let built = built.map(|_| body);
         built.try_into().map_err(|error| bad(&error))
     }
 

@@ -1,7 +1,7 @@
 //! A client for one S3 bucket. It keeps nothing: every call is a request.
 //!
-//! [`Store`](store::Store) reads and changes objects, and [`S3`](s3::S3) adds the requests that
-//! `object_store` lacks.
+//! [`Store`](store::Store) reads and changes objects, in a bucket or in memory. [`S3`](s3::S3) has
+//! the requests that only a bucket needs.
 
 #![allow(
     missing_docs,
@@ -20,6 +20,7 @@ mod retry;
 pub mod s3;
 pub mod store;
 pub mod stored;
+mod stragglers;
 mod transport;
 mod upload;
 mod xml;

@@ -132,11 +132,13 @@ impl Properties {
             if !replaced.has_type() {
                 replaced.0.remove(CONTENT_TYPE);
             }
-            // A key goes with its algorithm, and a grant with the rest of its ACL.
-            for in_group in [|name: &str| name.starts_with(ENCRYPTION), is_acl] {
-                if replaced.0.keys().any(|name| in_group(name)) {
-                    self = self.without(in_group);
-                }
+            // A key goes with its algorithm.
+            if replaced.0.contains_key(ENCRYPTION) {
+                self = self.without(|name| name.starts_with(ENCRYPTION));
+            }
+            // Someone has chosen who may read this content.
+            if self.has_acl() {
+                replaced = replaced.without_acl();
             }
             self.0.extend(replaced.0);
         }
@@ -205,7 +207,7 @@ impl Properties {
         self.0.contains_key(TAGS)
     }
 
-    pub(super) fn without_acl(self) -> Self {
+    pub fn without_acl(self) -> Self {
         self.without(is_acl)
     }
 

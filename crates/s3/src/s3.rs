@@ -12,7 +12,7 @@ use http::header::{CONTENT_LENGTH, CONTENT_RANGE, LAST_MODIFIED};
 use http::{Method, StatusCode};
 use object_store::path::Path;
 use parking_lot::Mutex;
-use reqwest::Response;
+use reqwest::{Body, Response};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
@@ -33,7 +33,7 @@ const BRIEF_CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRIES_OF_BARE_400: usize = 2;
 
 pub struct S3 {
-    pub(super) client: Client,
+    pub(super) client: Arc<Client>,
     /// Bytes of content that uploads may still take.
     pub(super) memory: Arc<Semaphore>,
     pub(super) acls: Support,
@@ -61,7 +61,7 @@ impl S3 {
     /// Returns once the server has shown that the bucket exists and that we may list it.
     pub async fn connect(name: &BucketName, options: &S3Options) -> Result<Arc<Self>> {
         let s3 = Self {
-            client: Client::new(&name.bucket, options)?,
+            client: Arc::new(Client::new(&name.bucket, options)?),
             memory: Arc::new(Semaphore::new(UPLOAD_MEMORY as usize)),
             acls: Support::default(),
             tags: Support::default(),
@@ -274,7 +274,7 @@ impl Download<'_> {
             .request
             .clone()
             .header("range", format!("bytes={range}"));
-        let mut response = self.client.begin(&request, &progress).await?;
+        let mut response = self.client.begin(&request, Body::default()).await?;
         self.check(&response, &range)?;
         let wrong_length =
             || ObjectError::request(&request.name, "the answer has the wrong length");

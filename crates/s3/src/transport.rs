@@ -1,7 +1,9 @@
 //! HTTP for S3. No redirect is followed, so keys and content go only to the endpoint.
 
-use std::convert::Infallible;
+use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -55,29 +57,48 @@ fn unusable(error: &dyn std::error::Error) -> ObjectError {
 }
 
 /// A request's body, which reports each piece that the connection takes.
-pub(super) fn outgoing(body: Bytes, progress: Progress) -> reqwest::Body {
-    reqwest::Body::wrap(Outgoing {
+pub(super) fn outgoing(body: Bytes, progress: Progress) -> (reqwest::Body, Recall) {
+    let is_decided = Arc::new(AtomicBool::new(body.is_empty()));
+    let body = reqwest::Body::wrap(Outgoing {
         rest: body,
         sent: 0,
         progress,
-    })
+        is_decided: is_decided.clone(),
+    });
+    (body, Recall(is_decided))
+}
+
+/// Holds back the last piece of a body, without which no server acts on the request.
+pub(super) struct Recall(Arc<AtomicBool>);
+
+impl Recall {
+    /// `false` if that piece has gone out.
+    pub fn succeeds(&self) -> bool {
+        !self.0.swap(true, Ordering::Relaxed)
+    }
 }
 
 struct Outgoing {
     rest: Bytes,
     sent: u64,
     progress: Progress,
+    /// Set by the last piece or by its recall, whichever comes first.
+    is_decided: Arc<AtomicBool>,
 }
 
 impl Body for Outgoing {
     type Data = Bytes;
-    type Error = Infallible;
+    type Error = io::Error;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         _: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
+    ) -> Poll<Option<io::Result<Frame<Bytes>>>> {
         let len = self.rest.len().min(PIECE);
+        let is_last = len > 0 && len == self.rest.len();
+        if is_last && self.is_decided.swap(true, Ordering::Relaxed) {
+            return Poll::Ready(Some(Err(io::ErrorKind::ConnectionAborted.into())));
+        }
         self.sent += len as u64;
         self.progress.reach(self.sent);
         Poll::Ready((len > 0).then(|| Ok(Frame::data(self.rest.split_to(len)))))

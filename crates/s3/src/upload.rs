@@ -98,8 +98,7 @@ impl S3 {
         use ObjectError::{Denied, NotFound, Replaced};
         if let Err(Replaced { .. } | NotFound { .. } | Denied { .. }) = etag
             && let Some(mark) = properties.mark()
-            && let Some(found) = self.head(path).await?
-            && found.properties.mark() == Some(mark)
+            && let Some(found) = self.find_marked(path, mark).await?
         {
             return Ok(found);
         }
@@ -110,6 +109,20 @@ impl S3 {
                 "the server has dropped the upload",
             )),
             Err(error) => Err(error),
+        }
+    }
+
+    /// The object, if it has that mark, or gets it from an attempt that the server still works on.
+    async fn find_marked(&self, path: &Path, mark: &str) -> Result<Option<Stored>> {
+        let (stragglers, key) = (&self.client.stragglers, path.as_ref());
+        loop {
+            let is_final = !stragglers.has(key);
+            let found = self.head(path).await?;
+            let found = found.filter(|it| it.properties.mark() == Some(mark));
+            if found.is_some() || is_final {
+                return Ok(found);
+            }
+            stragglers.wait_for(key).await;
         }
     }
 

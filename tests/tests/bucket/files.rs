@@ -324,3 +324,27 @@ fn an_overwritten_object_stays_whole_until_the_new_content_is_uploaded() {
     assert_eq!(bucket.other.text("p/f").unwrap(), "new");
     assert_eq!(bucket.server.take_ranges(), [""; 0]);
 }
+
+#[test]
+fn a_synchronous_write_is_in_the_bucket_when_it_returns() {
+    use rustix::fs::OFlags;
+    use rustix::io::{ReadWriteFlags, pwritev2};
+    let Some(bucket) = Fixture::start(&[]) else {
+        return;
+    };
+    for (name, opened, flags) in [
+        ("a", OFlags::empty(), ReadWriteFlags::DSYNC),
+        ("b", OFlags::APPEND, ReadWriteFlags::SYNC),
+        ("c", OFlags::DIRECT, ReadWriteFlags::DSYNC),
+        ("d", OFlags::DSYNC, ReadWriteFlags::empty()),
+    ] {
+        let opened = opened | OFlags::CREATE | OFlags::WRONLY | OFlags::CLOEXEC;
+        let file = rustix::fs::open(bucket.path(name), opened, 0o644.into()).unwrap();
+        let write = || pwritev2(&file, &[std::io::IoSlice::new(b"kept")], 0, flags);
+        assert_eq!(write(), Ok(4));
+        assert_eq!(bucket.other.text(&format!("p/{name}")).unwrap(), "kept");
+        bucket.server.fail(Method::PUT, DENY);
+        assert_eq!(write(), Err(Errno::ACCESS), "{name}");
+        bucket.server.heal();
+    }
+}

@@ -51,6 +51,7 @@ fn odd_names_make_the_round_trip() {
         "\\*\"'~[]{}",
         "...",
         "名前 é 🙂",
+        "line\u{2028}next\u{85}wide\u{3000}",
     ];
     names.sort_unstable();
     for name in names {

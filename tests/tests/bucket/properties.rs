@@ -125,6 +125,20 @@ fn an_object_that_is_moved_over_a_public_one_stays_private() {
 }
 
 #[test]
+fn a_new_file_with_a_stricter_mode_does_not_take_the_acl_of_what_it_replaces() {
+    let Some(bucket) = Fixture::start(&[]) else {
+        return;
+    };
+    for (umask, is_public) in [("022", true), ("027", false), ("077", false)] {
+        let _ = put_rich(&bucket.server, &format!("p/{umask}"), PUBLIC, 1);
+        bucket.shell(&format!("umask {umask}; echo new > new; mv new {umask}"));
+        let moved = bucket.server.describe(&format!("p/{umask}"));
+        assert_eq!(moved.contains("AllUsers"), is_public, "{moved}");
+        assert!(moved.contains("our-key"), "{moved}");
+    }
+}
+
+#[test]
 fn keys_that_may_not_touch_acls_still_save_and_the_log_says_what_is_lost() {
     let reads_acl: fn(&Seen) -> bool = |seen| seen.target.contains("?acl");
     let sets_acl: fn(&Seen) -> bool = |seen| seen.headers.contains_key("x-amz-acl");

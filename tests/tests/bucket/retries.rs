@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use cachefs::objects::Objects;
 use hyper::Method;
-use jbod_tests::noise;
+use jbod_tests::{noise, wait_until};
 
 use crate::fixture::Fixture;
 use crate::objects::{connect, pool};
@@ -146,6 +146,92 @@ async fn a_request_that_hangs_is_repeated() {
     server.fail_next(&[Fault::Hang], Seen::commits);
     objects.write("o", 0, b"C").await.unwrap();
     assert_eq!(server.other.text("p/o").unwrap(), "Content");
+}
+
+#[test]
+fn an_attempt_that_is_held_up_never_lands_after_a_later_change() {
+    let Some(bucket) = Fixture::start(&["--timeout", "8s"]) else {
+        return;
+    };
+    let scripts = [
+        "rm f; echo new > f",
+        "echo old > f",
+        "chmod 600 f; chmod 640 f",
+        "mv f g; echo new > g",
+        ": > g; rm g",
+    ];
+    for number in 0..scripts.len() {
+        bucket.other.put(&format!("p/{number}/f"), "old\n");
+    }
+    let mut held_up = std::collections::HashSet::new();
+    bucket.server.plan(move |seen| {
+        let directory = seen.target.split('/').nth(3)?.to_owned();
+        let is_change = seen.commits() || seen.method == Method::DELETE;
+        (is_change && held_up.insert(directory)).then_some(Fault::Delay(Duration::from_secs(4)))
+    });
+    let each = scripts.iter().enumerate();
+    let each = each.map(|(number, it)| format!("(cd {number}; {it}) & all=\"$all $!\"\n"));
+    bucket.shell(&(each.collect::<String>() + "for one in $all; do wait $one; done"));
+    wait_until("all have landed", || {
+        bucket.server.delayed() == scripts.len()
+    });
+    let texts = ["p/0/f", "p/1/f", "p/3/g", "p/4/g"].map(|key| bucket.other.text(key));
+    assert_eq!(
+        texts.each_ref().map(Option::as_deref),
+        [Some("new\n"), Some("old\n"), Some("new\n"), None]
+    );
+    assert!(bucket.other.head("p/2/f").contains("mode: 33184"));
+}
+
+#[tokio::test]
+async fn a_completion_that_is_refused_while_the_first_is_at_work_has_succeeded() {
+    let server = S3Server::start();
+    let objects = connect_with(&server, 8).await;
+    let gone = Fault::Answer(404, "<Error><Code>NoSuchUpload</Code></Error>");
+    let mut faults = [Fault::Delay(Duration::from_secs(6)), gone].into_iter();
+    server.plan(move |seen| match seen.method {
+        Method::DELETE => Some(gone),
+        _ => seen.commits().then(|| faults.next()).flatten(),
+    });
+    objects.add("o", &vec![1; IN_PARTS]).await.unwrap();
+    assert_eq!(objects.size("o").await.unwrap(), IN_PARTS as u64);
+}
+
+#[test]
+fn a_slow_rename_is_not_cut_off_when_another_object_times_out() {
+    let Some(bucket) = Fixture::start(&["--timeout", "6s"]) else {
+        return;
+    };
+    bucket.other.put("p/slow", "content");
+    bucket.other.put("p/d/broken", "content");
+    let mut first = std::collections::HashMap::new();
+    bucket.server.plan(move |seen| {
+        let since = first
+            .entry(seen.method.clone())
+            .or_insert_with(Instant::now);
+        let is_change = [Method::PUT, Method::DELETE].contains(&seen.method);
+        (seen.range.is_some() || (is_change && since.elapsed().as_millis() < 3500)).then_some(BUSY)
+    });
+    bucket.shell("dd if=d/broken iflag=direct bs=4k & mv slow moved; ! wait $!");
+    assert_eq!(bucket.other.text("p/moved").unwrap(), "content");
+}
+
+#[test]
+fn a_call_that_the_kernel_tries_twice_waits_for_one_timeout() {
+    let Some(bucket) = Fixture::start(&["--timeout", "6s", "--attr-ttl", "0s"]) else {
+        return;
+    };
+    bucket.other.put("p/f", "content");
+    let mut file = File::open(bucket.path("f")).unwrap();
+    bucket.server.plan(|_| Some(Fault::Hang));
+    let start = Instant::now();
+    std::thread::scope(|scope| {
+        scope.spawn(|| std::io::Read::read(&mut file, &mut [0]).unwrap_err());
+        fs::metadata(bucket.path("f")).unwrap_err();
+    });
+    assert!((5..11).contains(&start.elapsed().as_secs()), "{start:?}");
+    bucket.server.heal();
+    assert_eq!(bucket.text("f"), "content");
 }
 
 #[tokio::test]

@@ -4,7 +4,9 @@ use std::ffi::OsStr;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 use std::{env, fs, io};
 
 use cachefs::objects::{Keys, S3Options};
@@ -36,6 +38,8 @@ pub enum Fault {
     Answer(u16, &'static str),
     /// Never answers.
     Hang,
+    /// Carries it out so much later, even if the client has gone.
+    Delay(Duration),
     /// Carries it out, and closes the connection without an answer.
     LoseAnswer,
     /// Carries it out, and sends only the first half of the answer's body.
@@ -75,6 +79,8 @@ struct Front {
     annex: Annex,
     plan: Mutex<Plan>,
     seen: Mutex<Vec<Seen>>,
+    /// How many delayed requests have been carried out.
+    delayed: AtomicUsize,
 }
 
 pub struct S3Server {
@@ -109,6 +115,7 @@ impl S3Server {
             annex: Annex::default(),
             plan: Mutex::new(Box::new(|_| None)),
             seen: Mutex::default(),
+            delayed: AtomicUsize::new(0),
         });
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
@@ -186,6 +193,11 @@ impl S3Server {
         paths.filter(is_unsaved).collect()
     }
 
+    /// How many requests have been carried out after a [`Fault::Delay`].
+    pub fn delayed(&self) -> usize {
+        self.front.delayed.load(Ordering::SeqCst)
+    }
+
     pub fn heal(&self) {
         self.plan(|_| None);
     }
@@ -260,6 +272,18 @@ impl Front {
                 return Ok(response.body(Body::from(text.to_owned())).unwrap());
             }
             Some(Fault::Hang) => std::future::pending().await,
+            Some(Fault::Delay(delay)) => {
+                let (head, body) = request.into_parts();
+                let body = body.collect().await.map_err(io::Error::other)?.to_bytes();
+                let late = tokio::spawn(async move {
+                    tokio::time::sleep(delay).await;
+                    let request = Request::from_parts(head, Body::from(body));
+                    let response = self.service.call(request).await;
+                    self.delayed.fetch_add(1, Ordering::SeqCst);
+                    response.map_err(|_| io::Error::other("no answer"))
+                });
+                return late.await?;
+            }
             Some(Fault::IgnoreConditions) => {
                 request.headers_mut().remove("if-match");
                 request.headers_mut().remove("if-none-match");

@@ -156,7 +156,8 @@ impl Bucket {
     }
 
     /// An object keeps its own. A file that was made here has none but defaults, and is most likely
-    /// the new content of what it replaces.
+    /// the new content of what it replaces. Programs that save so copy the mode, so a stricter one
+    /// means that the file is not for the same readers.
     async fn renamed_properties(
         &self,
         node: &FileNode,
@@ -166,14 +167,21 @@ impl Bucket {
         replaces: bool,
     ) -> jbod_s3::Result<Properties> {
         let mut properties = self.store.properties(from, version).await?.without_mark();
+        let posix = node.state.lock().posix;
         if node.state.lock().is_made_here {
             let replaced = match replaces {
-                true => self.s3.describe(to).await?.map(|found| found.properties),
+                true => self.s3.describe(to).await?,
                 false => None,
             };
+            let replaced = replaced.map(|old| {
+                match posix.is_more_private_than(Posix::of(&old, self.mounted)) {
+                    true => old.properties.without_acl(),
+                    false => old.properties,
+                }
+            });
             properties = properties.saved_as(from.as_ref(), to.as_ref(), replaced);
         }
-        node.state.lock().posix.record_in(&mut properties);
+        posix.record_in(&mut properties);
         Ok(properties)
     }
 

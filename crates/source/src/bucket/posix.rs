@@ -54,6 +54,11 @@ impl Posix {
         }
     }
 
+    /// Whether its mode keeps a group or others from reading, where that of `other` does not.
+    pub fn is_more_private_than(self, other: Self) -> bool {
+        other.permissions & !self.permissions & 0o044 != 0
+    }
+
     pub fn record_in(self, properties: &mut Properties) {
         for (name, value) in [
             ("mode", (REGULAR | u32::from(self.permissions)).to_string()),
