@@ -4,8 +4,10 @@
 //! Nothing can call such work back, so whatever it could undo or overwrite waits until it has ended.
 
 use std::ffi::{OsStr, OsString};
+use std::hash::{BuildHasher, Hash};
 
 use jbod_source::{NodeId, Place};
+use rustc_hash::FxBuildHasher;
 
 /// A [`Place`] that outlives the kernel's buffer.
 #[derive(Debug, Clone)]
@@ -54,6 +56,8 @@ pub(super) struct Effect {
     pub names: Vec<Name>,
     /// How much the source may have to move, where that is more than one request holds.
     pub bytes: u64,
+    /// Stands for the name or the offset, if the kernel may ask for that again after a failure.
+    pub question: Option<u64>,
 }
 
 impl Action {
@@ -70,6 +74,7 @@ impl Action {
             node: None,
             names: names.iter().copied().cloned().collect(),
             bytes: 0,
+            question: None,
         }
     }
 
@@ -95,6 +100,13 @@ impl Action {
 impl Effect {
     pub fn moving(self, bytes: u64) -> Self {
         Self { bytes, ..self }
+    }
+
+    /// When the kernel fails to confirm a name it looks it up afresh, and when reading ahead fails
+    /// it reads the page alone.
+    pub fn asking(self, question: impl Hash) -> Self {
+        let question = (self.action != Action::Read).then(|| FxBuildHasher.hash_one(question));
+        Self { question, ..self }
     }
 
     /// Its node, and the directories of its names.

@@ -8,8 +8,8 @@ use std::fs;
 
 use jbod_source::Caller;
 use libc::{
-    SIGALRM, SIGCHLD, SIGCONT, SIGHUP, SIGINT, SIGQUIT, SIGSTOP, SIGTERM, SIGTSTP, SIGTTIN,
-    SIGTTOU, SIGURG, SIGWINCH,
+    SIGCHLD, SIGCONT, SIGINT, SIGQUIT, SIGSTOP, SIGTERM, SIGTSTP, SIGTTIN, SIGTTOU, SIGURG,
+    SIGWINCH,
 };
 
 const CAP_FSETID: u64 = 1 << 4;
@@ -19,8 +19,10 @@ const CAP_FSETID: u64 = 1 << 4;
 pub(super) enum Signal {
     /// It ends the process.
     Fatal,
-    /// It asks the process to stop what it does, and the process has a handler for it.
-    Caught,
+    /// Someone at the terminal has had enough, and the process has a handler for that.
+    Interrupt,
+    /// The process is to end in good order, and has a handler for that.
+    Terminate,
 }
 
 /// The text of `/proc/PID/status`, which is read without any lock that a waiting thread may hold.
@@ -53,7 +55,11 @@ impl Status {
         if pending & !self.mask("SigCgt") & !harmless != 0 {
             return Some(Signal::Fatal);
         }
-        (pending & set(&[SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGALRM]) != 0).then_some(Signal::Caught)
+        // An `EINTR` of ours ignores `SA_RESTART`, which timers and reloads by SIGHUP rely on.
+        if pending & set(&[SIGINT, SIGQUIT]) != 0 {
+            return Some(Signal::Interrupt);
+        }
+        (pending & set(&[SIGTERM]) != 0).then_some(Signal::Terminate)
     }
 }
 
@@ -80,7 +86,9 @@ mod tests {
         for (signal, also_in, expected) in [
             (libc::SIGKILL, "", Some(Signal::Fatal)),
             (SIGQUIT, "", Some(Signal::Fatal)),
-            (SIGINT, "SigCgt", Some(Signal::Caught)),
+            (SIGINT, "SigCgt", Some(Signal::Interrupt)),
+            (SIGTERM, "SigCgt", Some(Signal::Terminate)),
+            (libc::SIGALRM, "", Some(Signal::Fatal)),
             (SIGINT, "SigBlk", None),
             (libc::SIGPROF, "SigCgt", None),
             (SIGURG, "SigCgt", None),

@@ -143,7 +143,7 @@ impl fuser::Filesystem for Adapter {
                 tree.lookup_node(caller, node.ok_or(Errno::NOENT)?).await.map(Some)
             });
         }
-        self.serve(Call::Lookup, Action::Query.on(id(parent)), request, reply, move |tree, caller| async move {
+        self.serve(Call::Lookup, Action::Query.on(id(parent)).asking(name), request, reply, move |tree, caller| async move {
             tree.lookup(caller, at.place()).await
         });
     }
@@ -289,7 +289,7 @@ impl fuser::Filesystem for Adapter {
         if action == Action::PageIn {
             self.0.tree.inodes.paged_in(id(node));
         }
-        self.serve(Call::Read, action.on(id(node)), request, reply, move |tree, _| async move {
+        self.serve(Call::Read, action.on(id(node)).asking(offset), request, reply, move |tree, _| async move {
             tree.read(handle, offset, len as usize).await
         });
     }

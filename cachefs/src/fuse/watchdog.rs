@@ -10,7 +10,7 @@ use std::sync::{Arc, Weak};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
-use jbod_source::{Errno, Source};
+use jbod_source::{Errno, NodeId, Source};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::runtime::Handle;
@@ -25,6 +25,9 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const CAUGHT_SIGNAL_DELAY: Duration = Duration::from_secs(1);
 /// Bytes a second. A call that moves a whole file may take this long, if the source answers others.
 const SLOWEST_RATE: u64 = 128 << 10;
+/// A question that its thread asks again this soon after it timed out is taken for the kernel's
+/// second try in the same call. It gets only this long, or the call would wait for two timeouts.
+const SECOND_TRY: Duration = Duration::from_secs(1);
 /// Beyond this many, no new work begins. It bounds the memory that a hung source holds.
 const MOST_ABANDONED: usize = 256;
 
@@ -66,18 +69,24 @@ struct State {
     is_probing: bool,
     /// When the source last answered a probe.
     alive_at: Option<Instant>,
-    /// When the source last failed a call after a long wait.
-    stalled_at: Option<Instant>,
+    /// The first tries that have just timed out, and when.
+    timed_out: Vec<(Question, Instant)>,
     /// When a call that had to wait last succeeded.
     progress_at: Option<Instant>,
     warned_at: Option<Instant>,
 }
+
+/// A thread, a node, and what was [asked](Effect::asking) about that.
+type Question = (u32, NodeId, u64);
 
 struct Request {
     effect: Effect,
     thread: u32,
     since: Instant,
     has_begun: bool,
+    is_second_try: bool,
+    /// After a long wait, the source has failed a call that this one may be queued behind.
+    is_stalled: bool,
     /// `None` once it is abandoned.
     reply: Option<Box<dyn Refuse>>,
 }
@@ -87,6 +96,16 @@ impl Request {
         self.reply.is_none() && self.has_begun && later.waits_for(&self.effect)
     }
 
+    fn question(&self) -> Option<Question> {
+        Some((self.thread, self.effect.node?, self.effect.question?))
+    }
+
+    /// Its question, if the kernel may ask that again when it fails now.
+    fn first_try(&self) -> Option<Question> {
+        self.question()
+            .filter(|_| self.reply.is_some() && !self.is_second_try)
+    }
+
     fn extra_time(&self) -> Duration {
         let bytes = if self.has_begun { self.effect.bytes } else { 0 };
         Duration::from_secs(bytes / SLOWEST_RATE)
@@ -94,10 +113,37 @@ impl Request {
 }
 
 impl State {
+    fn expect_second_try(&mut self, question: Option<Question>) {
+        self.timed_out.retain(|it| it.1.elapsed() < SECOND_TRY);
+        self.timed_out
+            .extend(question.map(|it| (it, Instant::now())));
+    }
+
+    fn take_second_try(&mut self, question: Option<Question>) -> bool {
+        let found = self.timed_out.iter().position(|it| Some(it.0) == question);
+        found.is_some_and(|at| self.timed_out.swap_remove(at).1.elapsed() < SECOND_TRY)
+    }
+
+    /// The source has failed `failed` after a long wait.
+    fn stall(&mut self, failed: &Effect, timeout: Timeout) {
+        for request in self.requests.values_mut() {
+            let Effect { action, node, .. } = request.effect;
+            // Its transfer may be going well, and has timeouts of its own.
+            let is_apart = timeout.has_long_changes
+                && request.has_begun
+                && action.stores()
+                && (node.is_none() || node != failed.node);
+            request.is_stalled |= !is_apart;
+        }
+    }
+
     fn is_overdue(&self, request: &Request, timeout: Timeout) -> bool {
+        if request.is_second_try && request.since.elapsed() > SECOND_TRY {
+            return true;
+        }
         let after = |at: Option<Instant>| at?.checked_duration_since(request.since);
         let extra = match timeout.by_source {
-            true if after(self.stalled_at).is_none() => {
+            true if !request.is_stalled => {
                 let silence = request.since.elapsed().saturating_sub(request.extra_time());
                 let silence = silence.saturating_sub(after(self.progress_at).unwrap_or_default());
                 let is_storing = || self.requests.values().any(|it| it.effect.action.stores());
@@ -123,7 +169,11 @@ impl State {
         let action = request.effect.action;
         let is_interrupted = match signal {
             Some(Signal::Fatal) => true,
-            Some(Signal::Caught) => {
+            Some(Signal::Terminate) => {
+                matches!(action, Action::Query | Action::Read)
+                    && request.since.elapsed() > CAUGHT_SIGNAL_DELAY
+            }
+            Some(Signal::Interrupt) => {
                 (action.is_restartable() || (action.changes() && !request.has_begun))
                     && request.since.elapsed() > CAUGHT_SIGNAL_DELAY
             }
@@ -190,14 +240,17 @@ impl Watchdog {
         has_begun: bool,
         reply: impl Refuse,
     ) -> Watched<'_> {
-        let request = Request {
+        let mut request = Request {
             effect,
             thread,
             since: Instant::now(),
             has_begun,
+            is_second_try: false,
+            is_stalled: false,
             reply: Some(Box::new(reply)),
         };
         let mut state = self.state.lock();
+        request.is_second_try = state.take_second_try(request.question());
         let id = state.next_id;
         state.next_id += 1;
         state.requests.insert(id, request);
@@ -283,7 +336,9 @@ impl Watchdog {
         let Some((errno, request)) = verdict.zip(state.requests.get_mut(&id)) else {
             return;
         };
+        let question = request.first_try().filter(|_| errno == Errno::IO);
         self.abandon(request, errno);
+        state.expect_second_try(question);
         let is_news = errno == Errno::IO
             && state
                 .warned_at
@@ -359,7 +414,8 @@ impl Watched<'_> {
         let mut state = watchdog.state.lock();
         let request = state.requests.remove(&self.id)?;
         if failure == Some(Errno::IO) && request.since.elapsed() > watchdog.timeout() / 2 {
-            state.stalled_at = Some(Instant::now());
+            state.stall(&request.effect, watchdog.timeout);
+            state.expect_second_try(request.first_try());
         }
         if failure.is_none() {
             state.progress_at = Some(Instant::now());
@@ -387,8 +443,6 @@ impl Drop for Watched<'_> {
 
 #[cfg(test)]
 mod tests {
-    use jbod_source::NodeId;
-
     use super::*;
 
     #[test]
@@ -406,6 +460,8 @@ mod tests {
                 thread: 0,
                 since: ago(waited).unwrap(),
                 has_begun: true,
+                is_second_try: false,
+                is_stalled: false,
                 reply: None,
             };
             let state = State {

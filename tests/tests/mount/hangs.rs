@@ -3,6 +3,7 @@
 use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::os::unix::process::ExitStatusExt;
+use std::os::unix::thread::JoinHandleExt;
 use std::time::{Duration, Instant};
 
 use jbod_tests::*;
@@ -144,6 +145,34 @@ fn callers_of_a_hung_source_can_be_killed_and_interrupted() {
         stack.resume();
         assert!(fs::read(stack.mount.path("file")).unwrap() == noise(1, 1 << 20));
         stack.mount.unmount();
+    }
+}
+
+#[test]
+fn a_handled_signal_does_not_fail_a_slow_write() {
+    extern "C" fn handle(_: i32) {}
+    use libc::{SIGALRM, SIGCHLD, SIGHUP, SIGTERM, SIGURG, SIGUSR1, SIGWINCH};
+    let signals = [SIGALRM, SIGCHLD, SIGHUP, SIGTERM, SIGURG, SIGUSR1, SIGWINCH];
+    for mut stack in Stack::each(NO_TIMEOUT) {
+        let file = open(&stack.mount, "file");
+        stack.hang();
+        let writer = std::thread::spawn(move || file.write_at(&[1; 8192], 0));
+        std::thread::sleep(Duration::from_millis(300));
+        // SAFETY: the handler does nothing, and the thread has not been joined.
+        let before = signals.map(|signal| unsafe {
+            let before = libc::signal(signal, handle as *const () as usize);
+            libc::pthread_kill(writer.as_pthread_t(), signal);
+            before
+        });
+        // Well past the second after which Ctrl-C would count.
+        std::thread::sleep(Duration::from_secs(2));
+        stack.resume();
+        let written = writer.join().unwrap();
+        for (signal, before) in signals.into_iter().zip(before) {
+            // SAFETY: it was the handler before.
+            unsafe { libc::signal(signal, before) };
+        }
+        assert_eq!(written.unwrap(), 8192);
     }
 }
 
