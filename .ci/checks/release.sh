@@ -4,7 +4,7 @@
 source "$(dirname "$0")/lib.sh"
 
 REPOSITORY=$(realpath "$(dirname "$0")/../..")
-RELEASE=${JBOD_RELEASE_DIR:-$("$REPOSITORY/.ci/build-release" "${XDG_CACHE_HOME:-$HOME/.cache}/jbod-ci")}
+RELEASE=$("$REPOSITORY/.ci/build-release" "${JBOD_TOOLS_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/jbod-ci}")
 declare -r MNT=$WORK/mnt TREE=$WORK/tree KEY=$WORK/key
 declare -a SERVERS=()
 declare -i PORT SECOND_PORT
