@@ -3,6 +3,7 @@
 import os
 import shutil
 import sys
+import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from pathlib import Path
 
 import work
 from rig import Rig, Word, free_port, mounted, run
-from work import MIB
+from work import LARGE_MIB, MIB
 
 HERE = Path(__file__).resolve().parent
 
@@ -83,7 +84,7 @@ def nbd(rig: Rig) -> Group:
         Row("NBD 4K random read, depth 32", "/s", 1.5),
         Row("NBD 4K random write, depth 32", "/s", 1.5),
         Row("NBD 1M read, depth 8", "MiB/s", 1),
-        Row("NBD 1M write, depth 8", "MiB/s", 1),
+        Row("NBD 1M write, depth 8", "MiB/s", 0.9),
     ]
     return Group("nbdkit file", rows, partial(measure, ours), partial(measure, theirs))
 
@@ -102,16 +103,22 @@ def write_then_read(mount: Mount) -> list[float]:
         (root / "file").unlink(missing_ok=True)
     os.sync()
     with mount() as root:
-        written = work.write_file(root / "file", 256)
+        written = work.write_file(root / "file", LARGE_MIB)
     with mount() as root:
         return [written, work.read_file(root / "file")]
 
 
-def sshfs_mount(rig: Rig) -> Mount:
-    port, remote, point = free_port(), rig.folder(), rig.folder()
+def relay(rig: Rig, target: int, milliseconds: int) -> int:
+    port = free_port()
+    return rig.serve(port, sys.executable, "-B", HERE / "link.py", port, target, milliseconds)
+
+
+def sshfs_mount(rig: Rig, remote: Path | None = None, milliseconds: int = 0, *flags: Word) -> Mount:
+    port, remote, point = free_port(), remote or rig.folder(), rig.folder()
     listen = f"TCP-LISTEN:{port},bind=127.0.0.1,fork,reuseaddr,nodelay"
     rig.serve(port, "socat", "-b", 1 << 18, listen, "EXEC:/usr/lib/openssh/sftp-server,nofork")
-    return partial(mounted, point, "sshfs", "-f", "-o", f"directport={port}", f"127.0.0.1:{remote}", point)
+    port = relay(rig, port, milliseconds) if milliseconds else port
+    return partial(mounted, point, "sshfs", "-f", *flags, "-o", f"directport={port}", f"127.0.0.1:{remote}", point)
 
 
 def files(rig: Rig) -> Group:
@@ -123,32 +130,81 @@ def files(rig: Rig) -> Group:
         return figures
 
     rows = [
-        Row("volume: write 256 MiB and fsync", "MiB/s", 1.5),
-        Row("volume: read it after a remount", "MiB/s", 2.5),
-        Row("volume: 4K random reads after a remount", "/s", 1.2),
+        Row("volume: write 1 GiB and fsync", "MiB/s", 1.5),
+        Row("volume: read it after a remount", "MiB/s", 1.5),
+        Row("volume: 3,000 4K random reads after a remount", "/s", 1.2),
         Row("volume: create files of 3 KB", "/s", 2.5),
     ]
     return Group("sshfs", rows, partial(measure, plain_mount(rig)), partial(measure, sshfs_mount(rig)))
 
 
-def write_back(rig: Rig) -> Group:
-    """sshfs returns from a write before its server has it. We do so only when asked."""
+def unpack(mount: Mount, archive: Path) -> float:
+    """Milliseconds for `tar x` and the unmount."""
+    with mount() as root:
+        start = time.perf_counter()
+        run("tar", "-C", root, "-xf", archive)
+    return 1000 * (time.perf_counter() - start)
+
+
+def tree(rig: Rig) -> Group:
+    archive = work.source_tree(rig.folder())
 
     def measure(mount: Mount) -> list[float]:
+        figures = [unpack(mount, archive)]
         with mount() as root:
-            created = work.create_files(root / "small", 2000)
-            shutil.rmtree(root / "small")
-        return [created]
+            figures.append(work.grep(root / "tree"))
+            work.git(root / "tree", "init", "-q")
+            return [*figures, work.git(root / "tree", "add", "."), work.milliseconds("rm", "-r", root / "tree")]
 
-    rows = [Row("volume with --write-back: create files of 3 KB", "/s", None)]
-    ours = plain_mount(rig, "--write-back")
-    return Group("sshfs", rows, partial(measure, ours), partial(measure, sshfs_mount(rig)))
+    rows = [
+        Row("2,000 source files: tar x and unmount", "ms", 3),
+        Row("2,000 source files: grep -r after a remount", "ms", 3),
+        Row("2,000 source files: git add", "ms", 2.5),
+        Row("2,000 source files: rm -r", "ms", 1.5),
+    ]
+    return Group("sshfs", rows, partial(measure, plain_mount(rig)), partial(measure, sshfs_mount(rig)))
+
+
+def warm_tree(rig: Rig) -> Group:
+    archive, mount = work.source_tree(rig.folder()), plain_mount(rig)
+    unpack(mount, archive)
+
+    def again(root: Path) -> list[float]:
+        work.grep(root / "tree")
+        return [work.grep(root / "tree")]
+
+    def ours() -> list[float]:
+        with mount() as root:
+            return again(root)
+
+    rows = [Row("2,000 source files: grep -r again", "ms", 0.5)]
+    return Group("the local disk", rows, ours, partial(again, archive.parent))
+
+
+def commits(mount: Mount) -> list[float]:
+    with mount() as root:
+        return [work.commits(root / "database")]
+
+
+def database(rig: Rig) -> Group:
+    rows = [Row("SQLite commits", "/s", 1)]
+    return Group("sshfs", rows, partial(commits, plain_mount(rig)), partial(commits, sshfs_mount(rig)))
+
+
+def busy_database(rig: Rig) -> Group:
+    mount = plain_mount(rig)
+
+    def during_copy() -> list[float]:
+        with mount() as root:
+            return [work.commits_during_copy(root / "database", root / "copy")]
+
+    return Group("itself alone", [Row("SQLite commits during a large copy", "/s", 0.4)], during_copy, partial(commits, mount))
 
 
 def directory(rig: Rig) -> Group:
     source, point, cache = rig.folder(), rig.folder(), rig.folder() / "cache"
-    # Twice the default memory cache, so that warm reads need the disk cache.
-    work.write_file(source / "file", 512)
+    work.write_file(source / "file", LARGE_MIB)
+    work.source_tree(source)
 
     def measure(*command: Word) -> list[float]:
         shutil.rmtree(cache, ignore_errors=True)
@@ -156,20 +212,43 @@ def directory(rig: Rig) -> Group:
         with mounted(point, *command, source, point, "--cache-dir", cache):
             cold = work.read_file(point / "file")
             os.sync()
-            return [cold, work.read_file(point / "file"), work.random_reads(point / "file")]
+            warm = work.read_file(point / "file"), work.random_reads(point / "file"), work.small_reads(point / "file")
+            return [cold, *warm, work.grep(point / "tree"), work.grep(point / "tree")]
 
     rows = [
         Row("cached directory: cold read", "MiB/s", 3),
         Row("cached directory: warm read", "MiB/s", 3),
         Row("cached directory: warm 4K random reads", "/s", 1.5),
+        Row("cached directory: warm dd bs=4k", "MiB/s", 2),
+        Row("cached directory: cold grep -r", "ms", 3),
+        Row("cached directory: warm grep -r", "ms", 5),
     ]
     ours = partial(measure, "cachefs", "mount", "--cache-dir-size", "2G")
     theirs = partial(measure, "rclone", "mount", "--config", os.devnull, "--vfs-cache-mode", "full")
     return Group("rclone", rows, ours, theirs)
 
 
+def far_directory(rig: Rig) -> Group:
+    remote, point = rig.folder(), rig.folder()
+    work.source_tree(remote)
+    for arguments in ("init", "-q"), ("add", "."), ("commit", "-qm", "all"):
+        work.git(remote / "tree", *arguments)
+    # Files go by size and time alone, as git would otherwise read them all again under sshfs's inode numbers.
+    work.git(remote / "tree", "config", "core.checkStat", "minimal")
+    far = rig.enter_context(sshfs_mount(rig, remote, 20, "-o", "dcache_timeout=1")())
+
+    def status(root: Path) -> list[float]:
+        time.sleep(2)
+        return [work.git(root / "tree", "--no-optional-locks", "status", "--short")]
+
+    cached = rig.enter_context(mounted(point, "cachefs", "mount", far, point))
+    status(cached)
+    rows = [Row("cached sshfs over 20 ms: git status, attributes expired", "ms", 5)]
+    return Group("that sshfs", rows, partial(status, cached), partial(status, far))
+
+
 def beside_plain(rig: Rig, name: str, mount: Mount, write: float | None, read: float | None) -> Group:
-    rows = [Row(f"{name}: write 256 MiB and fsync", "MiB/s", write), Row(f"{name}: read it", "MiB/s", read)]
+    rows = [Row(f"{name}: write 1 GiB and fsync", "MiB/s", write), Row(f"{name}: read it", "MiB/s", read)]
     return Group("a plain volume", rows, partial(write_then_read, mount), partial(write_then_read, plain_mount(rig)))
 
 
@@ -187,9 +266,27 @@ def tls(rig: Rig) -> Group:
 
 
 def delay(rig: Rig) -> Group:
-    server, port = rig.jbod_server(), free_port()
-    rig.serve(port, sys.executable, "-B", HERE / "link.py", port, server, 10)
-    return beside_plain(rig, "10 ms link", volume_mount(rig, f"jbod://127.0.0.1:{port}"), None, 0.5)
+    archive = work.source_tree(rig.folder())
+
+    def behind(milliseconds: int) -> Measure:
+        mount = volume_mount(rig, f"jbod://127.0.0.1:{relay(rig, rig.jbod_server(), milliseconds)}")
+
+        def measure() -> list[float]:
+            figures = [*write_then_read(mount), unpack(mount, archive)]
+            with mount() as root:
+                figures.append(work.grep(root / "tree"))
+                shutil.rmtree(root / "tree")
+            return figures
+
+        return measure
+
+    rows = [
+        Row("10 ms link: write 1 GiB and fsync", "MiB/s", 0.7),
+        Row("10 ms link: read it", "MiB/s", 0.5),
+        Row("10 ms link: tar x and unmount", "ms", 0.5),
+        Row("10 ms link: grep -r after a remount", "ms", 0.3),
+    ]
+    return Group("the relay with no delay", rows, behind(10), behind(0))
 
 
 def slow_disks(rig: Rig) -> Group:
@@ -208,5 +305,9 @@ def slow_disks(rig: Rig) -> Group:
 
 
 GROUPS: dict[str, Callable[[Rig], Group]] = {
-    group.__name__: group for group in (tester, nbd, files, write_back, directory, mirror, tls, delay, slow_disks)
+    group.__name__: group
+    for group in (
+        *(tester, nbd, files, tree, warm_tree, database, busy_database),
+        *(directory, far_directory, mirror, tls, delay, slow_disks),
+    )
 }

@@ -1,12 +1,16 @@
 """Measures us and each peer in turn on the same work, on loopback, and prints medians and ratios.
 
-It needs Debian's fio, nbdkit, sshfs, socat, openssh-sftp-server and rclone, and 4 GiB in TMPDIR.
+It needs Debian's fio, git, nbdkit, sshfs, socat, openssh-sftp-server and rclone, and 8 GiB in TMPDIR.
 Run it on an idle machine.
 """
 
 import argparse
 import os
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import link
 from groups import GROUPS, Group
@@ -14,6 +18,8 @@ from report import HEADER, Result, chart
 from rig import Rig
 
 MOST_STOLEN = 0.05
+
+T = TypeVar("T")
 
 
 def compare(group: Group, rounds: int) -> list[Result]:
@@ -30,6 +36,16 @@ def compare(group: Group, rounds: int) -> list[Result]:
     ]
 
 
+def with_programs(folder: Path, work: Callable[[], T]) -> T:
+    """Does `work` with another build of our programs."""
+    usual = os.environ["PATH"]
+    os.environ["PATH"] = f"{folder.resolve()}:{usual}"
+    try:
+        return work()
+    finally:
+        os.environ["PATH"] = usual
+
+
 def processor_ticks() -> tuple[int, int]:
     """Those that a virtual machine's host has given to others, and all of them."""
     ticks = [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
@@ -41,6 +57,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS, help="the groups to run")
     parser.add_argument("--rounds", type=int, default=5, help="turns for each side (default: 5)")
     parser.add_argument("--noise", action="store_true", help="run each peer against itself")
+    parser.add_argument("--beside", type=Path, metavar="DIR", help="compare with our own programs in DIR instead")
     parser.add_argument("--chart", type=Path, metavar="FILE.svg", help="also draw the ratios")
     arguments = parser.parse_args()
 
@@ -54,6 +71,10 @@ def main() -> None:
             group = GROUPS[name](rig)
             if arguments.noise:
                 group = Group(group.peer, group.rows, group.theirs, group.theirs)
+            elif arguments.beside:
+                other = with_programs(arguments.beside, partial(GROUPS[name], rig))
+                rows = [replace(row, target=None) for row in group.rows]
+                group = Group("the other build", rows, group.ours, lambda: with_programs(arguments.beside, other.ours))
             for result in compare(group, arguments.rounds):
                 print(result.line(), flush=True)
                 results.append(result)

@@ -3,13 +3,19 @@
 import json
 import mmap
 import os
+import random
+import sqlite3
+import subprocess
 import time
 from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 
 from rig import run
 
 MIB = 1 << 20
+LARGE_MIB = 1024
+"""Four times the default cache."""
 
 
 def aligned_mebibyte() -> mmap.mmap:
@@ -62,9 +68,17 @@ def read_file(path: Path) -> float:
         return size / MIB / seconds(read)
 
 
-def random_reads(path: Path) -> float:
-    """Reads of 4 KiB a second. fio drops the file's page cache first, and repeats no block."""
-    return fio_rate("randread", 4096, f"--filename={path}", "--ioengine=psync", "--readonly")
+def random_reads(path: Path, count: int = 3000) -> float:
+    """Reads of 4 KiB a second, with the file's page cache dropped first and no block repeated."""
+    blocks = random.sample(range(path.stat().st_size // 4096), count)
+    with open(path, "rb", buffering=0) as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        return count / seconds(lambda: [os.pread(file.fileno(), 4096, block * 4096) for block in blocks])
+
+
+def small_reads(path: Path) -> float:
+    """MiB a second over the first 128 MiB, as `dd bs=4k` reads them."""
+    return 128 / seconds(lambda: run("dd", f"if={path}", "of=/dev/null", "bs=4k", "count=32768"))
 
 
 def create_files(folder: Path, count: int) -> float:
@@ -91,3 +105,55 @@ def rewrite_small_file(path: Path) -> float:
             os.fsync(file.fileno())
 
         return 1000 * seconds(rewrite)
+
+
+def source_tree(folder: Path) -> Path:
+    """Makes `folder/tree` and returns a tar file of it: 2,000 text files, half under 4 KB, in 150 directories."""
+    chance = random.Random(1)
+    words = ["".join(chance.choices("etaoinshrdlu_", k=chance.randint(2, 9))) for _ in range(3000)]
+    directories = [folder / "tree"]
+    for number in range(149):
+        directories.append(chance.choice(directories) / f"{chance.choice(words)}{number}")
+    for directory in directories:
+        directory.mkdir()
+    for number in range(2000):
+        lines = min(int(chance.lognormvariate(4.4, 1.2)) + 1, 10_000)
+        text = "".join(" ".join(chance.choices(words, k=7)) + "\n" for _ in range(lines))
+        (chance.choice(directories) / f"{chance.choice(words)}{number}.c").write_text(text)
+    run("tar", "-C", folder, "-cf", folder / "tree.tar", "tree")
+    return folder / "tree.tar"
+
+
+def milliseconds(*command: str | Path) -> float:
+    return 1000 * seconds(lambda: run(*command))
+
+
+def grep(tree: Path) -> float:
+    """Milliseconds to read every file, in search of every line that has an x. None has."""
+    return milliseconds("sh", "-c", 'grep -r x "$0"; [ $? = 1 ]', tree)
+
+
+def git(tree: Path, *arguments: str) -> float:
+    return milliseconds("git", "-C", tree, "-c", "user.name=b", "-c", "user.email=b", "-c", "gc.auto=0", *arguments)
+
+
+def commits(path: Path) -> float:
+    """SQLite's commits of one row a second, over two seconds, in WAL mode with `synchronous=full`."""
+    with closing(sqlite3.connect(path, isolation_level=None)) as database:
+        database.executescript("PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; CREATE TABLE IF NOT EXISTS t(v);")
+        start, count = time.perf_counter(), 0
+        while (took := time.perf_counter() - start) < 2:
+            database.execute("INSERT INTO t VALUES (randomblob(200))")
+            count += 1
+        return count / took
+
+
+def commits_during_copy(path: Path, copy: Path) -> float:
+    """The same, while `dd` writes a large file beside the database."""
+    with subprocess.Popen(["dd", "if=/dev/zero", f"of={copy}", "bs=1M", "count=3072", "status=none"]) as writer:
+        try:
+            return commits(path)
+        finally:
+            writer.terminate()
+            writer.wait()
+            copy.unlink()
