@@ -29,15 +29,15 @@ pub trait Place: fmt::Display + Send + Sync + 'static {
 #[derive(Debug, Clone, Copy)]
 pub struct Tuning {
     /// The smallest region of a new mirror, if not the usual one.
-    pub(super) region: Option<u64>,
+    pub region: Option<u64>,
     /// How much is announced as about to be written, for a write that finds nothing announced.
-    pub(super) window: u64,
+    pub window: u64,
     /// The most that is locked and compared in one step.
-    pub(super) chunk: u64,
+    pub chunk: u64,
     /// How much a resync reads before it records its progress.
-    pub(super) batch: u64,
+    pub batch: u64,
     /// A window that has not been written for this long is withdrawn within as long again.
-    pub(super) sweep: Duration,
+    pub sweep: Duration,
 }
 
 impl Default for Tuning {
