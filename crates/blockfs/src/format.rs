@@ -15,7 +15,7 @@ const BLANK_ENDS: u64 = 1 << 20;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Probe {
-    /// Its first and last MiB are zero.
+    /// Its first and last MiB are zero, and no file system between them can be repaired.
     Blank,
     /// A [`mkfs`](crate::mkfs) that was interrupted. Nothing is lost by running it again.
     Unfinished,
@@ -121,7 +121,16 @@ pub async fn probe(device: &Device) -> Result<Probe> {
             Condition::Repairing => Probe::Damaged,
         },
         Found::Spare(_) | Found::Neither(Unusable::Damaged) => Probe::Damaged,
-        Found::Neither(Unusable::Foreign) if is_blank(device).await? => Probe::Blank,
+        Found::Neither(Unusable::Foreign) if is_blank(device).await? => {
+            // An image that was imported into a larger volume has its spare further in.
+            match Front::read(device).await?.find_spare().await {
+                Ok(Some(spare)) if spare.identity.geometry.blocks * BLOCK <= device.size() => {
+                    Probe::Damaged
+                }
+                Ok(_) | Err(Error::NoSuperblock { .. } | Error::Overwritten { .. }) => Probe::Blank,
+                Err(error) => return Err(error),
+            }
+        }
         _ if found.suggests_spare(device).await? => Probe::Damaged,
         Found::Neither(Unusable::Newer { version, .. }) => Probe::Newer { version },
         Found::Neither(Unusable::Foreign) => Probe::Foreign,

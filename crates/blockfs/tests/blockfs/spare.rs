@@ -194,3 +194,20 @@ async fn another_format_written_over_a_file_system_is_not_repaired_away() {
     };
     assert_repaired_as(&rig, bytes, id, 8).await;
 }
+
+#[tokio::test]
+async fn an_image_whose_first_mib_is_zeroed_is_not_blank_while_it_can_be_repaired() {
+    for (small, large) in [(64 * MIB, 128 * MIB), (GIB, 64 * GIB)] {
+        let ((image, id), rig) = (populated(small, 8).await, blank(large));
+        import(&image, small, &rig).await;
+        zero(&rig, 0, MIB).await;
+        assert_eq!(probe(&rig.device()).await.unwrap(), Probe::Damaged);
+        assert_fails!(rig.open(Access::ReadWrite), Error::NeedsRepair { .. });
+        assert_repaired_as(&rig, MIB, id, 8).await;
+
+        // Zeroing both of a file system's own ends is still a way to have it formatted again.
+        zero(&image, 0, MIB).await;
+        zero(&image, small - MIB, MIB).await;
+        assert_eq!(probe(&image.device()).await.unwrap(), Probe::Blank);
+    }
+}
