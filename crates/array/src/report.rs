@@ -11,7 +11,7 @@ pub struct ScrubReport {
     pub repairs: Vec<Repair>,
     /// The bytes of which no good copy is left.
     pub lost_bytes: u64,
-    /// The first few runs of those bytes, as address and length.
+    /// The first runs of those bytes, as address and length.
     pub lost: Vec<(u64, u64)>,
     /// Whether the lost bytes were made readable again, with older content or zeros.
     pub loss_accepted: bool,
@@ -32,7 +32,8 @@ pub struct Repair {
 
 impl ScrubReport {
     pub fn add_loss(&mut self, at: u64, len: u64) {
-        const RUNS_LISTED: usize = 32;
+        /// As many as fit in one message of the control channel, with room to spare.
+        const RUNS_LISTED: usize = 100_000;
         self.lost_bytes += len;
         match self.lost.as_mut_slice() {
             [.., (start, run)] if *start + *run == at => *run += len,

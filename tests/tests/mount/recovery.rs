@@ -33,12 +33,10 @@ fn address_of(directory: &Path, page: &[u8]) -> u64 {
     stored.chunks(4096).position(|it| it == page).unwrap() as u64 * 4096
 }
 
-/// The last command that a message quotes.
-fn advice(message: &str) -> Command {
-    let mut words = message.rsplit('`').nth(1).expect(message).split(' ');
-    let mut command = program(words.next().unwrap());
-    command.args(words);
-    command
+/// The lines of a report that are about a file.
+fn paths_in(report: &str) -> String {
+    let lines = report.split_inclusive('\n');
+    lines.filter(|line| line.starts_with('/')).collect()
 }
 
 /// What a command that exits with 1 prints as its results.
@@ -101,8 +99,14 @@ fn scrub_and_the_log_lead_to_the_damaged_files_mounted_or_not() {
                 address_of(&disks, &noise(seed, 100_000)[8192..12_288]),
             );
         }
-        let named_by_scrub = || results(&mut advice(&fails(&mut jbodadm(&["scrub", &name]))));
+        let named_by_scrub = || paths_in(&results(&mut jbodadm(&["scrub", &name])));
         let unmounted = named_by_scrub();
+        assert_eq!(results(&mut cachefs(&["damaged", &name])), unmounted);
+        let json = results(&mut jbodadm(&["scrub", &name, "--json"]));
+        let json: serde_json::Value = serde_json::from_str(&json).unwrap();
+        let (first, lost) = (&json["damaged_files"][0], serde_json::json!([[8192, 4096]]));
+        assert!(first["paths"][0] == "/photos/cat" && first["lost"] == lost);
+        assert!(json["lost_bytes"] == 8192 && json["metadata_damaged"] == false);
         let lines: Vec<_> = unmounted.lines().collect();
         assert!(
             lines.len() == 2 && lines[1].starts_with("/notes: "),
@@ -120,14 +124,32 @@ fn scrub_and_the_log_lead_to_the_damaged_files_mounted_or_not() {
         write_durably(mount.path("photos/cat"), &noise(1, 100_000)).unwrap();
         mount.unmount();
 
-        let accepted = jbodadm(&["scrub", &name, "--accept-loss"]).output();
-        let given_up = results(&mut advice(
-            &String::from_utf8(accepted.unwrap().stderr).unwrap(),
-        ));
-        assert_eq!(given_up.trim_end(), lines[1]);
+        let accepted = succeeds(&mut jbodadm(&["scrub", &name, "--accept-loss"]));
+        assert_eq!(paths_in(&accepted).trim_end(), lines[1]);
+        let (_, address) = accepted.split_once("at address ").unwrap();
+        let at = ["damaged", &name, "--at", address.lines().next().unwrap()];
+        assert_eq!(results(&mut cachefs(&at)).trim_end(), lines[1]);
         succeeds(&mut jbodadm(&["scrub", &name]));
         assert!(succeeds(&mut cachefs(&["damaged", &name])).contains("no file is affected"));
     }
+}
+
+#[test]
+fn scrub_names_every_file_however_scattered_the_damage_that_it_gives_up() {
+    if !has_fuse() {
+        return;
+    }
+    let volume = created("16M");
+    let (mount, disks) = (volume.mount(), volume.0.path().join("volume"));
+    for number in 0..40 {
+        fs::write(mount.path(number.to_string()), noise(number, 8192)).unwrap();
+    }
+    mount.unmount();
+    for number in 0..40 {
+        rot(&disks, address_of(&disks, &noise(number, 8192)[..4096]));
+    }
+    let said = succeeds(&mut jbodadm(&["scrub", &volume.name(), "--accept-loss"]));
+    assert_eq!(paths_in(&said).lines().count(), 40, "{said}");
 }
 
 #[test]
@@ -155,6 +177,7 @@ fn damaged_metadata_is_named_and_the_advice_leaves_a_volume_that_scrubs_clean() 
     let listed = results(&mut cachefs(&["damaged", &name]));
     assert!(listed.contains("/20: its metadata") && listed.contains("/large: 4 KiB"));
     assert!(refusal(&["damaged", &name]).contains("fsck --repair"));
+    assert!(fails(&mut jbodadm(&["scrub", &name])).contains("fsck --repair"));
     results(&mut cachefs(&["fsck", &name, "--repair"]));
     let mount = volume.mount();
     for number in (0..40).filter(|number| !listed.contains(&format!("/{number}:"))) {

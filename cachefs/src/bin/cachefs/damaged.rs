@@ -1,7 +1,6 @@
 //! `cachefs damaged`: from a volume's lost bytes to the paths of files.
 
 use anyhow::{Context, bail};
-use blockfs::DamagedFile;
 use jbod_cli::{one_line, say};
 use jbod_device::{Address, Extent};
 use jbod_enclosure::{format_size, parse_size};
@@ -39,7 +38,9 @@ impl Arguments {
         let name: VolumeName = self.volume.parse()?;
         let lost = Some(&self.at[..]).filter(|at| !at.is_empty());
         let damage = cachefs::find_damage(&name, &self.flags.options()?, lost).await?;
-        damage.files.iter().try_for_each(print)?;
+        for line in damage.files.iter().flat_map(|file| file.describe()) {
+            say(one_line(line))?;
+        }
         let files = damage.files.len();
         if damage.needs_repair {
             bail!(
@@ -59,25 +60,4 @@ impl Arguments {
             _ => say(format_args!("{name}: no file is affected")),
         }?)
     }
-}
-
-fn print(file: &DamagedFile) -> std::io::Result<()> {
-    let bytes = file.ranges.iter().map(|range| range.end - range.start);
-    let size = format_size(bytes.sum());
-    let loss = match &file.ranges[..] {
-        [] => "its metadata is damaged".to_owned(),
-        [only] => format!("{size} lost at offset {}", only.start),
-        [first, ..] => format!("{size} lost, the first at offset {}", first.start),
-    };
-    if file.paths.is_empty() {
-        say(format_args!(
-            "inode {}, which has no name: {loss}",
-            file.ino
-        ))?;
-    }
-    for path in &file.paths {
-        let path = one_line(String::from_utf8_lossy(path));
-        say(format_args!("{path}: {loss} (inode {})", file.ino))?;
-    }
-    Ok(())
 }

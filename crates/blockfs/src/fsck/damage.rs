@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use jbod_device::{Device, Extent};
+use jbod_device::{Device, Extent, format_size};
 
 use super::salvage::whole_tree;
 use super::space::Usage;
@@ -44,6 +44,24 @@ pub struct DamagedFile {
     pub paths: Vec<Vec<u8>>,
     /// The offsets of its damaged content, in whole blocks. Empty if only its metadata is damaged.
     pub ranges: Vec<Range<u64>>,
+}
+
+impl DamagedFile {
+    /// What it has lost, in words, once for each of its paths. Those may hold control characters.
+    pub fn describe(&self) -> Vec<String> {
+        let (ino, ranges) = (self.ino, &self.ranges[..]);
+        let size = format_size(ranges.iter().map(|range| range.end - range.start).sum());
+        let loss = match ranges {
+            [] => "its metadata is damaged".to_owned(),
+            [only] => format!("{size} lost at offset {}", only.start),
+            [first, ..] => format!("{size} lost, the first at offset {}", first.start),
+        };
+        if self.paths.is_empty() {
+            return vec![format!("inode {ino}, which has no name: {loss}")];
+        }
+        let paths = self.paths.iter().map(|path| String::from_utf8_lossy(path));
+        (paths.map(|path| format!("{path}: {loss} (inode {ino})"))).collect()
+    }
 }
 
 /// Names the files that have anything in the `lost` extents of `device`. With `None`, it reads all

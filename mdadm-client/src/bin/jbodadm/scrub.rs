@@ -3,17 +3,20 @@
 use std::io;
 
 use anyhow::bail;
+use blockfs::{Damage, DamagedFile};
 use jbod_array::ScrubReport;
-use jbod_cli::{complain, say};
+use jbod_cli::{complain, one_line, say};
+use jbod_device::{Address, Extent, closing};
 use jbod_enclosure::format_size;
 use jbod_volume::{Flags, admin};
 use mdadm_client::volume::{Options, VolumeName};
+use serde::Serialize;
 
 use crate::progress;
 
 const EXAMPLES: &str = "\
-It exits with 0 if all the data can be read afterwards. If not, `cachefs damaged VOLUME` names
-the files.
+It exits with 0 if all the data can be read afterwards. If not, it names the files that held
+what is lost.
 
 Examples:
   jbodadm scrub mirror:jbod://one,jbod://two
@@ -35,55 +38,121 @@ pub struct Args {
     flags: Flags,
 }
 
+/// The most runs of lost bytes that are printed.
+const RUNS_SHOWN: usize = 32;
+
+#[derive(Serialize)]
+struct Json<'a> {
+    #[serde(flatten)]
+    report: &'a ScrubReport,
+    /// `None` if the volume's file system could not be asked.
+    damaged_files: Option<Vec<JsonFile>>,
+    metadata_damaged: bool,
+}
+
+#[derive(Serialize)]
+struct JsonFile {
+    inode: u64,
+    paths: Vec<String>,
+    /// Offsets and lengths.
+    lost: Vec<(u64, u64)>,
+}
+
+impl From<&DamagedFile> for JsonFile {
+    fn from(file: &DamagedFile) -> Self {
+        let paths = file.paths.iter().map(|path| String::from_utf8_lossy(path));
+        Self {
+            inode: file.ino.0,
+            paths: paths.map(String::from).collect(),
+            lost: Vec::from_iter(file.ranges.iter().map(|it| (it.start, it.end - it.start))),
+        }
+    }
+}
+
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let (options, bar) = (args.flags.options()?, progress::bar("scrubbing"));
-    let report = admin::scrub(&args.volume, args.accept_loss, &options, bar).await?;
-    match args.json {
-        true => say(serde_json::to_string_pretty(&report)?)?,
-        false => print(&report)?,
+    let mut report = admin::scrub(&args.volume, args.accept_loss, &options, bar).await?;
+    let is_all_listed = listed_bytes(&report) == report.lost_bytes;
+    let damage = find_damage(&args.volume, &options, &report).await;
+    let known = damage.as_ref().ok();
+    report.lost.truncate(RUNS_SHOWN);
+    if args.json {
+        say(serde_json::to_string_pretty(&Json {
+            report: &report,
+            damaged_files: known.map(|it| it.files.iter().map(JsonFile::from).collect()),
+            metadata_damaged: known.is_some_and(|it| it.needs_repair),
+        })?)?
+    } else {
+        print(&report, known.map_or(&[], |it| &it.files))?
     }
-    let naming = naming_command(&args.volume, &options);
-    if report.lost_bytes > 0 && report.loss_accepted {
-        // The damage is gone, so it can no longer be found by reading.
-        let runs = report.lost.iter().map(|(at, len)| format!("{at}:{len}"));
-        let listed: u64 = report.lost.iter().map(|(_, len)| len).sum();
-        let which = match listed < report.lost_bytes {
-            true => format!("the first {} of what was given up", format_size(listed)),
-            false => "what was given up".to_owned(),
-        };
-        let at = format!(" --at {}", runs.collect::<Vec<_>>().join(","));
+    if report.lost_bytes == 0 {
+        return Ok(());
+    }
+    let (volume, size) = (&args.volume, format_size(report.lost_bytes));
+    let mut advice = match &damage {
+        Ok(damage) => advise(damage),
+        Err(blockfs::Error::NotFormatted { .. }) => "restore the volume from a backup".to_owned(),
+        Err(error) => format!("the files could not be named ({error})"),
+    };
+    if report.loss_accepted {
+        if !is_all_listed {
+            advice += ", but only the first of the losses were looked up";
+        }
         complain(
             "jbodadm",
-            format_args!("{} names the files that held {which}", naming(&at)),
+            format_args!("{volume}: gave up {size}; {advice}"),
         );
+        return Ok(());
     }
-    if report.lost_bytes > 0 && !report.loss_accepted {
-        if let Some(away) = report.unchecked.first() {
-            bail!(
-                "{}: {} are damaged on every member that is here; bring {away} back, and scrub again",
-                args.volume,
-                format_size(report.lost_bytes)
-            );
-        }
+    if let Some(away) = report.unchecked.first() {
         bail!(
-            "{}: {} are damaged and have no good copy; {} names the files to restore from a \
-             backup, and --accept-loss gives the bytes up",
-            args.volume,
-            format_size(report.lost_bytes),
-            naming("")
+            "{volume}: {size} are damaged on every member that is here; bring {away} back, and \
+             scrub again"
         );
     }
-    Ok(())
+    bail!(
+        "{volume}: {size} are damaged and have no good copy; {advice}; --accept-loss gives the \
+         bytes up"
+    )
 }
 
-/// The command that names the files, given its last arguments.
-fn naming_command(volume: &VolumeName, options: &Options) -> impl Fn(&str) -> String {
-    let degraded = if options.degraded { " --degraded" } else { "" };
-    let key = options.key.as_ref().map_or("", |_| " with the same --key");
-    move |rest| format!("`cachefs damaged {volume}{degraded}{rest}`{key}")
+fn listed_bytes(report: &ScrubReport) -> u64 {
+    report.lost.iter().map(|(_, len)| len).sum()
 }
 
-fn print(report: &ScrubReport) -> io::Result<()> {
+/// Asks the volume's file system what it had in the lost bytes. It may be mounted meanwhile.
+async fn find_damage(
+    volume: &VolumeName,
+    options: &Options,
+    report: &ScrubReport,
+) -> blockfs::Result<Damage> {
+    if report.lost_bytes == 0 {
+        return Ok(Damage::default());
+    }
+    let mut options = options.clone();
+    options.read_only = true;
+    options.degraded |= !report.unchecked.is_empty();
+    let device = jbod_volume::open(volume, &options).await?.device();
+    let runs = report.lost.iter();
+    let runs = Vec::from_iter(runs.map(|&(at, len)| Extent::new(Address(at), len)));
+    // What is not listed can be found by reading again, unless it has been given up.
+    let will_do = report.loss_accepted || listed_bytes(report) == report.lost_bytes;
+    let damage = blockfs::find_damage(&device, will_do.then_some(&runs[..])).await;
+    closing(&device, damage).await
+}
+
+fn advise(damage: &Damage) -> String {
+    match (damage.needs_repair, damage.files.len()) {
+        (false, 0) => "no file is affected".to_owned(),
+        (false, count) => format!("files affected: {count}, to copy back from a backup or delete"),
+        (true, count) => format!(
+            "metadata is affected, and files: {count}; unmount, run `cachefs fsck --repair` on \
+             it, and restore those from a backup"
+        ),
+    }
+}
+
+fn print(report: &ScrubReport, files: &[DamagedFile]) -> io::Result<()> {
     for repair in &report.repairs {
         for (bytes, what) in [
             (repair.damaged_bytes, "failed their checksum"),
@@ -106,6 +175,9 @@ fn print(report: &ScrubReport) -> io::Result<()> {
             "no good copy of {} at address {at}",
             format_size(len)
         ))?;
+    }
+    for line in files.iter().flat_map(DamagedFile::describe) {
+        say(one_line(line))?;
     }
     let repaired = report
         .repairs
