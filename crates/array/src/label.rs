@@ -69,7 +69,20 @@ impl Epoch {
     pub(crate) fn new() -> Self {
         Self(random())
     }
+
+    /// One for a writer that keeps the content as it is.
+    pub(crate) fn within(lineage: Lineage) -> Self {
+        Self(u64::from(lineage.0) << 32 | random() >> 32)
+    }
+
+    pub(crate) fn lineage(self) -> Lineage {
+        Lineage((self.0 >> 32) as u32)
+    }
 }
+
+/// The upper half of an epoch. Epochs that share it have seen the same content.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Lineage(u32);
 
 /// What is fixed when an array is made.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

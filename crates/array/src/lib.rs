@@ -37,7 +37,7 @@ pub use report::{Repair, ScrubReport};
 use serde::{Deserialize, Serialize};
 pub use status::{Health, MemberState, MemberStatus, Progress, Status};
 pub use store::refuse_member;
-pub use survey::Survey;
+pub use survey::{Baseline, Survey, Turnover};
 
 /// The unit in which members are compared and repaired. Data starts at a multiple of it.
 pub const PAGE: u64 = 4096;
@@ -101,10 +101,15 @@ pub async fn start(survey: Survey, budget: &ReplayBudget) -> Result<Started> {
     let label = survey.verdict()?.clone();
     let (name, timeout) = (survey.plan.to_string(), survey.plan.timeout);
     if label.layout.kind == Kind::Mirror {
+        let is_reader = survey.reader;
         let mirror = Mirror::start(survey, label);
         let (tracker, connector) = Tracker::attach(mirror.connector(), name, Address(0));
+        let device = Reconnecting::within(connector, timeout, budget).await?;
+        if is_reader {
+            device.expect_fence();
+        }
         return Ok(Started {
-            device: Arc::new(Reconnecting::within(connector, timeout, budget).await?),
+            device: Arc::new(device),
             mirror: Some(mirror),
             trackers: vec![tracker],
         });

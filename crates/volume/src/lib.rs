@@ -15,6 +15,7 @@ mod name;
 mod new_disks;
 mod options;
 mod shared;
+mod shared_mirror;
 mod site;
 mod status;
 
@@ -26,6 +27,7 @@ use jbod_device::{Address, Connector, Device, Result};
 use jbod_member::start_up::await_server;
 use jbod_member::{Reconnecting, Role};
 pub use jbod_net::tls::{Key, KeyError};
+use parking_lot::Mutex;
 
 pub use self::create::{CreateOptions, create};
 use self::directories::Directories;
@@ -58,6 +60,8 @@ pub struct Monitor {
 enum Source {
     Fixed(Arc<Status>),
     Mirror(Arc<Mirror>),
+    /// Whichever stack of layers serves the volume at present.
+    Changing(Arc<Mutex<Monitor>>),
 }
 
 impl Volume {
@@ -88,6 +92,7 @@ impl Monitor {
         let mut status = match &self.source {
             Source::Fixed(status) => Status::clone(status),
             Source::Mirror(mirror) => mirror.status(),
+            Source::Changing(monitor) => monitor.lock().status(),
         };
         self.trackers.apply_to(&mut status);
         self.directories.apply_to(&mut status);
@@ -121,8 +126,8 @@ impl fmt::Debug for Monitor {
 /// A server that is starting has a second to listen, or [`Options::start_timeout`].
 ///
 /// The device waits out a server's restart, and a mirror drops and resyncs members by itself.
-/// While a mirror is open for writing it also serves the commands of `jbodadm` to
-/// other processes of the same user, and of root.
+/// Whoever has a mirror's leases, as its writer or as one of its readers, also serves the commands
+/// of `jbodadm` to other processes of the same user, and of root.
 pub async fn open(name: &VolumeName, options: &Options) -> Result<Volume> {
     let paths = name.absolute().local_paths().map(Into::into).collect();
     let volume = open_by_shape(name, options).await?;
@@ -133,8 +138,11 @@ pub async fn open(name: &VolumeName, options: &Options) -> Result<Volume> {
 async fn open_by_shape(name: &VolumeName, options: &Options) -> Result<Volume> {
     let member = match &name.0 {
         Shape::Plain(member) => member,
-        Shape::Array(kind, members) if options.shares() => {
-            return share_array(*kind, members, options).await;
+        Shape::Array(Kind::Mirror, members) if options.shares() => {
+            return shared_mirror::open(members, options).await;
+        }
+        Shape::Array(_, members) if options.shares() => {
+            return share_linear(members, options).await;
         }
         Shape::Array(kind, members) => {
             let plan = site::plan(*kind, members, options);
@@ -172,23 +180,20 @@ async fn open_by_shape(name: &VolumeName, options: &Options) -> Result<Volume> {
     ))
 }
 
-async fn share_array(kind: Kind, members: &[MemberName], options: &Options) -> Result<Volume> {
-    let plan = site::plan(kind, members, options);
+async fn share_linear(members: &[MemberName], options: &Options) -> Result<Volume> {
+    let plan = site::plan(Kind::Linear, members, options);
     // An array that would be refused is refused before a grant can fence a writer that is cut off.
     let survey = Survey::await_members(&plan, None, options.start_timeout).await?;
     let survey = survey.accepted().await?;
     let (share, mut places) = (Share::new(plan.to_string()), Vec::new());
     for member in members {
-        let is_here = survey.has_found(&member.to_string());
-        let place = share.member(Site::new(member, options), is_here)?;
+        let place = share.member(Site::new(member, options), true)?;
         places.push(Arc::new(place) as Arc<dyn Place>);
     }
     drop(survey);
     let survey = Survey::observe(&Plan { places, ..plan }).await?;
     let mut volume = open_array(survey.accepted().await?, options).await?;
-    if kind == Kind::Linear {
-        volume.device = share.guard(volume.device).await?;
-    }
+    volume.device = share.guard(volume.device).await?;
     Ok(volume)
 }
 

@@ -20,7 +20,8 @@ pub struct Options {
     pub read_only: bool,
     /// With `read_only`: keep writers off, together with other readers that set this. If a writer
     /// gets in all the same, reads fail. That relies on its changing the first 4 KiB before anything
-    /// else, as a mount does; on a mirror it holds for every writer.
+    /// else, as a mount does; on a mirror it holds for every writer. One of a mirror's readers
+    /// resyncs and repairs its members, which changes nothing that is read.
     pub shared_lease: bool,
     /// Create a plain `local:` volume of this size if there is none.
     pub create: Option<u64>,

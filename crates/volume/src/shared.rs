@@ -4,7 +4,7 @@
 //! read as observers, and keep asking for the lease so as to inherit it. A writer may still get in,
 //! between two holders or while they are cut off. So a read that no lease covers counts only if the
 //! first page is unchanged after it: that is a mirror's label or a file system's superblock, and a
-//! writer rewrites it before anything else.
+//! writer rewrites it before anything else. A mirror's leases are left to `shared_mirror`.
 
 use std::fmt;
 use std::sync::atomic::AtomicBool;
@@ -23,8 +23,8 @@ use tokio_util::task::AbortOnDropHandle;
 use super::site::Site;
 
 /// A request for the lease itself waits for a second or two, so little pause is needed.
-const BUSY_PAUSE: Duration = Duration::from_millis(50);
-const FAILURE_PAUSE: Duration = Duration::from_secs(1);
+pub(super) const BUSY_PAUSE: Duration = Duration::from_millis(50);
+pub(super) const FAILURE_PAUSE: Duration = Duration::from_secs(1);
 
 /// Whether the holder of a lease is one who shares it.
 pub(super) fn is_reader(holder: &str) -> bool {

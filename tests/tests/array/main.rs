@@ -6,6 +6,7 @@ mod jbodadm;
 mod kinds;
 mod members;
 mod overwriting;
+mod readers;
 mod repair;
 
 use std::fs::{self, File};

@@ -9,7 +9,7 @@ use jbod_device::range_locks::RangeLocks;
 use jbod_device::{ArrayError, Error, Result};
 use tokio_util::sync::CancellationToken;
 
-use super::state::{Connection, SessionId, Stage, State};
+use super::state::{Connection, Replica, SessionId, Stage, State};
 use crate::create::check_size;
 use crate::label::{Label, MemberId};
 use crate::survey::Contact;
@@ -120,6 +120,8 @@ impl State {
             replica.trimming = writer && !replica.synced;
             replica.connection = Some(connection.clone());
         }
+        let is_away = |replica: &Replica| replica.listed && replica.connection.is_none();
+        self.passive &= !writer || self.replicas.iter().any(is_away);
         self.events = self.events.max(own.events);
         self.faults.remove(&connection.name);
         self.change_topology();

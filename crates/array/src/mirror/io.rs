@@ -76,7 +76,7 @@ impl Mirror {
             (state.replicas.iter().filter(|s| s.synced)).filter_map(|s| s.connection.as_ref());
         let connection = if !state.in_doubt.touches(range.clone()) {
             synced.min_by_key(|connection| connection.reads_in_flight.load(Relaxed))
-        } else if self.writer {
+        } else if !state.passive {
             None
         } else {
             let pinned = state.pinned.and_then(|id| state.replica(id));
@@ -220,8 +220,11 @@ impl Mirror {
         self.locks.drained(&within).await;
         loop {
             // What one member says of a region in doubt may not hold once that is resolved.
-            let in_doubt = self.state.lock().in_doubt.run_from(within.start);
-            let doubt = in_doubt.filter(|run| self.writer && run.start < within.end);
+            let in_doubt = {
+                let state = self.state.lock();
+                (state.in_doubt.run_from(within.start)).filter(|_| !state.passive)
+            };
+            let doubt = in_doubt.filter(|run| run.start < within.end);
             let doubt = doubt.map(|run| run.start.max(within.start)..run.end.min(within.end));
             let sure = within.start..doubt.as_ref().map_or(within.end, |run| run.start);
             let Some(reading) = self.reader(session, &sure)? else {

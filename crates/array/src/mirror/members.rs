@@ -121,9 +121,7 @@ impl Mirror {
         force: bool,
         watcher: Watcher<'_>,
     ) -> Result<()> {
-        if !self.writer {
-            return Err(self.read_only());
-        }
+        self.begin_command()?;
         let members_lock = self.members_lock.lock().await;
         let session = self.wait_available(self.plan.timeout).await?;
         let member = self.take_in(session, old, new, force).await?;
@@ -134,9 +132,7 @@ impl Mirror {
 
     /// Returns when no label lists `old`. The member itself is left as it is.
     pub async fn remove(&self, old: &str) -> Result<()> {
-        if !self.writer {
-            return Err(self.read_only());
-        }
+        self.begin_command()?;
         let _members_lock = self.members_lock.lock().await;
         let session = self.wait_available(self.plan.timeout).await?;
         let (id, connection) = {

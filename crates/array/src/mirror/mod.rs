@@ -122,6 +122,26 @@ impl Mirror {
         tokio::spawn(self.stopped.clone().run_until_cancelled_owned(task));
     }
 
+    /// Whether it has been closed or taken over.
+    pub fn has_stopped(&self) -> bool {
+        self.stopped.is_cancelled()
+    }
+
+    pub async fn stopped(&self) {
+        self.stopped.cancelled().await
+    }
+
+    /// Fails unless this is the writer, which a user has now asked to write.
+    fn begin_command(&self) -> Result<()> {
+        if !self.writer {
+            return Err(self.read_only());
+        }
+        if std::mem::take(&mut self.state.lock().passive) {
+            self.work.notify_one();
+        }
+        Ok(())
+    }
+
     /// Runs a call to its end even if the caller goes away, so that no member is left half way.
     async fn uninterrupted<T: Send + 'static>(
         &self,

@@ -211,7 +211,7 @@ impl Mirror {
             outcome.pages.push(truth);
         }
         copies.retain(|copy| !copy.fixes.is_empty());
-        if !self.writer || (copies.is_empty() && !is_news) {
+        if self.state.lock().passive || (copies.is_empty() && !is_news) {
             return Ok(Some(outcome));
         }
 

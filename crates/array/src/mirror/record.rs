@@ -33,7 +33,7 @@ struct Round {
 impl State {
     fn begin_round(&mut self) -> Round {
         let reaches = match self.stage {
-            Stage::Due => Stage::Offered(Epoch::new()),
+            Stage::Due => Stage::Offered(self.lineage.map_or_else(Epoch::new, Epoch::within)),
             Stage::Offered(epoch) | Stage::Adopted(epoch) => Stage::Adopted(epoch),
         };
         let mut intent = self.intent.clone();

@@ -37,6 +37,9 @@ impl Mirror {
     }
 
     async fn recover_once(&self, session: SessionId) -> Result<()> {
+        if self.state.lock().passive {
+            return Ok(());
+        }
         self.resolve_all(session).await?;
         self.resync(session).await?;
         loop {

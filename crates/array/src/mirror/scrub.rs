@@ -19,9 +19,7 @@ impl Mirror {
         watcher: Watcher<'_>,
         abandoned: &CancellationToken,
     ) -> Result<ScrubReport> {
-        if !self.writer {
-            return Err(self.read_only());
-        }
+        self.begin_command()?;
         let mut report = ScrubReport {
             loss_accepted: accept_loss,
             ..ScrubReport::default()

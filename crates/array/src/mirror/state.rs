@@ -13,7 +13,7 @@ use std::sync::atomic::AtomicUsize;
 use jbod_device::{Device, Error, Result};
 use tokio_util::sync::CancellationToken;
 
-use crate::label::{Entry, Epoch, Label, Layout, MemberId};
+use crate::label::{Entry, Epoch, Label, Layout, Lineage, MemberId};
 use crate::regions::Regions;
 use crate::{Progress, Survey};
 
@@ -106,6 +106,11 @@ pub(super) struct State {
     pub volume: String,
     pub layout: Layout,
     pub writer: bool,
+    /// The content stays as it is, and so do the epochs in this lineage. It is set for a reader.
+    pub lineage: Option<Lineage>,
+    /// Nothing is written unasked. A reader that has the leases is so until it has seen every
+    /// current member: labels that it wrote without one might diverge from that one's.
+    pub passive: bool,
     pub replicas: Vec<Replica>,
     pub session: SessionId,
     /// Counts the changes to the set of attached members.
@@ -175,6 +180,8 @@ impl State {
             volume: survey.plan.to_string(),
             layout: truth.layout,
             writer: survey.writer,
+            lineage: survey.lineages(&truth).pop().filter(|_| survey.reader),
+            passive: survey.reader || !survey.writer,
             pinned: replicas.iter().find(|s| is_here(s)).map(|s| s.entry.id),
             replicas,
             session: SessionId(0),
@@ -276,7 +283,9 @@ impl State {
         for replica in &mut self.replicas {
             (replica.connection, replica.synced) = (None, false);
         }
-        if self.end.is_none() && matches!(reason, Error::Fenced { .. }) {
+        // A reader may only have lost its leases to another.
+        let is_news = self.end.is_none() && self.lineage.is_none();
+        if is_news && matches!(reason, Error::Fenced { .. }) {
             tracing::error!("{reason}");
         }
         self.end.get_or_insert(reason);

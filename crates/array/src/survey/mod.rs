@@ -1,5 +1,6 @@
 //! Reaches every member of an array and reads its label, first as an observer and then as writer.
 
+mod baseline;
 mod start_up;
 mod status;
 mod verdict;
@@ -10,6 +11,7 @@ use futures_util::future::join_all;
 use jbod_device::{ArrayError, Connector, Device, Error, Result};
 use jbod_member::Role;
 
+pub use self::baseline::{Baseline, Turnover};
 use super::label::{ArrayId, Entry, Label};
 use super::store::{self, Found, Stored};
 use super::{Kind, Place, Plan};
@@ -87,6 +89,8 @@ pub struct Survey {
     pub(super) findings: Vec<Finding>,
     /// Whether the labels hold still, because this is their writer.
     pub(super) writer: bool,
+    /// Whether the mirror is to be given no change, even if this is its writer.
+    pub(super) reader: bool,
     /// A member that the user has given up, and that the array may start without.
     given_up: Option<String>,
 }
@@ -122,6 +126,7 @@ impl Survey {
             plan: plan.clone(),
             findings: join_all(plan.places.iter().map(look)).await,
             writer: false,
+            reader: false,
             given_up: None,
         };
         survey.mark_extras();
@@ -187,10 +192,15 @@ impl Survey {
         let Some(refusal) = busy.cloned().or_else(|| self.verdict().err()) else {
             return Ok(self);
         };
+        self.release().await;
+        Err(refusal)
+    }
+
+    /// Closes every connection, so that the members are free at once.
+    pub async fn release(self) {
         let contacts = self.findings.iter().flat_map(|finding| &finding.contact);
         let closes: Vec<_> = contacts.map(|contact| contact.device.close()).collect();
         join_all(closes).await;
-        Err(refusal)
     }
 
     /// Lets the array start without the member of this name, if that member is in its way.

@@ -89,6 +89,7 @@ impl Shared {
 
     fn note_attempt(&self, attempt: Result<Device>) {
         let mut state = self.state.lock();
+        let is_fault = (attempt.as_ref()).is_err_and(|e| !is_transient(e) && state.is_news(e));
         let Connection::Down { error, epoch, .. } = &mut state.connection else {
             return;
         };
@@ -102,7 +103,7 @@ impl Shared {
                 };
             }
             Err(newer) => {
-                if !is_transient(&newer) && newer.to_string() != error.to_string() {
+                if is_fault && newer.to_string() != error.to_string() {
                     tracing::error!("{newer}");
                 }
                 *error = newer;

@@ -60,6 +60,8 @@ struct State {
     connection: Connection,
     log: Log,
     account: Account,
+    /// Whether being fenced is routine, and so is not logged.
+    expects_fence: bool,
 }
 
 /// `epoch` counts connections.
@@ -124,6 +126,11 @@ impl Reconnecting {
         Self::start(connector, timeout, None).await
     }
 
+    /// Leaves it to the caller to say whether being fenced is a fault.
+    pub fn expect_fence(&self) {
+        self.shared.state.lock().expects_fence = true;
+    }
+
     async fn start(
         connector: Arc<dyn Connector>,
         timeout: Duration,
@@ -139,6 +146,7 @@ impl Reconnecting {
                 connection: Connection::Up { device, epoch: 0 },
                 log: Log::default(),
                 account: budget.cloned().unwrap_or_default().account(grown.clone()),
+                expects_fence: false,
             }),
             changed: Notify::new(),
             grown,
@@ -212,7 +220,9 @@ impl Shared {
     fn lose(&self, lost: u64, error: &Error, since: Instant) {
         let mut state = self.state.lock();
         if state.is_on(lost) {
-            tracing::warn!("{error}");
+            if state.is_news(error) {
+                tracing::warn!("{error}");
+            }
             state.connection = Connection::Down {
                 since,
                 error: error.clone(),
@@ -282,6 +292,10 @@ impl Shared {
 }
 
 impl State {
+    fn is_news(&self, error: &Error) -> bool {
+        !(self.expects_fence && matches!(error, Error::Fenced { .. }))
+    }
+
     fn is_on(&self, wanted: u64) -> bool {
         matches!(self.connection, Connection::Up { epoch, .. } if epoch == wanted)
     }

@@ -1,4 +1,4 @@
-//! Work on a mirror is done by its writer: the process that has it open, or else this one.
+//! Work on a mirror is done by the process that has its leases, or else by this one.
 
 use std::sync::Arc;
 
@@ -9,7 +9,6 @@ use tokio_util::sync::CancellationToken;
 use crate::control::{Reply, Request};
 use crate::name::MemberName;
 use crate::new_disks::NewDisks;
-use crate::shared::is_reader;
 use crate::site::{Site, plan};
 use crate::status::{answering, channel, writer_of};
 use crate::{Options, Source, VolumeName, open_array};
@@ -45,12 +44,10 @@ pub(super) async fn on_mirror(
     };
     let volume = match open_array(survey, &writing).await {
         Ok(volume) => volume,
-        Err(Error::Busy { holder, .. }) if !is_reader(&holder) => return Err(elsewhere(holder)),
+        Err(Error::Busy { holder, .. }) => return Err(elsewhere(holder)),
         // A writer that has lost a member says so in the labels only when it next writes.
         Err(error @ Error::Array(ArrayError::Missing { .. })) => {
-            return Err((writer_of(&members, options).await)
-                .filter(|holder| !is_reader(holder))
-                .map_or(error, elsewhere));
+            return Err((writer_of(&members, options).await).map_or(error, elsewhere));
         }
         Err(error) => return Err(error),
     };
