@@ -28,6 +28,8 @@ const SLOWEST_RATE: u64 = 128 << 10;
 /// A question that its thread asks again this soon after it timed out is taken for the kernel's
 /// second try in the same call. It gets only this long, or the call would wait for two timeouts.
 const SECOND_TRY: Duration = Duration::from_secs(1);
+/// A source may serve calls that come this close together in any order.
+const SAME_BATCH: Duration = Duration::from_secs(1);
 /// Beyond this many, no new work begins. It bounds the memory that a hung source holds.
 const MOST_ABANDONED: usize = 256;
 
@@ -84,6 +86,8 @@ struct Request {
     thread: u32,
     since: Instant,
     has_begun: bool,
+    /// How long after `since` a call that was ahead of it last succeeded.
+    queued: Duration,
     is_second_try: bool,
     /// After a long wait, the source has failed a call that this one may be queued behind.
     is_stalled: bool,
@@ -137,6 +141,15 @@ impl State {
         }
     }
 
+    /// A slow call that began at `since` has succeeded, so the queue behind it moves. Calls that
+    /// came later than another do not count for it, or a busy source would hide one that hangs.
+    fn advance_queue(&mut self, since: Instant) {
+        let behind = self.requests.values_mut();
+        for request in behind.filter(|it| since < it.since + SAME_BATCH) {
+            request.queued = request.since.elapsed();
+        }
+    }
+
     fn is_overdue(&self, request: &Request, timeout: Timeout) -> bool {
         if request.is_second_try && request.since.elapsed() > SECOND_TRY {
             return true;
@@ -151,9 +164,10 @@ impl State {
                     && !(timeout.has_long_changes && is_storing());
             }
             true => request.extra_time(),
-            false => request
-                .extra_time()
-                .min(after(self.alive_at).unwrap_or_default()),
+            false => {
+                let alive = after(self.alive_at).unwrap_or_default();
+                request.queued + request.extra_time().min(alive)
+            }
         };
         request.since.elapsed() > timeout.duration.saturating_add(extra)
     }
@@ -245,6 +259,7 @@ impl Watchdog {
             thread,
             since: Instant::now(),
             has_begun,
+            queued: Duration::ZERO,
             is_second_try: false,
             is_stalled: false,
             reply: Some(Box::new(reply)),
@@ -419,6 +434,9 @@ impl Watched<'_> {
         }
         if failure.is_none() {
             state.progress_at = Some(Instant::now());
+            if request.since.elapsed() >= POLL_INTERVAL {
+                state.advance_queue(request.since);
+            }
         }
         if request.reply.is_none() {
             let Effect { action, node, .. } = request.effect;
@@ -460,6 +478,7 @@ mod tests {
                 thread: 0,
                 since: ago(waited).unwrap(),
                 has_begun: true,
+                queued: Duration::ZERO,
                 is_second_try: false,
                 is_stalled: false,
                 reply: None,

@@ -8,6 +8,7 @@ mod following;
 mod limits;
 mod links;
 mod remote;
+mod slow;
 mod users;
 mod write_flags;
 

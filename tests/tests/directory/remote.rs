@@ -14,15 +14,25 @@ use fuser::{
 /// The first two are links to one file, and the last is another of a different time.
 const NAMES: [&str; 3] = ["a", "b", "other"];
 
-struct Remote(Mutex<[(Vec<u8>, SystemTime); 2]>);
+struct Remote(Mutex<[(Vec<u8>, SystemTime); 2]>, Duration);
 
 /// Mounts it under the name `source`, with `content` in each file, until the result is dropped.
 pub fn mount(point: &Path, source: &str, content: &[u8]) -> BackgroundSession {
+    mount_slow(point, source, content, Duration::ZERO)
+}
+
+/// The same, but each write takes `delay`, and they are served one at a time.
+pub fn mount_slow(
+    point: &Path,
+    source: &str,
+    content: &[u8],
+    delay: Duration,
+) -> BackgroundSession {
     let time = |seconds| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds);
     let files = [1, 2].map(|seconds| (content.to_vec(), time(seconds)));
     let mut config = Config::default();
     config.mount_options = vec![MountOption::FSName(source.into())];
-    let session = Session::new(Remote(Mutex::new(files)), point, &config);
+    let session = Session::new(Remote(Mutex::new(files), delay), point, &config);
     session.unwrap().spawn().unwrap()
 }
 
@@ -98,6 +108,7 @@ impl Filesystem for Remote {
         &self, _: &Request, node: INodeNo, _: FileHandle, offset: u64, data: &[u8], _: WriteFlags,
         _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
+        std::thread::sleep(self.1);
         let end = offset as usize + data.len();
         self.with(node, |(bytes, _)| {
             bytes.resize(bytes.len().max(end), 0);
