@@ -201,7 +201,7 @@ impl Walk {
             let renamed = rustix::fs::renameat_with(old, &from.name, new, &to.name, flags);
             let replaced = renamed.map(|()| {
                 let mut table = self.nodes().table();
-                let replaced = (!exchange).then(|| table.removed(to)).flatten();
+                let replaced = (!exchange).then(|| table.replaced(to)).flatten();
                 let (moved, exchanged) = (table.vacate(from), table.vacate(to));
                 for (node, at) in [(moved, to), (exchanged, from)] {
                     node.into_iter().for_each(|node| table.name(node, at));

@@ -63,6 +63,8 @@ pub struct Node {
     pub listed: Option<(Instant, u32)>,
     /// A name in it was removed whose file we may not have closed yet.
     pub may_hide_files: bool,
+    /// The name that it lost when we renamed another file over it.
+    pub replaced_at: Option<Box<Name>>,
     references: u64,
     /// The latest last.
     names: Vec<Name>,
@@ -373,6 +375,7 @@ impl Table {
             size: KernelSize::default(),
             listed: None,
             may_hide_files: false,
+            replaced_at: None,
             references: 0,
             names: Vec::new(),
             descriptors: Vec::new(),
@@ -423,6 +426,13 @@ impl Table {
             parent.may_hide_files |= was_opened;
         }
         gone
+    }
+
+    /// The same for a name that we gave to another file.
+    pub fn replaced(&mut self, at: &Name) -> Option<FileId> {
+        let node = self.nodes.get_mut(self.by_name.get(at)?)?;
+        node.replaced_at = Some(Box::new(at.clone()));
+        self.removed(at)
     }
 
     /// Takes note that we made a file with this identity: any node that has it is an earlier file.

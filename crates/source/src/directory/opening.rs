@@ -41,7 +41,11 @@ impl Walk {
         let kernel_remembers = !self.options.attribute_ttl.is_zero();
         // The kernel does not say by which of a file's names it came.
         let is_behind = |status: &Status| status.differs(&told) || self.has_lost_a_name(node);
-        let (file, status) = match (self.find_for_opening(node, flags)?, held) {
+        let found = match self.find_for_opening(node, flags)? {
+            Found::Nothing if !first_try && held.is_none() => self.find_replacement(node, flags)?,
+            found => found,
+        };
+        let (file, status) = match (found, held) {
             (Found::Same(file, status), _)
                 if !(first_try && kernel_remembers && is_behind(&status)) =>
             {
@@ -69,6 +73,22 @@ impl Walk {
         })?;
         let attributes = self.attributes(node, id, &status);
         self.attach(file, rights, attributes, flags)
+    }
+
+    /// Opens the file that we renamed over a node since the kernel's look-up. The kernel makes no
+    /// third try, and the name has been there all along.
+    fn find_replacement(&self, node: NodeId, flags: OFlags) -> Result<Found> {
+        let Some(at) = self.nodes().with(node, |node| node.replaced_at.clone())? else {
+            return Ok(Found::Nothing);
+        };
+        while let Some(occupant) = self.nodes().occupant(&at) {
+            match self.find_for_opening(occupant.0, flags) {
+                _ if self.nodes().occupant(&at) != Some(occupant) => {}
+                Ok(Found::Same(file, status)) => return Ok(Found::Other(file, status)),
+                found => return found,
+            }
+        }
+        Ok(Found::Nothing)
     }
 
     fn find_for_opening(&self, node: NodeId, flags: OFlags) -> Result<Found> {
