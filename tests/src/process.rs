@@ -62,11 +62,24 @@ impl Process {
         });
     }
 
-    /// Sends it a signal, unless it has ended.
+    /// Sends it a signal, unless it has ended. After `STOP` it runs no more when this returns.
     pub fn signal(&mut self, signal: Signal) {
         if self.child.try_wait().unwrap().is_none() {
             kill_process(Pid::from_child(&self.child), signal).unwrap();
+            if signal == Signal::STOP {
+                wait_until("the program has stopped", || !self.has_running_thread());
+            }
         }
+    }
+
+    /// A thread that waits for a disk stops before it leaves the kernel, and so does not count.
+    fn has_running_thread(&self) -> bool {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.child.id()));
+        threads.into_iter().flatten().flatten().any(|thread| {
+            let stat = fs::read_to_string(thread.path().join("stat")).unwrap_or_default();
+            let state = stat.rsplit(") ").next().unwrap_or_default();
+            state.starts_with(['R', 'S'])
+        })
     }
 
     /// Waits for it to end.
