@@ -76,7 +76,9 @@ impl Stack {
 
     /// Starts a shell script in the mount, and returns once it waits for an answer.
     fn stuck(&self, script: &str) -> Process {
-        let mut command = Command::new("sh");
+        // Tests that were started in the background inherit an ignored SIGINT.
+        let mut command = Command::new("env");
+        command.args(["--default-signal=INT", "sh"]);
         command.args(["-c", &format!("cd \"$0\" && exec {script}")]);
         let mut process = Process::start(command.arg(self.mount.root()));
         wait_until_stuck(&mut process);

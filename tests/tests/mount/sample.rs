@@ -12,7 +12,7 @@ fn the_sample_cache_serves_the_sample_volume_without_a_fetch() {
         return;
     }
     let volume = Local::new();
-    let image = repository().join("blockfs/tests/samples/v1-clean.img");
+    let image = repository().join("crates/blockfs/tests/samples/v1-clean.img");
     succeeds(program("jbodadm").args(["create", &volume.name(), "--size", "1M"]));
     succeeds(
         program("jbodadm")
@@ -21,7 +21,9 @@ fn the_sample_cache_serves_the_sample_volume_without_a_fetch() {
     );
     let cache = TempDir::new().unwrap();
     for name in ["cachefs.index", "cachefs.image"] {
-        let sample = repository().join("cachefs/tests/samples/v1").join(name);
+        let sample = repository()
+            .join("crates/file-cache/tests/samples/v1")
+            .join(name);
         fs::copy(sample, cache.path().join(name)).unwrap();
     }
     let place = format!("--cache-dir={}", cache.path().display());
