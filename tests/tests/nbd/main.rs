@@ -1,5 +1,6 @@
 //! `jbodadm nbd` and `nbd://` volumes, as whole programs.
 
+mod memory;
 mod overwriting;
 mod takeover;
 mod timeouts;

@@ -65,6 +65,11 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let mut options = args.flags.options()?;
     options.read_only = args.read_only;
     options.for_export = true;
+    let buffer_cache =
+        (args.cache_size > 0).then(|| Pool::new(Budget::Bytes(args.cache_size), Policy::default()));
+    if let Some(buffer_cache) = &buffer_cache {
+        options.share_memory_with(buffer_cache);
+    }
 
     let mut stop = std::pin::pin!(jbod_cli::stop_signal()?);
     let listener = listen::bind(address, None)?;
@@ -86,8 +91,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             );
         }
     }
-    if args.cache_size > 0 {
-        let buffer_cache = Pool::new(Budget::Bytes(args.cache_size), Policy::default());
+    if let Some(buffer_cache) = buffer_cache {
         device = CachedDevice::new(device, &buffer_cache, CacheOptions::default()).metadata();
     }
     let scheme = if export.tls.is_some() { "nbds" } else { "nbd" };
