@@ -70,7 +70,8 @@ impl Share {
         })
     }
 
-    fn check(&self) -> Result<()> {
+    /// Fails once the first page of any member has changed.
+    pub fn check(&self) -> Result<()> {
         match self.fenced.load(Relaxed) {
             true => Err(self.fence()),
             false => Ok(()),

@@ -5,8 +5,9 @@
 //! keep asking for the leases. Each has a *view*, which ends when it loses the leases or sees a label
 //! change. It then opens another, if the [`Baseline`] shows that only readers have been at work.
 
-use std::fmt;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+use std::{fmt, io};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -20,6 +21,20 @@ use super::name::MemberName;
 use super::shared::{BUSY_PAUSE, FAILURE_PAUSE, Share, is_reader};
 use super::site::{Site, plan};
 use super::{Monitor, Options, Source, Volume, control};
+
+/// However short the timeout, a reader has this long to find the labels at rest.
+const LEAST_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Fails once views have ended one after another for too long. The next call may do better.
+fn check_deadline(start: Instant, options: &Options, volume: &impl fmt::Display) -> Result<()> {
+    if start.elapsed() < options.timeout.max(LEAST_TIMEOUT) {
+        return Ok(());
+    }
+    Err(Error::Disconnected {
+        device: volume.to_string(),
+        cause: Arc::new(io::Error::other("its labels keep changing")),
+    })
+}
 
 /// Opens the mirror for one more reader. A writer that has it is not disturbed.
 pub(super) async fn open(members: &[MemberName], options: &Options) -> Result<Volume> {
@@ -118,14 +133,17 @@ impl Opener {
                 plan.places
                     .push(Arc::new(share.member(site.clone(), false)?));
             }
-            let attempt = async { self.start(Survey::observe(&plan).await?, false).await };
+            let attempt = async {
+                let survey = Survey::observe(&plan).await?;
+                share.check()?;
+                self.start(survey, false).await
+            };
             match attempt.await {
                 // A label has changed meanwhile, and the next survey says by whom.
-                Err(Error::Fenced { .. }) if start.elapsed() < self.options.timeout => {
-                    sleep(BUSY_PAUSE).await
-                }
+                Err(Error::Fenced { .. }) => check_deadline(start, &self.options, &self.plan)?,
                 view => return view,
             }
+            sleep(BUSY_PAUSE).await;
         }
     }
 
@@ -218,16 +236,16 @@ impl Reader {
         let start = Instant::now();
         loop {
             let view = self.view();
-            let ended = match call(view.volume.device()).await {
-                Err(ended @ Error::Fenced { .. }) => ended,
+            match call(view.volume.device()).await {
+                Err(Error::Fenced { .. }) => {}
                 answer => return answer,
-            };
-            let renewed = self.renew(&view).await;
-            if self.end.get().is_some() || start.elapsed() > self.options.timeout {
-                return Err(renewed.err().unwrap_or(ended));
             }
-            if renewed.is_err() {
-                sleep(FAILURE_PAUSE).await;
+            match self.renew(&view).await {
+                Ok(()) => check_deadline(start, &self.options, &self.name)?,
+                Err(_) if self.end.get().is_none() && start.elapsed() < self.options.timeout => {
+                    sleep(FAILURE_PAUSE).await
+                }
+                Err(error) => return Err(error),
             }
         }
     }

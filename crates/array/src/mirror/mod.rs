@@ -182,7 +182,7 @@ impl Mirror {
             members.push(match &replica.connection {
                 None => MemberStatus::out(name, behind, state.faults.get(&replica.entry.name)),
                 Some(_) if replica.synced => MemberStatus::new(name, MemberState::Current, 0),
-                Some(_) if !self.writer || replica.stuck => MemberStatus {
+                Some(_) if state.passive || replica.stuck => MemberStatus {
                     problem: replica
                         .stuck
                         .then(|| state.source_damaged(&name).to_string()),

@@ -44,11 +44,17 @@ impl Survey {
         true
     }
 
-    /// Those of the members found that `truth` calls current.
+    /// Those of the current members that were found. One whose own label does not call it current
+    /// yet may still carry the epoch with which it fell behind, and so does not count.
     pub(crate) fn lineages(&self, truth: &Label) -> Vec<Lineage> {
         let labels = self.labels().map(|(_, own)| own);
-        let current = labels.filter(|own| truth.entry(own.owner).is_some_and(Entry::is_current));
-        current.map(|own| own.epoch.lineage()).collect()
+        let lists = |label: &Label, id| label.entry(id).is_some_and(Entry::is_current);
+        let current = labels.filter(|own| lists(truth, own.owner) && lists(own, own.owner));
+        let lineages = Vec::from_iter(current.map(|own| own.epoch.lineage()));
+        match lineages.is_empty() {
+            true => vec![truth.epoch.lineage()],
+            false => lineages,
+        }
     }
 
     pub fn baseline(&self) -> Result<Baseline> {

@@ -4,6 +4,7 @@ mod faults;
 mod health;
 mod members;
 mod races;
+mod readers;
 mod refusals;
 mod rig;
 mod samples;
