@@ -2,7 +2,7 @@
 #![no_main]
 
 use jbod_fuzz::{script, talk_to};
-use mdadm_client::{Address, nbd};
+use mdadm_client::Address;
 
 fn reply(option: u32, kind: u32, data: &[u8]) -> Vec<u8> {
     let words = [0x0003_e889, 0x0455_65a9, option, kind, data.len() as u32];
@@ -21,7 +21,7 @@ libfuzzer_sys::fuzz_target!(|input: (bool, &[u8])| {
         .concat(),
     ];
     talk_to(input.0, script(&good, input.1), |name, options| {
-        nbd::Remote::new(name, options, |head| {
+        jbod_nbd::Remote::new(name, options, |head| {
             (head[0] != 0).then_some(Address(4096))
         })
     });

@@ -58,8 +58,10 @@ pub fn talk_to<C: Connector>(
     speeches: Vec<Vec<u8>>,
     new: fn(&str, &Options) -> mdadm_client::Result<C>,
 ) {
-    let mut options = Options::default();
-    options.role = if writes { Role::Writer } else { Role::Observer };
+    let options = Options {
+        role: if writes { Role::Writer } else { Role::Observer },
+        ..Options::default()
+    };
     run(async {
         let connector = new(&answer(speeches).to_string(), &options).unwrap();
         if let Ok(device) = connector.connect().await {
