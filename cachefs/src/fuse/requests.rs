@@ -140,7 +140,7 @@ impl fuser::Filesystem for Adapter {
             true => Action::Resolve.at(&[&at]),
             false => Action::Query.on(id(parent)),
         };
-        self.serve(Call::Lookup, effect, request, reply, move |tree, caller| async move {
+        self.serve(Call::Lookup, effect.asking(name), request, reply, move |tree, caller| async move {
             tree.lookup(caller, at.place()).await
         });
     }
@@ -302,7 +302,7 @@ impl fuser::Filesystem for Adapter {
         let action = owner.map_or(Action::PageIn, |_| Action::Read);
         let target = Target { is_direct: flags.0 & libc::O_DIRECT != 0, ..target(node, handle) };
         let server = self.0.clone();
-        self.serve(Call::Read, action.on(id(node)), request, reply, move |tree, caller| async move {
+        self.serve(Call::Read, action.on(id(node)).asking(offset), request, reply, move |tree, caller| async move {
             match action {
                 Action::PageIn => server.page_in(caller, target, offset, len as usize).await,
                 _ => tree.read(&*tree.file(caller, target).await?, offset, len as usize).await,

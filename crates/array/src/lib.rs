@@ -37,7 +37,7 @@ pub use report::{Repair, ScrubReport};
 use serde::{Deserialize, Serialize};
 pub use status::{Health, MemberState, MemberStatus, Progress, Status};
 pub use store::refuse_member;
-pub use survey::Survey;
+pub use survey::{Baseline, Survey, Turnover};
 
 /// The unit in which members are compared and repaired. Data starts at a multiple of it.
 pub const PAGE: u64 = 4096;
@@ -64,10 +64,20 @@ impl Kind {
         }
     }
 
-    pub fn name_of(self, members: impl IntoIterator<Item = impl ToString>) -> String {
+    pub(crate) fn name_of(self, members: impl IntoIterator<Item = impl ToString>) -> String {
         let names: Vec<_> = members.into_iter().map(|name| name.to_string()).collect();
         format!("{self}:{}", names.join(","))
     }
+}
+
+/// The name of the array that joins `members` in that way.
+pub fn array_name(kind: Kind, members: &[impl fmt::Display]) -> String {
+    kind.name_of(members)
+}
+
+/// The status of a plain volume that works.
+pub fn plain_status(name: String, size: u64) -> Status {
+    Status::plain(name, size)
 }
 
 impl fmt::Display for Kind {
@@ -91,10 +101,15 @@ pub async fn start(survey: Survey, budget: &ReplayBudget) -> Result<Started> {
     let label = survey.verdict()?.clone();
     let (name, timeout) = (survey.plan.to_string(), survey.plan.timeout);
     if label.layout.kind == Kind::Mirror {
+        let is_reader = survey.reader;
         let mirror = Mirror::start(survey, label);
         let (tracker, connector) = Tracker::attach(mirror.connector(), name, Address(0));
+        let device = Reconnecting::within(connector, timeout, budget).await?;
+        if is_reader {
+            device.expect_fence();
+        }
         return Ok(Started {
-            device: Arc::new(Reconnecting::within(connector, timeout, budget).await?),
+            device: Arc::new(device),
             mirror: Some(mirror),
             trackers: vec![tracker],
         });

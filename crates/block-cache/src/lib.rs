@@ -34,14 +34,14 @@ pub struct CacheOptions {
     pub write_back: bool,
     /// How long data stays dirty before it is written: 2 seconds unless set.
     pub max_dirty_age: Duration,
-    /// The most dirty data: 64 MiB unless set, and never over a quarter of the pool. A slow device
-    /// gets less: about what it takes in half a second.
+    /// The most dirty data: 64 MiB unless set, and never over a quarter of the buffer cache. A slow
+    /// device gets less: about what it takes in half a second.
     pub max_dirty_bytes: u64,
     /// Whether data may be dirty only as far as space is held for it on the device, so that it can
     /// be written even if the disk under a sparse device fills. See [`CachedDevice::reserve_in`].
     pub needs_reserve: bool,
     /// Whether a [write behind](jbod_device::BlockDevice::write_behind) returns once it is on its
-    /// way. About 12 MiB can be in flight then, or a quarter of a smaller pool. While
+    /// way. About 12 MiB can be in flight then, or a quarter of a smaller buffer_cache. While
     /// [`space`](jbod_device::BlockDevice::space) says that the disk is nearly full, each one waits.
     pub write_window: bool,
 }
@@ -85,9 +85,9 @@ impl CachedDevice {
     /// # Panics
     ///
     /// In write-back mode or with a write window, if called outside a tokio runtime.
-    pub fn new(mut device: Device, pool: &Pool, options: CacheOptions) -> Self {
-        let buffers = pool.attach(Class::Metadata);
-        let quarter = match pool.budget() {
+    pub fn new(mut device: Device, buffer_cache: &Pool, options: CacheOptions) -> Self {
+        let buffers = buffer_cache.attach(Class::Metadata);
+        let quarter = match buffer_cache.budget() {
             Budget::Bytes(bytes) => bytes / 4,
             Budget::Entries(blocks) => blocks.saturating_mul(options.block_size.get().into()) / 4,
         };
@@ -104,7 +104,7 @@ impl CachedDevice {
             device = write_back.clone();
         }
         if options.write_window && quarter > 0 {
-            device = Arc::new(Window::new(device, pool.attach(Class::Content), quarter));
+            device = Arc::new(Window::new(device, buffer_cache.attach(Class::Content), quarter));
         }
         let blocks = Blocks::new(device, buffers.clone(), options.block_size);
         let [metadata, content] = View::pair(blocks).map(|view| Arc::new(view) as Device);

@@ -12,11 +12,12 @@ use http::header::{CONTENT_LENGTH, CONTENT_RANGE, LAST_MODIFIED};
 use http::{Method, StatusCode};
 use object_store::path::Path;
 use parking_lot::Mutex;
-use reqwest::Response;
+use reqwest::{Body, Response};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::client::{Answer, Client, Request};
+use super::error::replaced;
 use super::payload::SMALLEST_PART;
 use super::properties::Properties;
 use super::retry::{Failure, Progress};
@@ -32,7 +33,7 @@ const BRIEF_CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRIES_OF_BARE_400: usize = 2;
 
 pub struct S3 {
-    pub(super) client: Client,
+    pub(super) client: Arc<Client>,
     /// Bytes of content that uploads may still take.
     pub(super) memory: Arc<Semaphore>,
     pub(super) acls: Support,
@@ -60,7 +61,7 @@ impl S3 {
     /// Returns once the server has shown that the bucket exists and that we may list it.
     pub async fn connect(name: &BucketName, options: &S3Options) -> Result<Arc<Self>> {
         let s3 = Self {
-            client: Client::new(&name.bucket, options)?,
+            client: Arc::new(Client::new(&name.bucket, options)?),
             memory: Arc::new(Semaphore::new(UPLOAD_MEMORY as usize)),
             acls: Support::default(),
             tags: Support::default(),
@@ -166,7 +167,7 @@ impl S3 {
         match (self.head(path).await?, version) {
             (None, None) => Ok(()),
             (Some(found), Some(version)) if found.is(version) => Ok(()),
-            _ => Err(ObjectError::replaced(path)),
+            _ => Err(replaced(path)),
         }
     }
 
@@ -187,7 +188,7 @@ impl S3 {
         };
         let attempt = |progress| download.attempt(progress);
         match self.client.retry(&download.request, attempt).await {
-            Err(failure) if failure.status == Some(404) => Err(ObjectError::replaced(path)),
+            Err(failure) if failure.status == Some(404) => Err(replaced(path)),
             // A server that ignores the condition refuses a range past the end of a shorter object.
             Err(failure) if failure.status == Some(416) => {
                 self.expect(path, Some(version)).await?;
@@ -273,7 +274,7 @@ impl Download<'_> {
             .request
             .clone()
             .header("range", format!("bytes={range}"));
-        let mut response = self.client.begin(&request, &progress).await?;
+        let mut response = self.client.begin(&request, Body::default()).await?;
         self.check(&response, &range)?;
         let wrong_length =
             || ObjectError::request(&request.name, "the answer has the wrong length");
@@ -311,7 +312,7 @@ impl Download<'_> {
             ),
         };
         if !stored(&answer, size)?.is(self.version) {
-            return Err(ObjectError::replaced(answer.name));
+            return Err(replaced(answer.name));
         }
         match sent == range {
             true => Ok(()),

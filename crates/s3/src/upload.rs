@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::client::{Answer, Request};
-use super::error::root_cause;
+use super::error::{replaced, root_cause};
 use super::payload::{Content, Replacing, SMALLEST_PART};
 use super::properties::Properties;
 use super::retry::{Backoff, Failure};
@@ -80,9 +80,7 @@ impl S3 {
             etag = self.send_with(request, &properties, etag_in_body).await;
         }
         let etag = etag.map_err(|failure| match failure.error {
-            ObjectError::NotFound { .. } | ObjectError::Replaced { .. } => {
-                ObjectError::replaced(from)
-            }
+            ObjectError::NotFound { .. } | ObjectError::Replaced { .. } => replaced(from),
             error => error,
         });
         self.outcome(to, etag, version.size, properties).await
@@ -100,8 +98,7 @@ impl S3 {
         use ObjectError::{Denied, NotFound, Replaced};
         if let Err(Replaced { .. } | NotFound { .. } | Denied { .. }) = etag
             && let Some(mark) = properties.mark()
-            && let Some(found) = self.head(path).await?
-            && found.properties.mark() == Some(mark)
+            && let Some(found) = self.find_marked(path, mark).await?
         {
             return Ok(found);
         }
@@ -112,6 +109,20 @@ impl S3 {
                 "the server has dropped the upload",
             )),
             Err(error) => Err(error),
+        }
+    }
+
+    /// The object, if it has that mark, or gets it from an attempt that the server still works on.
+    async fn find_marked(&self, path: &Path, mark: &str) -> Result<Option<Stored>> {
+        let (stragglers, key) = (&self.client.stragglers, path.as_ref());
+        loop {
+            let is_final = !stragglers.has(key);
+            let found = self.head(path).await?;
+            let found = found.filter(|it| it.properties.mark() == Some(mark));
+            if found.is_some() || is_final {
+                return Ok(found);
+            }
+            stragglers.wait_for(key).await;
         }
     }
 
@@ -128,7 +139,7 @@ impl S3 {
         let request = self.guarded(request, path, replacing).await?;
         match self.send_with(request, properties, etag_in_head).await {
             Err(failure) if matches!(failure.error, ObjectError::NotFound { .. }) => {
-                Err(ObjectError::replaced(path))
+                Err(replaced(path))
             }
             sent => Ok(sent?),
         }

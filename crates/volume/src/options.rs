@@ -20,7 +20,8 @@ pub struct Options {
     pub read_only: bool,
     /// With `read_only`: keep writers off, together with other readers that set this. If a writer
     /// gets in all the same, reads fail. That relies on its changing the first 4 KiB before anything
-    /// else, as a mount does; on a mirror it holds for every writer.
+    /// else, as a mount does; on a mirror it holds for every writer. One of a mirror's readers
+    /// resyncs and repairs its members, which changes nothing that is read.
     pub shared_lease: bool,
     /// Create a plain `local:` volume of this size if there is none.
     pub create: Option<u64>,
@@ -48,11 +49,11 @@ impl Default for Options {
 }
 
 impl Options {
-    /// Takes the memory for unflushed writes, which are kept for a server's restart, from `pool`:
+    /// Takes the memory for unflushed writes, which are kept for a server's restart, from `buffer_cache`:
     /// half of it at most, within 8 to 48 MiB. Otherwise they have 48 MiB of their own. Either way,
     /// all volumes that are opened with these options or with their clones share it.
-    pub fn share_memory_with(&mut self, pool: &buffer_cache::Pool) {
-        self.replay_budget = ReplayBudget::within(pool);
+    pub fn share_memory_with(&mut self, buffer_cache: &buffer_cache::Pool) {
+        self.replay_budget = ReplayBudget::within(buffer_cache);
     }
 
     pub(super) fn for_member(&self, role: Role, create: Option<u64>) -> jbod_member::Options {

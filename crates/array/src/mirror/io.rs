@@ -14,6 +14,7 @@ use futures_util::future::join_all;
 use jbod_device::{Address, ArrayError, BlockDevice, Error, Extent, Result};
 
 use super::Mirror;
+use super::fan_out::on_all;
 use super::reconcile::Loss;
 use super::state::{Connection, SessionId};
 use crate::PAGE;
@@ -33,25 +34,6 @@ impl Drop for Reading {
     fn drop(&mut self) {
         self.0.reads_in_flight.fetch_sub(1, Relaxed);
     }
-}
-
-/// Makes a call on every connection at once, and returns what those that succeeded gave, and the rest.
-pub(super) async fn on_all<'a, T, F: Future<Output = Result<T>>>(
-    connections: &'a [Arc<Connection>],
-    call: impl Fn(&'a Connection) -> F,
-) -> (Vec<(Arc<Connection>, T)>, Vec<(Arc<Connection>, Error)>) {
-    let calls: Vec<F> = connections
-        .iter()
-        .map(|connection| call(connection))
-        .collect();
-    let (mut answers, mut failures) = (Vec::new(), Vec::new());
-    for (connection, result) in connections.iter().zip(join_all(calls).await) {
-        match result {
-            Ok(answer) => answers.push((connection.clone(), answer)),
-            Err(error) => failures.push((connection.clone(), error)),
-        }
-    }
-    (answers, failures)
 }
 
 impl Mirror {
@@ -94,7 +76,7 @@ impl Mirror {
             (state.replicas.iter().filter(|s| s.synced)).filter_map(|s| s.connection.as_ref());
         let connection = if !state.in_doubt.touches(range.clone()) {
             synced.min_by_key(|connection| connection.reads_in_flight.load(Relaxed))
-        } else if self.writer {
+        } else if !state.passive {
             None
         } else {
             let pinned = state.pinned.and_then(|id| state.replica(id));
@@ -238,8 +220,11 @@ impl Mirror {
         self.locks.drained(&within).await;
         loop {
             // What one member says of a region in doubt may not hold once that is resolved.
-            let in_doubt = self.state.lock().in_doubt.run_from(within.start);
-            let doubt = in_doubt.filter(|run| self.writer && run.start < within.end);
+            let in_doubt = {
+                let state = self.state.lock();
+                (state.in_doubt.run_from(within.start)).filter(|_| !state.passive)
+            };
+            let doubt = in_doubt.filter(|run| run.start < within.end);
             let doubt = doubt.map(|run| run.start.max(within.start)..run.end.min(within.end));
             let sure = within.start..doubt.as_ref().map_or(within.end, |run| run.start);
             let Some(reading) = self.reader(session, &sure)? else {

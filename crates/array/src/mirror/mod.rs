@@ -17,6 +17,7 @@
 //! - [`scrub`] and [`members`]: what a user asks for.
 
 mod attach;
+mod fan_out;
 mod io;
 mod members;
 mod reconcile;
@@ -121,6 +122,26 @@ impl Mirror {
         tokio::spawn(self.stopped.clone().run_until_cancelled_owned(task));
     }
 
+    /// Whether it has been closed or taken over.
+    pub fn has_stopped(&self) -> bool {
+        self.stopped.is_cancelled()
+    }
+
+    pub async fn stopped(&self) {
+        self.stopped.cancelled().await
+    }
+
+    /// Fails unless this is the writer, which a user has now asked to write.
+    fn begin_command(&self) -> Result<()> {
+        if !self.writer {
+            return Err(self.read_only());
+        }
+        if std::mem::take(&mut self.state.lock().passive) {
+            self.work.notify_one();
+        }
+        Ok(())
+    }
+
     /// Runs a call to its end even if the caller goes away, so that no member is left half way.
     async fn uninterrupted<T: Send + 'static>(
         &self,
@@ -161,7 +182,7 @@ impl Mirror {
             members.push(match &replica.connection {
                 None => MemberStatus::out(name, behind, state.faults.get(&replica.entry.name)),
                 Some(_) if replica.synced => MemberStatus::new(name, MemberState::Current, 0),
-                Some(_) if !self.writer || replica.stuck => MemberStatus {
+                Some(_) if state.passive || replica.stuck => MemberStatus {
                     problem: replica
                         .stuck
                         .then(|| state.source_damaged(&name).to_string()),

@@ -13,7 +13,7 @@ use futures_util::future::join_all;
 use jbod_device::{ArrayError, Error, Result};
 
 use super::Mirror;
-use super::io::on_all;
+use super::fan_out::on_all;
 use super::state::{Connection, Replica, SessionId};
 use crate::PAGE;
 use crate::pages::{chunk_at, extent, is_zero, read_pages};
@@ -211,7 +211,7 @@ impl Mirror {
             outcome.pages.push(truth);
         }
         copies.retain(|copy| !copy.fixes.is_empty());
-        if !self.writer || (copies.is_empty() && !is_news) {
+        if self.state.lock().passive || (copies.is_empty() && !is_news) {
             return Ok(Some(outcome));
         }
 

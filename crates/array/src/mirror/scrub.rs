@@ -3,7 +3,7 @@
 use jbod_device::{Error, Result};
 use tokio_util::sync::CancellationToken;
 
-use super::io::on_all;
+use super::fan_out::on_all;
 use super::reconcile::{Cause, Loss};
 use super::state::SessionId;
 use super::{Mirror, POLL};
@@ -19,9 +19,7 @@ impl Mirror {
         watcher: Watcher<'_>,
         abandoned: &CancellationToken,
     ) -> Result<ScrubReport> {
-        if !self.writer {
-            return Err(self.read_only());
-        }
+        self.begin_command()?;
         let mut report = ScrubReport {
             loss_accepted: accept_loss,
             ..ScrubReport::default()
