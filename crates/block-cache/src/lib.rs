@@ -104,7 +104,11 @@ impl CachedDevice {
             device = write_back.clone();
         }
         if options.write_window && quarter > 0 {
-            device = Arc::new(Window::new(device, buffer_cache.attach(Class::Content), quarter));
+            device = Arc::new(Window::new(
+                device,
+                buffer_cache.attach(Class::Content),
+                quarter,
+            ));
         }
         let blocks = Blocks::new(device, buffers.clone(), options.block_size);
         let [metadata, content] = View::pair(blocks).map(|view| Arc::new(view) as Device);
