@@ -23,6 +23,7 @@ const DATA: Range<u64> = 144 * KIB..SIZE - 4 * KIB;
 #[derive(Debug, Clone, Copy)]
 pub struct Settings {
     pub write_back: bool,
+    pub write_window: bool,
     pub flushes: Flushes,
 }
 
@@ -47,10 +48,10 @@ pub async fn mount(open: Open, settings: Settings) -> blockfs::Result<Mount> {
         Flushes::NotAfterData => Forgetful::over(&open.device, DATA),
         Flushes::NotAfterRecords => Forgetful::over(&open.device, JOURNAL),
     };
-    let pool = Pool::new(Budget::Bytes(512 * KIB), Policy::default());
+    let buffer_cache = Pool::new(Budget::Bytes(512 * KIB), Policy::default());
     let mut caching = CacheOptions::default().with_write_back(settings.write_back);
-    caching.needs_reserve = true;
-    let cache = CachedDevice::new(volume, &pool, caching);
+    (caching.needs_reserve, caching.write_window) = (true, settings.write_window);
+    let cache = CachedDevice::new(volume, &buffer_cache, caching);
     let (metadata, content) = (cache.metadata(), cache.content());
     let files = if settings.write_back {
         let (files, scratch) = FileSystem::open_with_scratch(metadata, content).await?;

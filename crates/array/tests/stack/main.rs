@@ -47,10 +47,11 @@ fn run(seed: u64, settings: Settings) -> Result<(), String> {
     })
 }
 
-fn survives(write_back: bool) {
+fn survives(write_back: bool, write_window: bool) {
     let first = std::env::var("JBOD_STACK_SEED").map_or(0, |text| text.parse().expect("a seed"));
     let settings = Settings {
         write_back,
+        write_window,
         flushes: Flushes::All,
     };
     for seed in first..first + 8 * rig::scale() {
@@ -61,12 +62,22 @@ fn survives(write_back: bool) {
 
 #[test]
 fn files_on_a_mirror_survive_crashes_power_cuts_partitions_and_takeovers() {
-    survives(false);
+    survives(false, false);
 }
 
 #[test]
 fn so_they_do_under_write_back() {
-    survives(true);
+    survives(true, false);
+}
+
+#[test]
+fn so_they_do_with_writes_in_a_window() {
+    survives(false, true);
+}
+
+#[test]
+fn so_they_do_with_a_window_above_write_back() {
+    survives(true, true);
 }
 
 #[test]
@@ -77,6 +88,7 @@ fn the_oracle_objects_when_either_flush_of_a_commit_is_left_out() {
     ] {
         let settings = Settings {
             write_back,
+            write_window: false,
             flushes,
         };
         let fault = (0..1000).find_map(|seed| Some((seed, run(seed, settings).err()?)));
