@@ -133,7 +133,10 @@ missing() {
 flags_of() { "$@" --help | grep -oE '^ +(-[a-zA-Z], )?--[a-z-]+' | grep -oE -- '--?[a-zA-Z][a-z-]*'; }
 commands_of() { "$1" --help | awk '/^Commands:/ { on = 1; next } !NF { on = 0 } on && /^  [a-z]/ && $1 != "help" { print $1 }'; }
 fields_of() { "$@" --json | jq -r 'paths as $path | [($path[] | strings), (getpath($path) | type)] | join(" ")'; }
-metrics_of() { curl -sf "http://127.0.0.1:$1/metrics" | sed -E '/^# HELP/d; /^#/!s/ [^ ]*$//'; }
+# A command has a series only once a client has sent it, and which are sent depends on timing.
+metrics_of() {
+    curl -sf "http://127.0.0.1:$1/metrics" | sed -E '/^# HELP/d; /^#/!s/ [^ ]*$//; s/(command|result)="[^"]*"/\1/g'
+}
 
 # Prints all that scripts can see of a mounted mirror and its server.
 observe() {
