@@ -211,6 +211,8 @@ fn a_reader_that_a_writer_has_got_past_fails_rather_than_show_its_bytes() {
         let volume = Volume::create(kind, &["--lease", "2s"]);
         let first = Mount::start(&volume.name, &["--read-only"]);
         let mut second = Mount::start(&volume.name, &["--read-only"]);
+        // The first close on a mount waits for it, and each child that we start closes our files.
+        drop(File::open(second.path("file")).unwrap());
         let file = File::open(second.path("file")).unwrap();
         second.process.signal(Signal::STOP);
         first.unmount();
