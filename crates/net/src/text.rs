@@ -6,7 +6,7 @@ pub const MAX_TEXT: usize = 512;
 /// The start of `bytes` as one line, with `?` for every character that is not printable.
 ///
 /// ```
-/// assert_eq!(jbod_protocol::printable(b"one\nclient closed"), "one?client closed");
+/// assert_eq!(jbod_net::printable(b"one\nclient closed"), "one?client closed");
 /// ```
 pub fn printable(bytes: &[u8]) -> String {
     // Line and paragraph separators, and marks that reverse the direction of what follows.
