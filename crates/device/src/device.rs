@@ -83,7 +83,7 @@ pub type Stage = Vec<(Address, Bytes)>;
 /// Its `Display` is the name that the user gave it, such as `jbod://10.0.0.7:3333`.
 #[async_trait]
 pub trait BlockDevice: fmt::Display + Send + Sync + 'static {
-    /// The size in bytes, fixed while the device is open.
+    /// The size in bytes. While the device is open it can only grow, and only if its user resizes it.
     fn size(&self) -> u64;
 
     /// Reads exactly `len` bytes: the right ones, or an error.
@@ -100,6 +100,18 @@ pub trait BlockDevice: fmt::Display + Send + Sync + 'static {
     /// returns, that error goes to `on_refusal`, or to that of a later write to the same page.
     async fn write_behind(&self, at: Address, data: Bytes, on_refusal: OnRefusal) -> Result<()> {
         drop(on_refusal);
+        self.write(at, data).await
+    }
+
+    /// Whether every write takes new room, so that none can be held in advance by filling it. Such a
+    /// device refuses a write itself when it is full, and keeps a reserve for
+    /// [`write_from_reserve`](Self::write_from_reserve) and [stages](Self::write_in_stages).
+    fn is_copy_on_write(&self) -> bool {
+        false
+    }
+
+    /// A write that a file system needs in order to free room, which may use the device's reserve.
+    async fn write_from_reserve(&self, at: Address, data: Bytes) -> Result<()> {
         self.write(at, data).await
     }
 

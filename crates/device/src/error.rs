@@ -24,8 +24,14 @@ pub enum Error {
     )]
     Damaged { device: String, extent: Extent },
 
-    /// The disk under the device is full.
-    #[error("{device}: the disk that holds it is full; free some space there")]
+    /// The disk or the pool under the device is full.
+    #[error(
+        "{device}: {}",
+        match device.starts_with("pool:") {
+            true => "the pool is full; delete files, `jbodadm destroy` a snapshot, or `jbodadm pool add` a member",
+            false => "the disk that holds it is full; free some space there",
+        }
+    )]
     NoSpace { device: String },
 
     /// No connection could be made.
@@ -119,6 +125,10 @@ pub enum Error {
     /// The members do not form the array that was asked for.
     #[error(transparent)]
     Array(#[from] ArrayError),
+
+    /// A pool refuses what was asked of it.
+    #[error(transparent)]
+    Pool(Arc<dyn std::error::Error + Send + Sync>),
 }
 
 impl From<KeyError> for Error {
