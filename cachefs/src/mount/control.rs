@@ -1,6 +1,8 @@
 //! A mount's control channel: its statistics, and how it ended.
 //!
 //! Its control socket is named after the mount's device number, and serves the mount's owner and root.
+//! The kernel gives that number to the next mount at once, while the last one's program may still
+//! hold the name. So a mount waits for its name, and one that has ended answers nobody.
 //!
 //! Whoever connects gets a line of JSON with the statistics. Whoever stays gets an empty line when
 //! the tree is unmounted, and after the last flush `null`, or its failure as a JSON string.
@@ -20,7 +22,7 @@ use super::MountEntry;
 use crate::{Error, Result, Stats};
 
 /// The channel is named after the mount, and so opens a moment after it.
-const OPEN_TIMEOUT: Duration = Duration::from_secs(1);
+const OPEN_TIMEOUT: Duration = Duration::from_secs(2);
 
 fn socket_name(mount: &MountEntry) -> String {
     format!("cachefs/{}", mount.device)
@@ -34,17 +36,18 @@ pub(super) struct Server {
 }
 
 impl Server {
-    pub fn start(
-        mount: &MountEntry,
-        stats: impl Fn() -> Stats + Send + 'static,
-    ) -> io::Result<Self> {
-        let listener = Listener::bind(&socket_name(mount), mount.owner)?;
+    /// `stats` gives `None` once the mount has ended.
+    pub fn start(mount: &MountEntry, stats: impl Fn() -> Option<Stats> + Send + 'static) -> Self {
+        let path = mount.path.clone();
+        let listener = Listener::bind_when_free(socket_name(mount), mount.owner, move |cause| {
+            tracing::warn!("`cachefs stats` will not work on {path:?} for now: {cause}");
+        });
         let staying = Arc::default();
         let accepting = accept(listener, stats, Arc::clone(&staying));
-        Ok(Self {
+        Self {
             accepting: Some(AbortOnDropHandle::new(tokio::spawn(accepting))),
             staying,
-        })
+        }
     }
 
     /// Also frees the name, since the kernel may give the device number to the next mount.
@@ -66,13 +69,15 @@ impl Server {
 }
 
 async fn accept(
-    listener: Listener,
-    stats: impl Fn() -> Stats,
+    listener: impl Future<Output = Listener>,
+    stats: impl Fn() -> Option<Stats>,
     staying: Arc<Mutex<Vec<Connection>>>,
 ) {
+    let listener = listener.await;
     loop {
         let mut connection = listener.accept().await;
-        if connection.send(&stats()).await.is_ok() {
+        let Some(stats) = stats() else { return };
+        if connection.send(&stats).await.is_ok() {
             let mut staying = staying.lock();
             staying.retain(Connection::is_waiting);
             staying.push(connection);
@@ -87,14 +92,19 @@ impl Client {
     /// The statistics stay text, so that waiting for a mount of another release does not depend on them.
     pub fn connect(mount: &MountEntry) -> io::Result<(Self, Vec<u8>)> {
         let (name, start) = (socket_name(mount), Instant::now());
-        let mut connection = loop {
-            match BlockingConnection::connect(&name, mount.owner) {
-                Err(_) if start.elapsed() < OPEN_TIMEOUT => std::thread::sleep(OPEN_TIMEOUT / 50),
-                connected => break connected?,
+        let ask = || {
+            let mut connection = BlockingConnection::connect(&name, mount.owner)?;
+            match connection.receive_line(Some(MESSAGE_TIMEOUT))? {
+                stats if stats.is_empty() => Err(io::Error::other("it has hung up")),
+                stats => Ok((Self(connection), stats)),
             }
         };
-        let stats = connection.receive_line(Some(MESSAGE_TIMEOUT))?;
-        Ok((Self(connection), stats))
+        loop {
+            match ask() {
+                Err(_) if start.elapsed() < OPEN_TIMEOUT => std::thread::sleep(OPEN_TIMEOUT / 100),
+                answered => return answered,
+            }
+        }
     }
 
     /// Waits for the last flush. `None` if the tree is still mounted elsewhere, or its program died.

@@ -100,18 +100,12 @@ impl Mount {
 
     /// Opens the control channel. `stats` is dropped when the tree is unmounted.
     pub(crate) fn answer(&mut self, stats: impl Fn() -> Stats + Send + 'static) {
-        match self
-            .entry
-            .as_ref()
-            .map(|entry| control::Server::start(entry, stats))
-        {
-            Some(Ok(control)) => self.control = control,
-            Some(Err(cause)) => tracing::warn!(
-                "`cachefs stats` will not work on {:?}: {cause}",
-                self.point.path()
-            ),
-            None => {}
-        }
+        let Some(entry) = &self.entry else { return };
+        let (server, connection) = (self.server.clone(), self.connection);
+        self.control = control::Server::start(entry, move || {
+            let _keeps_the_connection_open = &server;
+            (!has_ended(connection)).then(&stats)
+        });
     }
 
     /// Serves until someone unmounts it, or until `stop` and then unmounts it, even if it is in
@@ -162,6 +156,17 @@ impl Mount {
             unsafe { libc::dup3(null.as_raw_fd(), self.connection, libc::O_CLOEXEC) };
         }
     }
+}
+
+/// The kernel ends a mount's connection before it frees its device number.
+fn has_ended(connection: RawFd) -> bool {
+    let mut watched = libc::pollfd {
+        fd: connection,
+        events: 0,
+        revents: 0,
+    };
+    // SAFETY: it is given one `pollfd`, which outlives the call.
+    unsafe { libc::poll(&mut watched, 1, 0) > 0 }
 }
 
 fn config(literal: bool) -> Config {

@@ -2,9 +2,11 @@
 //!
 //! - [`tls`]: the one key that a server and its clients have, and the handshake.
 //! - [`listen`]: addresses as users type them, and the limit on connections.
+//! - [`control_socket`]: how one process reaches another that has a volume, a pool or a mount.
 //! - [`metrics`]: the endpoint for Prometheus.
 //! - [`printable`]: a peer's text, made safe to show.
 
+pub mod control_socket;
 mod error;
 pub mod listen;
 pub mod metrics;

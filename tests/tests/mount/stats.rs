@@ -102,3 +102,18 @@ fn metrics_are_served_on_loopback_and_no_name_forges_one() {
     ];
     assert!(fails(&mut cachefs(&elsewhere)).contains("--insecure-metrics"));
 }
+
+#[test]
+fn a_mount_answers_although_the_last_one_with_its_device_number_is_slow_to_end() {
+    if !has_fuse() || !is_root() {
+        return;
+    }
+    let (first, second) = (Local::new(), Local::new());
+    let mut slow = first.mount();
+    slow.process.signal(rustix::process::Signal::STOP);
+    rustix::mount::unmount(slow.root(), rustix::mount::UnmountFlags::DETACH).unwrap();
+    let mount = second.mount();
+    slow.process.signal(rustix::process::Signal::CONT);
+    assert_eq!(mount.stats()["sources"][0]["source"], second.name());
+    assert!(slow.process.wait().success());
+}
