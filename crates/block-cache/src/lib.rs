@@ -80,12 +80,16 @@ pub struct CachedDevice {
 }
 
 impl CachedDevice {
-    /// Puts a cache over `device`.
+    /// Puts a cache over `device`. One that is copy-on-write gets neither write-back nor a window,
+    /// since no room can be held there for a write that has returned.
     ///
     /// # Panics
     ///
     /// In write-back mode or with a write window, if called outside a tokio runtime.
-    pub fn new(mut device: Device, buffer_cache: &Pool, options: CacheOptions) -> Self {
+    pub fn new(mut device: Device, buffer_cache: &Pool, mut options: CacheOptions) -> Self {
+        if device.is_copy_on_write() {
+            (options.write_back, options.write_window) = (false, false);
+        }
         let buffers = buffer_cache.attach(Class::Metadata);
         let quarter = match buffer_cache.budget() {
             Budget::Bytes(bytes) => bytes / 4,

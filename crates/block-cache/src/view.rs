@@ -65,6 +65,21 @@ impl View {
         Ok(&*self.shared.blocks.device)
     }
 
+    async fn write_through(&self, at: Address, data: Bytes, from_reserve: bool) -> Result<()> {
+        let extent = Extent::new(at, data.len() as u64);
+        let mut change = self.begin_change(extent).await?;
+        let kept = self.keeps.then(|| data.clone());
+        match from_reserve {
+            true => self.open()?.write_from_reserve(at, data).await?,
+            false => self.open()?.write(at, data).await?,
+        }
+        if let Some(data) = kept {
+            change.blocks.absorb(at, &data);
+            change.in_doubt = None;
+        }
+        Ok(())
+    }
+
     async fn begin_change(&self, extent: Extent) -> Result<Change<'_>> {
         extent.check_within(self.size())?;
         Ok(Change {
@@ -102,15 +117,15 @@ impl BlockDevice for View {
     }
 
     async fn write(&self, at: Address, data: Bytes) -> Result<()> {
-        let extent = Extent::new(at, data.len() as u64);
-        let mut change = self.begin_change(extent).await?;
-        let kept = self.keeps.then(|| data.clone());
-        self.open()?.write(at, data).await?;
-        if let Some(data) = kept {
-            change.blocks.absorb(at, &data);
-            change.in_doubt = None;
-        }
-        Ok(())
+        self.write_through(at, data, false).await
+    }
+
+    fn is_copy_on_write(&self) -> bool {
+        self.shared.blocks.device.is_copy_on_write()
+    }
+
+    async fn write_from_reserve(&self, at: Address, data: Bytes) -> Result<()> {
+        self.write_through(at, data, true).await
     }
 
     async fn write_behind(&self, at: Address, data: Bytes, on_refusal: OnRefusal) -> Result<()> {

@@ -53,7 +53,11 @@ pub async fn mkfs(device: &Device, owner: Owner) -> Result<()> {
     device.flush().await?;
 
     // Without block 0, earlier file systems are known by what they have here.
-    let front = FRONT_BLOCKS.min(geometry.blocks) - JOURNAL_START.0;
+    let mut front = FRONT_BLOCKS.min(geometry.blocks) - JOURNAL_START.0;
+    if device.is_copy_on_write() {
+        // Nothing else would ever give their room back.
+        front = geometry.blocks - JOURNAL_START.0;
+    }
     device
         .discard(Run::new(JOURNAL_START, front).extent())
         .await?;

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use jbod_device::{Device, Extent};
 use tokio::task::JoinHandle;
@@ -34,6 +35,8 @@ const INODES_PER_BLOCK: u64 = 16;
 pub struct FileSystem {
     pub(crate) engine: Arc<Engine>,
     tasks: Vec<JoinHandle<()>>,
+    /// Whether free blocks may still take room that a crash left in them.
+    needs_trim: Arc<AtomicBool>,
 }
 
 impl FileSystem {
@@ -83,9 +86,12 @@ impl FileSystem {
             }
             replayed.journal.write_ahead().await;
         }
-        let fs = Self::start(Engine::new(replayed.journal, access)?);
+        let mut fs = Self::start(Engine::new(replayed.journal, access)?);
         if access == Access::ReadWrite {
             fs.engine.finish_interrupted().await?;
+            if fs.engine.is_copy_on_write && superblock.condition != Condition::Clean {
+                fs.start_trim();
+            }
         }
         Ok((fs, scratch.extent()))
     }
@@ -98,7 +104,19 @@ impl FileSystem {
                 engine.spawn(engine.clone().reclaim_for_ever()),
             ],
         };
-        Self { engine, tasks }
+        Self { engine, tasks, needs_trim: Arc::default() }
+    }
+
+    fn start_trim(&mut self) {
+        let (engine, needs_trim) = (self.engine.clone(), self.needs_trim.clone());
+        needs_trim.store(true, Ordering::Relaxed);
+        self.tasks.push(self.engine.spawn(async move {
+            match engine.trim().await {
+                Ok(()) => needs_trim.store(false, Ordering::Relaxed),
+                Err(Error::Closed) => {}
+                Err(error) => tracing::warn!("the next mount will discard free blocks: {error}"),
+            }
+        }));
     }
 
     /// The random number that [`mkfs`](crate::mkfs) gave this file system.
@@ -162,7 +180,11 @@ impl FileSystem {
         if let Err(error) = self.engine.reap().await {
             tracing::warn!("deleted files will be freed at the next mount: {error}");
         }
-        self.engine.shut_down(Condition::Clean).await
+        let condition = match self.needs_trim.load(Ordering::Relaxed) {
+            true => Condition::InUse,
+            false => Condition::Clean,
+        };
+        self.engine.shut_down(condition).await
     }
 
     fn stop(&self) {

@@ -26,6 +26,11 @@ impl Space {
         (self.free < self.holes).then_some(self.free)
     }
 
+    /// The room that the storage has. On a copy-on-write device an overwrite needs it too.
+    pub fn free(self) -> u64 {
+        self.free
+    }
+
     /// Of members end to end, each given with its size. They are taken to fill in order, so the
     /// first that runs out of storage hides the room of all after it.
     pub fn linear(members: impl IntoIterator<Item = (Option<Self>, u64)>) -> Option<Self> {

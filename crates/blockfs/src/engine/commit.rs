@@ -124,6 +124,11 @@ impl Engine {
         if !needs_only_flush {
             return self.sync().await;
         }
+        self.flush().await
+    }
+
+    /// Flushes the device, and stops the file system if writes were lost.
+    pub async fn flush(&self) -> Result<()> {
         match journal::flush(&self.content).await {
             Ok(()) => self.state.lock().stopped.clone().map_or(Ok(()), Err),
             Err(Failure::Passing(error)) => Err(error),

@@ -89,7 +89,7 @@ pub async fn write_home(device: &Device, salt: u64, images: &[Image]) -> Result<
                 .block
                 .seal(salt, image.home, image.sequence, &mut bytes);
         }
-        Some(device.write(start.address(), bytes.into()))
+        Some(device.write_from_reserve(start.address(), bytes.into()))
     });
     overlap(calls).await
 }

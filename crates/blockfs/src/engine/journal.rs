@@ -5,7 +5,7 @@
 //! On a sparse device whose disk is full, deleting needs a commit and a commit needs space. So some
 //! blocks after the last record are kept written, for records or to be given up for a checkpoint:
 //! one for each node whose home has never been written. While the disk is low on space, transactions
-//! are held to that [`Headroom`].
+//! are held to that [`Headroom`]. A copy-on-write device gets no filler, and a [`Budget`] instead.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -15,7 +15,9 @@ use futures_util::future::join;
 use jbod_device::{Address, Device, Space};
 use tokio::time::Instant;
 
+use super::budget::Budget;
 use super::io::{self, Image};
+use crate::layout::bitmap::Bitmap;
 use crate::layout::block::{BLOCK, Block, BlockNo, Run};
 use crate::layout::geometry::JOURNAL_BLOCKS;
 use crate::layout::record;
@@ -117,6 +119,10 @@ pub struct Journal {
     used: u64,
     /// The blocks of the journal that the device is known to have space for.
     backed: u64,
+    /// Only a copy-on-write device has one.
+    budget: Option<Budget>,
+    /// Whether a checkpoint has failed, so that the device may have either log mark.
+    needs_checkpoint: bool,
     is_disk_full: bool,
     is_disk_low: bool,
     space_asked: Option<Instant>,
@@ -139,6 +145,8 @@ impl Journal {
             given_up: 0,
             used: 0,
             backed: 0,
+            budget: content.is_copy_on_write().then(Budget::default),
+            needs_checkpoint: false,
             is_disk_full: false,
             is_disk_low: false,
             space_asked: None,
@@ -192,6 +200,10 @@ impl Journal {
     pub async fn make_room(&mut self, transaction: &Transaction) -> bool {
         let head = record::head_blocks(self.revoked(transaction).len() as u64);
         let mut end = self.used + head + transaction.images.len() as u64;
+        let is_over_budget = |budget: &Budget| self.used > 0 && end > budget.journal_blocks();
+        if self.needs_checkpoint || self.budget.as_ref().is_some_and(is_over_budget) {
+            return false;
+        }
         if self.is_guarded() {
             end += self.new_nodes + transaction.new_nodes;
         }
@@ -202,6 +214,9 @@ impl Journal {
     }
 
     pub fn headroom(&self) -> Headroom {
+        if let Some(budget) = &self.budget {
+            return budget.headroom(self.images.len() as u64);
+        }
         Headroom {
             blocks: match self.is_guarded() {
                 true => self.backed.saturating_sub(self.new_nodes),
@@ -235,6 +250,9 @@ impl Journal {
 
     /// Has the device find space for the blocks after the last record, if it can.
     pub async fn write_ahead(&mut self) {
+        if let Some(budget) = &mut self.budget {
+            return budget.refresh(&self.content).await;
+        }
         if (self.space_asked).is_none_or(|when| when.elapsed() >= SPACE_INTERVAL) {
             // A device that gives no figure counts as low from the first time that it is full.
             if let Some(free) = self.content.space().await.and_then(Space::limit) {
@@ -320,7 +338,7 @@ impl Journal {
         {
             return Ok(());
         }
-        device.write(at, bytes).await.map_err(Error::from)?;
+        (device.write_from_reserve(at, bytes).await).map_err(Error::from)?;
         flush(device).await
     }
 
@@ -377,9 +395,10 @@ impl Journal {
             ..self.superblock
         };
         let (bytes, spare) = (superblock.encode(), superblock.identity.geometry.spare());
+        self.needs_checkpoint = true;
         let (first, second) = join(
-            self.content.write(Address(0), bytes.clone()),
-            self.content.write(spare.address(), bytes),
+            self.content.write_from_reserve(Address(0), bytes.clone()),
+            self.content.write_from_reserve(spare.address(), bytes),
         )
         .await;
         first.and(second).map_err(Error::from)?;
@@ -388,6 +407,15 @@ impl Journal {
         self.superblock = superblock;
         (self.used, self.new_nodes) = (0, 0);
         self.images.clear();
+        self.needs_checkpoint = false;
+        if self.budget.is_some() {
+            // Old records would take room, and snapshots would keep them.
+            let discarded = self.content.discard(self.area().extent()).await;
+            if let Err(error) = discarded {
+                tracing::debug!("the next checkpoint will discard the journal: {error}");
+            }
+            return Ok(());
+        }
         // Transactions count on what the blocks have left of that space.
         self.fill_to(backed).await;
         Ok(())
@@ -398,7 +426,12 @@ impl Journal {
             return Ok(());
         }
         let salt = self.superblock.identity.salt;
-        io::write_home(&self.metadata, salt, &self.images()).await?;
+        let is_needless = |image: &Image| self.budget.is_some() && Bitmap::is_empty(&image.block);
+        let (needless, images): (Vec<_>, _) = self.images().into_iter().partition(is_needless);
+        let mut homes = needless.iter().map(|image| image.home).collect::<Vec<_>>().into_iter();
+        let discard = || Some(self.metadata.discard(Run::new(homes.next()?, 1).extent()));
+        io::overlap(std::iter::from_fn(discard)).await?;
+        io::write_home(&self.metadata, salt, &images).await?;
         flush(&self.metadata).await
     }
 

@@ -5,6 +5,7 @@
 //! block that is not in memory, it is abandoned, the block is read with no lock held, and it runs
 //! again. So it must have no effect except through its `Txn` and its result.
 
+pub mod budget;
 mod cache;
 mod commit;
 mod holds;
@@ -54,6 +55,7 @@ pub struct Engine {
     pub access: Access,
     /// For file content and the journal.
     pub content: Device,
+    pub is_copy_on_write: bool,
     pub refusals: Refusals,
     metadata: Device,
     /// The most blocks that one transaction may change.
@@ -129,6 +131,7 @@ impl Engine {
             epoch: superblock.epoch,
             access,
             content: journal.content.clone(),
+            is_copy_on_write: journal.content.is_copy_on_write(),
             refusals: Refusals::default(),
             metadata: journal.metadata.clone(),
             capacity: journal.capacity(),

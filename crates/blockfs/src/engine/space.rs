@@ -65,6 +65,21 @@ impl Txn<'_> {
         self.make_busy(run)
     }
 
+    /// Sets aside the free blocks at the start of `run`, which lies in the data area. Also gives
+    /// the block from which more may be free.
+    pub fn set_aside_start_of(&mut self, run: Run) -> Step<(Option<Run>, BlockNo)> {
+        let geometry = self.identity.geometry;
+        let (group, bit) = geometry.locate(run.start);
+        let (whole, bitmap) = (geometry.group(group), self.bitmap(group)?);
+        match self.free_run(group, &bitmap, bit..whole.len, run.len) {
+            Some(free) if free.start == run.start => {
+                self.make_busy(free)?;
+                Ok((Some(free), free.end()))
+            }
+            later => Ok((None, later.map_or(whole.end(), |free| free.start))),
+        }
+    }
+
     pub(super) fn allocate_node(&mut self) -> Step<BlockNo> {
         let run = self.allocate(1, Some(self.totals.node_goal), 0)?;
         if run.end() == self.totals.cursor {

@@ -159,15 +159,19 @@ impl<'a> Txn<'a> {
             if load > 1.0 {
                 return Ok(Err(Unpublished::Full(running.sequence)));
             }
-            let deletes = self.need == Need::Shrink;
-            let kept = if deletes { 0 } else { state.headroom.kept };
+            let is_privileged = match self.need {
+                Need::Grow => false,
+                Need::Finish => engine.is_copy_on_write,
+                Need::Shrink => true,
+            };
+            let kept = if is_privileged { 0 } else { state.headroom.kept };
             let headroom = (state.headroom.blocks).saturating_sub(state.frozen_footprint + kept);
             let footprint = footprint(blocks, running.new_nodes + self.new_nodes);
             if footprint > headroom {
                 if !is_renewed || !running.blocks.is_empty() {
                     return Ok(Err(Unpublished::NoHeadroom));
                 }
-                if state.headroom.is_disk_full && !deletes {
+                if state.headroom.is_disk_full && !is_privileged {
                     let device = engine.content.to_string();
                     return Err(jbod_device::Error::NoSpace { device }.into());
                 }

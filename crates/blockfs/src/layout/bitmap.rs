@@ -19,6 +19,11 @@ impl Default for Bitmap {
 }
 
 impl Bitmap {
+    /// Whether `block` is the bitmap of a group with nothing in use, which is never read.
+    pub fn is_empty(block: &Block) -> bool {
+        block.is(Role::Bitmap) && Self(block.clone()).all(false, 0, GROUP)
+    }
+
     /// The first bit in `from..to` that equals `used`, or `to`.
     pub fn find(&self, used: bool, from: u64, to: u64) -> u64 {
         let mut at = from;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::extents::{SPANS_PER_STEP, WHOLE_FILE, blocks_of, byte_range};
 use super::write::Zeroing;
 use crate::engine::io::to_completion;
-use crate::engine::{Engine, Need, Sharing, Step, Txn};
+use crate::engine::{Engine, Need, Sharing, Step, Txn, budget};
 use crate::layout::block::BLOCK;
 use crate::layout::inode::Inode;
 use crate::layout::item::{Backing, MAX_EXTENT, Span};
@@ -99,6 +99,14 @@ impl Engine {
             false => Err(Error::NoSpace.into()),
         };
         self.change(Need::Grow, check).await?;
+        // Such a device holds no room in advance, but what it cannot have is not promised.
+        if self.is_copy_on_write && budget::room(&self.content).await < needed {
+            self.free_pending().await?;
+            if budget::room(&self.content).await < needed {
+                let device = self.content.to_string();
+                return Err(jbod_device::Error::NoSpace { device }.into());
+            }
+        }
         if blocks.start == 0 {
             self.spill(ino).await?;
         }

@@ -8,5 +8,6 @@ mod items;
 mod read;
 mod reclaim;
 mod rename;
+mod trim;
 mod write;
 mod xattr;

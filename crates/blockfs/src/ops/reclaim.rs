@@ -28,16 +28,34 @@ impl Engine {
     ) -> Result<T> {
         for _ in 0..RECLAIMS {
             match self.apply(need, &mut op).await {
-                Err(Error::NoSpace) if self.has_pending_space() => {
-                    self.reap().await?;
-                    self.sync().await?;
-                    self.discard_freed().await;
+                Err(error) if self.freeing_helps(&error) && self.has_pending_space() => {
+                    self.free_pending().await?
                 }
-                Err(Error::NoSpace) => break,
+                Err(error) if self.freeing_helps(&error) => break,
                 outcome => return outcome,
             }
         }
         self.apply(need, op).await
+    }
+
+    /// Whether `error` may pass once what has been deleted is freed.
+    pub fn freeing_helps(&self, error: &Error) -> bool {
+        match error {
+            Error::Device(jbod_device::Error::NoSpace { .. }) => self.is_copy_on_write,
+            error => matches!(error, Error::NoSpace),
+        }
+    }
+
+    /// Makes the room of all that has been deleted usable.
+    pub async fn free_pending(self: &Arc<Self>) -> Result<()> {
+        self.reap().await?;
+        self.sync().await?;
+        self.discard_freed().await;
+        if self.is_copy_on_write {
+            // The device needs the old content until the discards are durable.
+            self.flush().await?;
+        }
+        Ok(())
     }
 
     /// The reclaimer's task.

@@ -76,11 +76,18 @@ impl FileSystem {
 impl Engine {
     async fn write(self: &Arc<Self>, ino: Ino, offset: u64, data: Bytes) -> Result<Inode> {
         let mut locked = blocks_of(&(offset..offset + data.len() as u64));
+        let mut may_retry = self.is_copy_on_write;
         loop {
             let _lock = self.lock(ino, locked.clone(), Sharing::Exclusive).await?;
             let plan = |txn: &mut Txn| txn.plan_write(ino, offset, &data, locked.start);
             match self.change(Need::Grow, plan).await? {
-                Planned::Ready(plan) => return self.perform(ino, offset, &data, plan).await,
+                Planned::Ready(plan) => match self.perform(ino, offset, &data, plan).await {
+                    Err(error) if may_retry && self.freeing_helps(&error) => {
+                        may_retry = false;
+                        self.free_pending().await?;
+                    }
+                    outcome => return outcome,
+                },
                 Planned::Done(inode) => return Ok(inode),
                 Planned::LockFrom(block) => locked.start = block,
                 Planned::SweepFirst if locked == WHOLE_FILE => self.finish_sweep(ino).await?,

@@ -2,6 +2,7 @@
 //! times as much.
 
 mod concurrency;
+mod copy_on_write;
 mod corruption;
 mod crash;
 mod damage;

@@ -31,6 +31,14 @@ impl LastUsage {
         let mut space = translate::space(*last);
         if let Some(limit) = beneath.and_then(|beneath| beneath.limit()) {
             let blocks = limit / u64::from(space.block_size);
+            if device.is_copy_on_write() && blocks < space.available_blocks {
+                // A thin volume's own size says nothing, so it is as large as it can get.
+                let inodes_per_block = space.free_files / space.available_blocks;
+                space.blocks = space.blocks - space.free_blocks + blocks;
+                space.free_blocks = blocks;
+                space.files = space.files - space.free_files + blocks * inodes_per_block;
+                space.free_files = blocks * inodes_per_block;
+            }
             space.available_blocks = space.available_blocks.min(blocks);
         }
         Ok(space)
