@@ -82,8 +82,12 @@ pub(super) fn check_size(member: &str, size: u64, needed: u64) -> Result<()> {
 
 /// Fails if erasing the device would lose anything.
 pub async fn refuse_data(device: &Device) -> Result<()> {
-    let what = match store::read(device).await? {
-        Found::Label(stored) => format!("a member of {}", stored.label.array_name()),
+    let what = match store::read(device).await {
+        Err(Error::Array(ArrayError::PoolMember { .. })) => {
+            "a member of a pool (`jbodadm pool attach POOL MEMBER` opens it)".into()
+        }
+        Err(error) => return Err(error),
+        Ok(Found::Label(stored)) => format!("a member of {}", stored.label.array_name()),
         _ if is_blank(&**device).await? => return Ok(()),
         _ => "data".into(),
     };

@@ -11,6 +11,9 @@ use super::{Kind, PAGE};
 
 pub(super) const MAGIC: [u8; 8] = *b"JBODARRY";
 pub(super) const VERSION: u32 = 1;
+/// A pool's member starts with a label of this version, which has this magic at byte 24.
+const POOL_VERSION: u32 = 2;
+const POOL_MAGIC: &[u8; 8] = b"JBODPOOL";
 /// The room for one copy of the label is a power of two between these two.
 pub(super) const MIN_AREA: u64 = 2 * PAGE;
 pub(super) const MAX_AREA: u64 = 512 << 10;
@@ -171,7 +174,14 @@ pub(super) struct Label {
 pub(super) enum Flaw {
     NoMagic,
     Damaged,
-    Newer { version: u32, intact: bool },
+    Newer {
+        version: u32,
+        intact: bool,
+    },
+    /// The first page of a pool's member, which poses as a newer label.
+    Pool {
+        is_over_nbd: bool,
+    },
 }
 
 impl Label {
@@ -248,6 +258,12 @@ impl Label {
         let checked = Self::claimed_len(bytes)
             .and_then(|len| bytes.get(CHECKED_FROM..len as usize))
             .filter(|checked| crc_fast::crc32_iscsi(checked) == sum);
+        if version == POOL_VERSION
+            && let Some([flags, ..]) = bytes.get(24..).and_then(|it| it.strip_prefix(POOL_MAGIC))
+        {
+            let is_over_nbd = *flags == 1;
+            return Err(Flaw::Pool { is_over_nbd });
+        }
         if version > VERSION {
             let intact = checked.is_some();
             return Err(Flaw::Newer { version, intact });

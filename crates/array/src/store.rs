@@ -65,6 +65,10 @@ pub(super) async fn read_copies(device: &Device) -> Result<[Result<Label, Flaw>;
 pub(super) async fn read(device: &Device) -> Result<Found> {
     let copies = read_copies(device).await?;
     let none_whole = copies.iter().all(Result::is_err);
+    if let [Err(Flaw::Pool { .. }), _] = copies {
+        let member = device.to_string();
+        return Err(ArrayError::PoolMember { member }.into());
+    }
     for copy in &copies {
         if let Err(Flaw::Newer { version, intact }) = *copy
             && (intact || none_whole)
@@ -99,12 +103,14 @@ pub(super) async fn write(device: &Device, label: &Label, spare: &mut usize) -> 
     device.write(place(*spare), bytes).await
 }
 
-/// Fails if the device is a member of an array, and so no volume of its own. One that its array
-/// reaches over NBD may still be opened for an export.
+/// Fails if the device is a member of an array or a pool, and so no volume of its own. One that is
+/// reached over NBD may still be opened for an export.
 pub async fn refuse_member(device: &Device, for_export: bool) -> Result<()> {
     // A plain volume may hold anything further on, even the image of a member.
-    if read_copy(device, 0).await? == Err(Flaw::NoMagic) {
-        return Ok(());
+    match read_copy(device, 0).await? {
+        Err(Flaw::NoMagic) => return Ok(()),
+        Err(Flaw::Pool { is_over_nbd: true }) if for_export => return Ok(()),
+        _ => {}
     }
     let is_served = |label: &Label| {
         let owner = label.entry(label.owner);

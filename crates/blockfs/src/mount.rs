@@ -104,7 +104,11 @@ impl FileSystem {
                 engine.spawn(engine.clone().reclaim_for_ever()),
             ],
         };
-        Self { engine, tasks, needs_trim: Arc::default() }
+        Self {
+            engine,
+            tasks,
+            needs_trim: Arc::default(),
+        }
     }
 
     fn start_trim(&mut self) {

@@ -155,6 +155,14 @@ pub enum ArrayError {
     )]
     LoneMember { member: String, array: String },
 
+    /// A pool's member was named as a plain volume, or as a member of an array.
+    #[error(
+        "{member} is a member of a pool; name a volume of the pool as pool:POOL/NAME, after \
+         `jbodadm pool attach POOL {member}` if this machine does not know the pool, or erase the \
+         member with `jbodadm create {member} --force`"
+    )]
+    PoolMember { member: String },
+
     /// The array would have more members than its label has room for.
     #[error("{volume}: too many members; this array can have at most {most}")]
     TooMany { volume: String, most: usize },

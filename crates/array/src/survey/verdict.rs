@@ -108,7 +108,9 @@ impl Survey {
                         blank,
                     }));
                 }
-                Error::Array(ArrayError::NewerVersion { .. }) => true,
+                Error::Array(ArrayError::NewerVersion { .. } | ArrayError::PoolMember { .. }) => {
+                    true
+                }
                 Error::Array(_) => linear || !self.plan.degraded,
                 _ => linear,
             };

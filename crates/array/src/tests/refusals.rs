@@ -251,6 +251,27 @@ async fn a_newer_label_is_refused_by_its_version() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_member_of_a_pool_is_named_as_one_and_erased_only_by_force() {
+    for is_over_nbd in [false, true] {
+        let rig = Rig::blank(Kind::Mirror, &[MIB; 2], 0);
+        let mut head = b"JBODARRY\x02\0\0\0sums\x21\0\0\0\0\x20\0\0JBODPOOL".to_vec();
+        head.push(is_over_nbd.into());
+        now(rig.server('b').state().disk.write(Address(0), head.into()));
+        let words = ["member of a pool", "jbodadm pool attach POOL"];
+        refused(rig.observe("ab", true).await, &words);
+        refused(rig.create("ab", false).await, &words);
+        let member = rig.plan("b", false, &Default::default()).places[0]
+            .connector(jbod_member::Role::Observer);
+        let device = member.unwrap().connect().await.unwrap();
+        refused(refuse_member(&device, false).await, &words);
+        refused(crate::refuse_data(&device).await, &words);
+        assert_eq!(refuse_member(&device, true).await.is_ok(), is_over_nbd);
+        rig.create("ab", true).await.unwrap();
+        rig.open("ab").await.until_healthy().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_linear_array_needs_all_its_members_and_its_own_kind() {
     let mut rig = Rig::blank(Kind::Linear, &[MIB; 2], 0);
     rig.create("ab", false).await.unwrap();

@@ -428,7 +428,11 @@ impl Journal {
         let salt = self.superblock.identity.salt;
         let is_needless = |image: &Image| self.budget.is_some() && Bitmap::is_empty(&image.block);
         let (needless, images): (Vec<_>, _) = self.images().into_iter().partition(is_needless);
-        let mut homes = needless.iter().map(|image| image.home).collect::<Vec<_>>().into_iter();
+        let mut homes = needless
+            .iter()
+            .map(|image| image.home)
+            .collect::<Vec<_>>()
+            .into_iter();
         let discard = || Some(self.metadata.discard(Run::new(homes.next()?, 1).extent()));
         io::overlap(std::iter::from_fn(discard)).await?;
         io::write_home(&self.metadata, salt, &images).await?;

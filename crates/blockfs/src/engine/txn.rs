@@ -164,7 +164,11 @@ impl<'a> Txn<'a> {
                 Need::Finish => engine.is_copy_on_write,
                 Need::Shrink => true,
             };
-            let kept = if is_privileged { 0 } else { state.headroom.kept };
+            let kept = if is_privileged {
+                0
+            } else {
+                state.headroom.kept
+            };
             let headroom = (state.headroom.blocks).saturating_sub(state.frozen_footprint + kept);
             let footprint = footprint(blocks, running.new_nodes + self.new_nodes);
             if footprint > headroom {

@@ -26,9 +26,11 @@ impl Engine {
         need: Need,
         mut op: impl FnMut(&mut Txn) -> Step<T>,
     ) -> Result<T> {
-        for _ in 0..RECLAIMS {
+        for round in 0..RECLAIMS {
+            // What has been discarded there already may still wait for a flush.
+            let may_gain = || self.has_pending_space() || (self.is_copy_on_write && round == 0);
             match self.apply(need, &mut op).await {
-                Err(error) if self.freeing_helps(&error) && self.has_pending_space() => {
+                Err(error) if self.freeing_helps(&error) && may_gain() => {
                     self.free_pending().await?
                 }
                 Err(error) if self.freeing_helps(&error) => break,

@@ -96,7 +96,9 @@ impl Thin {
             let ledger = &mut *self.ledger.lock();
             let blocks = blocks(Extent::new(at, data.len() as u64));
             if ledger.used() + (blocks.end - blocks.start) > ledger.capacity + reserve {
-                return Err(DeviceError::NoSpace { device: self.to_string() });
+                return Err(DeviceError::NoSpace {
+                    device: self.to_string(),
+                });
             }
             for block in blocks {
                 ledger.snapshot_only += u64::from(ledger.live.insert(block, false) == Some(true));
@@ -106,7 +108,9 @@ impl Thin {
     }
 
     async fn assert_clean(self: &Arc<Self>) {
-        let report = blockfs::fsck(&self.device(), FsckMode::Check).await.unwrap();
+        let report = blockfs::fsck(&self.device(), FsckMode::Check)
+            .await
+            .unwrap();
         assert_eq!(report.verdict(), Verdict::Clean, "{:?}", report.findings);
     }
 }
@@ -204,7 +208,10 @@ fn long_name(index: u64) -> Vec<u8> {
 async fn fill_with_names(fs: &FileSystem) -> u64 {
     let mut files = 0;
     loop {
-        match fs.create(ROOT, &long_name(files), NewNode::File, 0, OWNER).await {
+        match fs
+            .create(ROOT, &long_name(files), NewNode::File, 0, OWNER)
+            .await
+        {
             Ok(made) => {
                 _ = fs.write(made.ino, 0, noise(files, 1000)).await;
                 fs.release(made.ino, 1);
