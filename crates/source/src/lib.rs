@@ -33,13 +33,17 @@ pub use rustix::io::Errno;
 /// The errno is what the application will see.
 pub type Result<T> = std::result::Result<T, Errno>;
 
+/// Has the kernel drop a name, and forget every node beneath it that is not in use. It returns at once.
+pub type Prune = Box<dyn Fn(Place<'_>) + Send + Sync>;
+
 /// How the layers above must treat a source.
 #[derive(Debug, Clone, Copy)]
 pub struct Behaviour {
     /// How long the kernel may trust a name, the absence of one, or attributes.
     pub attribute_ttl: Duration,
     /// Nothing changes the source except through this mount. Such a source has [`Source::hold`],
-    /// opens a node alike for every caller and mode, and uses its number as its [`FileId`].
+    /// opens a node alike for every caller and mode, and uses the number of a file that can be
+    /// removed as its [`FileId`].
     pub exclusive: bool,
     /// The unit in which content is fetched and cached.
     pub block_size: usize,
@@ -91,8 +95,18 @@ pub trait Source: Send + Sync + 'static {
         false
     }
 
+    /// Whether others change this directory of an [exclusive](Behaviour::exclusive) source. The
+    /// kernel then keeps neither its attributes nor its names, and its listing only for as long as
+    /// its time of modification stays.
+    fn is_volatile(&self, _directory: NodeId) -> bool {
+        false
+    }
+
     /// Called once, before any request.
     fn report_to(&self, _observer: Arc<dyn Observer>) {}
+
+    /// Called once, before any request.
+    fn prune_with(&self, _prune: Prune) {}
 
     /// Told of every request before it is served, whether or not it reaches the source.
     fn called(&self, _call: Call) {}
