@@ -16,6 +16,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, utf8_percent_e
 use reqwest::{Body, Response};
 use serde::de::DeserializeOwned;
 
+use super::counts::Counts;
 use super::error::{one_line, root_cause};
 use super::retry::{Failure, Progress, retry};
 use super::stragglers::Stragglers;
@@ -59,6 +60,8 @@ pub(super) struct Request {
     headers: Vec<(String, String)>,
     body: Bytes,
     work: Duration,
+    /// Whether a late attempt could undo a later change of its object.
+    needs_order: bool,
     /// What errors call its subject.
     pub name: String,
 }
@@ -78,6 +81,7 @@ impl Request {
             headers: Vec::new(),
             body: Bytes::new(),
             work: Duration::ZERO,
+            needs_order: true,
             name,
         }
     }
@@ -110,9 +114,19 @@ impl Request {
         Self { work, ..self }
     }
 
+    /// Its condition refuses an attempt that comes late, so nothing need wait for one.
+    pub fn unordered(self) -> Self {
+        let needs_order = false;
+        Self {
+            needs_order,
+            ..self
+        }
+    }
+
     /// Whether it makes, replaces or deletes the object that it names.
     fn changes_object(&self) -> bool {
         match self.method {
+            _ if !self.needs_order => false,
             Method::PUT | Method::DELETE => !self.target.contains('?'),
             Method::POST => self.target.contains("?uploadId="),
             _ => false,
@@ -154,6 +168,7 @@ pub(super) struct Client {
     pub bucket: String,
     pub options: S3Options,
     pub stragglers: Stragglers,
+    pub counts: Counts,
     endpoint: String,
     credential: Option<AwsCredential>,
     http: reqwest::Client,
@@ -171,6 +186,7 @@ impl Client {
             bucket: bucket.to_owned(),
             options: options.clone(),
             stragglers: Stragglers::default(),
+            counts: Counts::default(),
         })
     }
 
@@ -261,6 +277,8 @@ impl Client {
 
     /// Sends the request once, and returns as soon as its answer begins with a success.
     pub async fn begin(&self, request: &Request, body: Body) -> Result<Response, Failure> {
+        let (method, sent) = (&request.method, request.body.len());
+        self.counts.request(method, &request.target, sent);
         let answer = self.http.execute(self.signed(request, body)?).await;
         let mut response = answer.map_err(|error| self.unreachable(&error))?;
         let status = response.status();
@@ -323,7 +341,8 @@ impl Client {
 
     pub async fn next_piece(&self, response: &mut Response) -> Result<Option<Bytes>, Failure> {
         let piece = response.chunk().await;
-        piece.map_err(|error| self.unreachable(&error))
+        let piece = piece.map_err(|error| self.unreachable(&error))?;
+        Ok(piece.inspect(|piece| self.counts.received(piece.len())))
     }
 
     fn unreachable(&self, error: &reqwest::Error) -> Failure {

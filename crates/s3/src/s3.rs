@@ -102,12 +102,8 @@ impl S3 {
         loop {
             let request = self.list_request(prefix, from.as_deref(), most);
             let listing = self.client.send(&request, listing).await?;
-            let next = listing.next_continuation_token.filter(|t| !t.is_empty());
-            let next = next.filter(|_| listing.is_truncated);
-            if listing.is_truncated && (next.is_none() || next == from) {
-                let cause = "the listing does not go on";
-                return Err(ObjectError::request(request.name, cause));
-            }
+            let next = listing.next(from.as_deref());
+            let next = next.map_err(|cause| ObjectError::request(request.name, cause))?;
             let mut objects = listing.contents.iter();
             let marker_has_content = objects.any(|it| it.key == prefix && it.size > 0);
             let listed = listing.contents.into_iter().chain(listing.common_prefixes);
@@ -127,8 +123,17 @@ impl S3 {
     }
 
     fn list_request(&self, prefix: &str, from: Option<&str>, most: usize) -> Request {
-        let request = Request::for_bucket(Method::GET, format!("s3://{}/{prefix}", self.bucket()))
+        self.deep_list_request(prefix, from, most)
             .query("delimiter", "/")
+    }
+
+    pub(super) fn deep_list_request(
+        &self,
+        prefix: &str,
+        from: Option<&str>,
+        most: usize,
+    ) -> Request {
+        let request = Request::for_bucket(Method::GET, format!("s3://{}/{prefix}", self.bucket()))
             .query("list-type", "2")
             .query("max-keys", &most.to_string())
             .query("prefix", prefix);
@@ -171,7 +176,8 @@ impl S3 {
         }
     }
 
-    pub(super) async fn read(
+    /// Fills `buffer`, which is not empty, from `offset` of that version.
+    pub async fn read(
         &self,
         path: &Path,
         version: &Stored,
@@ -231,7 +237,7 @@ impl S3 {
     }
 }
 
-fn listing(answer: Answer<'_>) -> Result<xml::Listing, Failure> {
+pub(super) fn listing(answer: Answer<'_>) -> Result<xml::Listing, Failure> {
     Ok(xml::parse(answer.text).ok_or_else(|| answer.wrong("the answer is not an S3 listing"))?)
 }
 

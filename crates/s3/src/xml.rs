@@ -18,12 +18,32 @@ pub(super) struct Listing {
     pub next_continuation_token: Option<String>,
 }
 
+impl Listing {
+    /// Where it goes on, unless it has ended. Fails if that is nowhere, or `from` again.
+    pub fn next(&self, from: Option<&str>) -> Result<Option<String>, &'static str> {
+        match self.next_continuation_token.as_deref() {
+            _ if !self.is_truncated => Ok(None),
+            Some(next) if !next.is_empty() && Some(next) != from => Ok(Some(next.to_owned())),
+            _ => Err("the listing does not go on"),
+        }
+    }
+}
+
 #[derive(Deserialize)]
 pub(super) struct Listed {
     #[serde(rename = "Key", alias = "Prefix")]
     pub key: String,
     #[serde(rename = "Size", default)]
     pub size: u64,
+    #[serde(rename = "ETag", default)]
+    pub etag: String,
+}
+
+/// The result of deleting many objects.
+#[derive(Deserialize)]
+pub(super) struct Deleted {
+    #[serde(rename = "Error", default)]
+    pub refused: Vec<Fault>,
 }
 
 /// The result of a copy, or of the completion of a multipart upload.
