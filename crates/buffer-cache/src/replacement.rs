@@ -76,6 +76,14 @@ impl<K: Hash + Eq + Clone> Replacement<K> {
         self.add(key, Some(standing))
     }
 
+    /// Adds `key` as `weight` units of the capacity, with a standing if it is being restored. It
+    /// makes no room: where keys differ in weight, the caller does that with [`evict`](Self::evict).
+    pub fn insert_weighted(&mut self, key: K, weight: u64, standing: Option<Standing>) {
+        self.remove(&key);
+        let slot = self.ranking.insert(key.clone(), &key, weight, standing);
+        self.slots.insert(key, slot);
+    }
+
     /// Removes `key`, and tells whether it was there.
     pub fn remove(&mut self, key: &K) -> bool {
         let slot = self.slots.remove(key);
@@ -94,7 +102,7 @@ impl<K: Hash + Eq + Clone> Replacement<K> {
     }
 
     fn add(&mut self, key: K, saved: Option<Standing>) -> Option<K> {
-        let full = self.len() == self.capacity.get();
+        let full = self.len() >= self.capacity.get();
         let victim = if full { self.evict() } else { None };
         let slot = self.ranking.insert(key.clone(), &key, 1, saved);
         self.slots.insert(key, slot);

@@ -227,6 +227,6 @@ impl jbod_source::Observer for FileCache {
     }
 
     fn identities(&self) -> Option<Box<dyn jbod_source::Identities>> {
-        Some(Box::new(self.shared.disk.as_ref()?.names()))
+        Some(self.shared.disk.as_ref()?.names())
     }
 }

@@ -4,22 +4,18 @@
 //! off and empties the index, and the cache then starts over with nothing in it.
 
 use std::fs::{self, File};
-use std::io::{self, BufReader, Read, Seek, SeekFrom};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use buffer_cache::Policy;
 use jbod_source::{fingerprint, random_id};
 use parking_lot::{Mutex, MutexGuard};
-use rustix::fs::FallocateFlags;
-use rustix::io::Errno;
 
-use super::error::DiskCacheError;
-use super::files::{IMAGE_FILE, write_at};
-use super::layout::{self, FileRow, Header, Layout, Row, Slot, SlotHead};
-use super::map::Map;
+use super::files::{IMAGE_FILE, allocate, write_at};
+use super::layout::{self, Frame, Layout, Slot};
+use super::records::{self, Header, SlotRow};
 use super::state::State;
 
 /// How long after the last invalidation the index is made durable.
@@ -31,8 +27,7 @@ const WARNING_INTERVAL: Duration = Duration::from_secs(3600);
 pub struct Index {
     pub file: File,
     path: PathBuf,
-    layout: Layout,
-    /// Tells this run of the kernel, whose page cache outlives a killed process, from any other.
+    pub layout: Layout,
     boot: u128,
     off: AtomicBool,
     warned_at: Mutex<Option<Instant>>,
@@ -52,106 +47,39 @@ pub struct IndexGuard<'a> {
     status: MutexGuard<'a, Status>,
 }
 
+/// Tells this run of the kernel, whose page cache outlives a killed process, from any other.
+pub fn this_boot() -> u128 {
+    let boot = fs::read("/proc/sys/kernel/random/boot_id");
+    boot.map_or_else(|_| random_id(), |id| fingerprint(&[&id]))
+}
+
 impl Index {
-    pub fn new(file: File, path: PathBuf, layout: Layout) -> Self {
-        let boot = fs::read("/proc/sys/kernel/random/boot_id");
+    /// An index that has this header, or is about to be formatted with it.
+    pub fn new(file: File, path: PathBuf, header: Header) -> Self {
         Self {
             file,
             path,
-            layout,
-            boot: boot.map_or_else(|_| random_id(), |id| fingerprint(&[&id])),
+            layout: header.layout,
+            boot: this_boot(),
             off: AtomicBool::new(false),
             warned_at: Mutex::default(),
-            status: Mutex::default(),
+            status: Mutex::new(Status {
+                invalidated_at: header.dirty_in.map(|_| Instant::now()),
+                ordered_below: header.ordered_below,
+            }),
         }
     }
 
-    /// Reads the index, or empties the cache if it is new or cannot be trusted.
-    pub fn load(&self, image: &File, policy: Policy) -> Result<Map, DiskCacheError> {
-        let mut record = [0; layout::HEADER_LEN];
-        let read = self.file.read_exact_at(&mut record, 0);
-        let reason = match read.ok().and_then(|()| Header::decode(&record)) {
-            Some(Header { format, .. }) if format > layout::FORMAT => {
-                return Err(DiskCacheError::Newer {
-                    path: self.path.clone(),
-                    version: format,
-                });
-            }
-            Some(header) if header.layout != self.layout => "was made for other sizes",
-            Some(header) if header.dirty_in.is_some_and(|boot| boot != self.boot) => {
-                "was being changed when the machine stopped"
-            }
-            Some(header) => match self.read_map(header, policy) {
-                Ok(map) => return Ok(map),
-                Err(_) => "cannot be read",
-            },
-            None => "is damaged",
-        };
-        if self.file.metadata().is_ok_and(|found| found.len() > 0) {
-            tracing::warn!("{:?} {reason}, so the cache starts empty", self.path);
-        }
-        self.attempt(|| self.format(image));
-        Ok(Map::empty(self.layout.slots, policy))
-    }
-
-    fn read_map(&self, header: Header, policy: Policy) -> io::Result<Map> {
-        fn next<const LEN: usize>(reader: &mut impl Read) -> io::Result<[u8; LEN]> {
-            let mut record = [0; LEN];
-            reader.read_exact(&mut record).map(|()| record)
-        }
-        if self.file.metadata()?.len() != self.layout.index_len() {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-        let mut reader = BufReader::new(&self.file);
-        reader.seek(SeekFrom::Start(self.layout.file_row_at(Row(0))))?;
-        let (mut files, mut heads, mut order) = (Vec::new(), Vec::new(), Vec::new());
-        for _ in 0..self.layout.slots {
-            files.push(FileRow::decode(&next(&mut reader)?));
-        }
-        for _ in 0..self.layout.slots {
-            heads.push(SlotHead::decode(&next(&mut reader)?));
-            reader.seek_relative((self.layout.slot_row_len() - layout::SLOT_HEAD_LEN) as i64)?;
-        }
-        for _ in 0..self.layout.slots {
-            let Some((slot, standing)) = layout::decode_rank(&next(&mut reader)?) else {
-                break;
-            };
-            let head = heads.get(slot.0 as usize).copied().flatten();
-            if head.is_some_and(|head| head.sequence < header.ordered_below) {
-                order.push((slot, standing));
-            }
-        }
-        *self.status.lock() = Status {
-            invalidated_at: header.dirty_in.map(|_| Instant::now()),
-            ordered_below: header.ordered_below,
-        };
-        let mut map = Map::restore(files, &heads, order, policy);
-        // A power cut can leave an extent in two slots, and an invalidation would clear only one.
-        for (slot, head) in (0..).map(Slot).zip(heads) {
-            let kept = head.and_then(|head| map.slot(head.file, head.extent));
-            if kept.is_some_and(|kept| kept != slot) {
-                self.lock().write_slot(slot, None);
-            }
-        }
-        map.next_sequence = map.next_sequence.max(header.ordered_below);
-        Ok(map)
-    }
-
-    fn format(&self, image: &File) -> io::Result<()> {
+    pub fn format(&self, image: &File) -> io::Result<()> {
         self.file.set_len(0)?;
         image.set_len(0)?;
-        let len = self.layout.index_len();
-        // With its room taken now, a full disk cannot keep us from invalidating a block.
-        match rustix::fs::fallocate(&self.file, FallocateFlags::empty(), 0, len) {
-            Err(Errno::OPNOTSUPP) => self.file.set_len(len)?,
-            allocated => allocated?,
-        }
+        allocate(&self.file, self.layout)?;
         self.write_header(&Status::default())
     }
 
     fn write_header(&self, status: &Status) -> io::Result<()> {
         let header = Header {
-            format: layout::FORMAT,
+            format: records::FORMAT,
             layout: self.layout,
             dirty_in: status.invalidated_at.map(|_| self.boot),
             ordered_below: status.ordered_below,
@@ -235,17 +163,26 @@ impl IndexGuard<'_> {
         index.attempt(|| write_at(&index.file, bytes, offset));
     }
 
-    /// Writes a slot's row with all its pages absent.
-    pub fn write_slot(&self, slot: Slot, head: Option<SlotHead>) {
-        let mut row = head.map_or_else(Vec::new, |head| head.encode().to_vec());
-        row.resize(self.index.layout.slot_row_len(), 0);
-        self.write(self.index.layout.slot_row_at(slot), &row);
+    /// Writes the row of a new slot, with all its pages absent.
+    pub fn write_slot(&self, slot: Slot, row: SlotRow) {
+        self.clear_sums(row.span.at, row.span.len.into());
+        self.write(self.index.layout.slot_row_at(slot), &row.encode());
     }
 
-    /// Brings the files' rows up to date with the map, and unlocks that first.
-    pub fn write_files(&self, mut state: MutexGuard<'_, State>) {
-        let mut rows = state.map.take_unwritten();
+    /// Marks the pages in `count` frames absent.
+    pub fn clear_sums(&self, first: Frame, count: u64) {
+        let zeros = vec![0; count as usize * layout::SUM_LEN];
+        self.write(self.index.layout.sum_at(first), &zeros);
+    }
+
+    /// Brings the rows up to date with the map, but for a new slot's, and unlocks that first.
+    pub fn write_rows(&self, mut state: MutexGuard<'_, State>) {
+        let (mut rows, freed) = state.map.take_unwritten();
         drop(state);
+        for slot in freed {
+            let offset = self.index.layout.slot_row_at(slot);
+            self.write(offset, &[0; layout::SLOT_ROW_LEN]);
+        }
         // No file may ever have two rows.
         rows.sort_unstable_by_key(|(_, file)| file.is_some());
         for (row, file) in rows {
@@ -275,12 +212,14 @@ impl IndexGuard<'_> {
 
     pub fn write_order(&mut self, state: MutexGuard<'_, State>) {
         let ranks = state.map.order();
-        let ranks = ranks.flat_map(|(slot, standing)| layout::encode_rank(slot, standing));
+        let ranks = ranks.flat_map(|(_, held, standing)| records::encode_rank(held.slot, standing));
         let mut order = Vec::from_iter(ranks);
         self.status.ordered_below = state.map.next_sequence;
         drop(state);
         let index = self.index;
-        order.resize(index.layout.slots as usize * layout::RANK_LEN, 0);
+        // A rank of zeros ends a list that is shorter than its table.
+        let room = index.layout.rows as usize * layout::RANK_LEN;
+        order.resize(room.min(order.len() + layout::RANK_LEN), 0);
         self.write(index.layout.order_at(), &order);
         index.attempt(|| index.write_header(&self.status));
     }

@@ -4,6 +4,7 @@
 //! checksums hold. Whatever goes wrong with its disk is a miss. `docs/formats/disk-cache.md` gives
 //! the layout, and the order of writes that makes a crash harmless.
 
+mod contents;
 mod error;
 mod files;
 mod health;
@@ -12,12 +13,18 @@ mod layout;
 mod map;
 mod names;
 mod namespace;
+mod opening;
 mod queue;
 mod reader;
+mod rebuild;
+mod records;
+mod seal;
 mod shared;
+mod space;
 mod state;
 #[cfg(test)]
 mod tests;
+mod version1;
 mod writer;
 
 use std::fs;
@@ -27,11 +34,10 @@ use std::sync::Arc;
 
 use buffer_cache::Policy;
 pub use error::DiskCacheError;
-use files::{IMAGE_FILE, INDEX_FILE, lock, open_private};
-use index::Index;
-pub(crate) use layout::Label;
+use files::{IMAGE_FILE, INDEX_FILE, open_locked, open_private};
 use layout::Layout;
 pub(crate) use namespace::{Namespace, StoredFile};
+pub(crate) use records::Label;
 use shared::Shared;
 use writer::Writer;
 
@@ -40,7 +46,7 @@ use writer::Writer;
 pub struct DiskCacheOptions {
     /// The most that its two files may take together.
     pub size: u64,
-    /// The unit of replacement, unless the cache is so large that it needs a larger one.
+    /// The unit of replacement in a large file, unless the cache is so large that it needs a larger one.
     pub block_size: usize,
     pub policy: Policy,
 }
@@ -58,13 +64,14 @@ pub fn check_block_size(size: u64) -> Result<usize, DiskCacheError> {
 }
 
 impl DiskCache {
-    /// Opens the cache in `path`, or creates it. This blocks, and starts a thread.
+    /// Opens the cache in `path`, or creates it. One of another size or an earlier format is
+    /// rebuilt. This blocks, and starts a thread.
     pub fn open(path: &Path, options: DiskCacheOptions) -> Result<Self, DiskCacheError> {
         let block_size = check_block_size(options.block_size as u64)? as u64;
-        let layout = Layout::fit(options.size, block_size).ok_or(DiskCacheError::TooSmall {
-            size: options.size,
-            least: Layout::least_size(block_size),
-        })?;
+        let (size, least) = (options.size, Layout::least_size(block_size));
+        if size < least {
+            return Err(DiskCacheError::TooSmall { size, least });
+        }
         let unusable = |cause| DiskCacheError::Unusable {
             path: path.to_owned(),
             cause,
@@ -79,21 +86,25 @@ impl DiskCache {
         if has_content && !index_path.try_exists().map_err(unusable)? {
             return Err(DiskCacheError::Foreign { path: image_path });
         }
-        let index = open_private(&index_path).map_err(unusable)?;
-        if !lock(&index).map_err(unusable)? {
+        let Some(index) = open_locked(&index_path).map_err(unusable)? else {
             let path = path.to_owned();
             return Err(DiskCacheError::InUse { path });
-        }
+        };
         let image = open_private(&image_path).map_err(unusable)?;
-        let index = Index::new(index, index_path, layout);
-        let map = index.load(&image, options.policy)?;
-        let shared = Shared::new(path, layout, image, index, map);
+        let (index, map) = opening::load(index, index_path, &image, size, options.policy)?;
+        let shared = Shared::new(path, block_size, image, index, map);
         Ok(Self(Arc::new(Writer::start(shared).map_err(unusable)?)))
     }
 
     /// The part of the cache for the storage that `id` names, now and in later mounts.
     pub fn namespace(&self, id: &[u8]) -> Namespace {
-        Namespace::new(self.0.clone(), id)
+        Namespace::new(self.0.clone(), id, None)
+    }
+
+    /// The same, but what it stores cannot be read or altered unnoticed without `key`. Under
+    /// another key it is another part.
+    pub fn sealed_namespace(&self, id: &[u8], key: &[u8; 32]) -> Namespace {
+        Namespace::new(self.0.clone(), id, Some(key))
     }
 
     /// Writes what is queued and saves the order of replacement. This blocks.

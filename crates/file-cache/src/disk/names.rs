@@ -7,7 +7,8 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use super::index::IndexGuard;
-use super::layout::{self, BUCKET_LEN, NAME_LEN, NAMES_IN_BUCKET};
+use super::layout::{BUCKET_LEN, NAME_LEN, NAMES_IN_BUCKET};
+use super::records;
 use super::shared::Shared;
 
 /// A map from the hash of a name to the identity of a file.
@@ -63,13 +64,13 @@ impl Names {
         let mut read = || index.file.read_exact_at(records.as_flattened_mut(), offset);
         let read = read().or_else(|_| read());
         read.inspect_err(|cause| self.0.fault(cause)).ok()?;
-        Some(records.iter().filter_map(layout::decode_name).collect())
+        Some(records.iter().filter_map(records::decode_name).collect())
     }
 
     fn write(&self, guard: &IndexGuard<'_>, name: u128, bucket: &Bucket) {
         let records = bucket.iter();
         let mut bytes =
-            Vec::from_iter(records.flat_map(|&(name, id)| layout::encode_name(name, id)));
+            Vec::from_iter(records.flat_map(|&(name, id)| records::encode_name(name, id)));
         bytes.resize(BUCKET_LEN, 0);
         guard.write(self.0.layout.bucket_at(name), &bytes);
     }

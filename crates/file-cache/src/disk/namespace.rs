@@ -3,20 +3,23 @@
 //! A change of ours goes: [`invalidate`](StoredFile::invalidate) the bytes, change the source,
 //! [`relabel`](StoredFile::relabel). A crash between any two leaves nothing wrong under any label.
 
+use std::mem::replace;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
 use bytes::Bytes;
-use jbod_source::{FileId, fingerprint};
+use jbod_source::{FileId, Identities, fingerprint};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::spawn_blocking;
 
-use super::layout::{self, Label, PAGE, SUM_LEN};
+use super::layout::{self, PAGE};
 use super::names::Names;
 use super::queue::Fill;
 use super::reader::{Plan, ReadMode, WouldBlock};
+use super::records::Label;
+use super::seal::{Seal, SealedNames, stored_label};
 use super::shared::{QUEUED_BYTES, Shared};
 use super::state::State;
 use super::writer::Writer;
@@ -24,13 +27,14 @@ use crate::{Meter, OperationStats, TierStats};
 
 /// What a fill is charged at least, so that the queue stays short enough to search.
 const LEAST_CHARGE: usize = 64 << 10;
-const NO_EXTENT: u64 = u64::MAX;
+const NO_SLOT: u64 = u64::MAX;
 
 /// One source's part of a disk cache. All of them share the cache's room.
 #[derive(Clone)]
 pub struct Namespace {
     writer: Arc<Writer>,
     id: u128,
+    seal: Option<Arc<Seal>>,
     counters: Arc<Counters>,
 }
 
@@ -45,7 +49,8 @@ pub struct StoredFile {
     shared: Arc<Shared>,
     counters: Arc<Counters>,
     key: u128,
-    /// Reads that go on in this extent are one reference to it.
+    seal: Option<Arc<Seal>>,
+    /// The first page of the slot last read. Reads that go on in it are one reference.
     last_read: AtomicU64,
 }
 
@@ -53,28 +58,36 @@ pub struct StoredFile {
 pub struct QueuePermit(OwnedSemaphorePermit);
 
 impl Namespace {
-    pub(super) fn new(writer: Arc<Writer>, id: &[u8]) -> Self {
-        let id = fingerprint(&[id]);
-        let counters = Arc::default();
+    pub(super) fn new(writer: Arc<Writer>, id: &[u8], key: Option<&[u8; 32]>) -> Self {
+        let seal = key.map(|key| Arc::new(Seal::new(id, key)));
         Self {
             writer,
-            id,
-            counters,
+            id: seal.as_ref().map_or(fingerprint(&[id]), |it| it.source()),
+            seal,
+            counters: Arc::default(),
         }
     }
 
     pub fn file(&self, file: FileId) -> StoredFile {
-        let hash = fingerprint(&[&self.id.to_le_bytes(), &file.0.to_le_bytes()]);
+        let hash = match &self.seal {
+            Some(seal) => seal.file(file),
+            None => fingerprint(&[&self.id.to_le_bytes(), &file.0.to_le_bytes()]),
+        };
         StoredFile {
             shared: self.writer.shared.clone(),
             counters: self.counters.clone(),
             key: self.id >> 96 << 96 | hash >> 32,
-            last_read: AtomicU64::new(NO_EXTENT),
+            seal: self.seal.clone(),
+            last_read: AtomicU64::new(NO_SLOT),
         }
     }
 
-    pub fn names(&self) -> Names {
-        Names::new(self.writer.shared.clone())
+    pub fn names(&self) -> Box<dyn Identities> {
+        let names = Names::new(self.writer.shared.clone());
+        match self.seal.clone() {
+            Some(seal) => Box::new(SealedNames { seal, names }),
+            None => Box::new(names),
+        }
     }
 
     pub fn tier(&self) -> TierStats {
@@ -87,7 +100,7 @@ impl Namespace {
             loads: usage.given,
             write_backs: 0,
             evictions: usage.evicted,
-            held_bytes: usage.held * shared.layout.slot_size,
+            held_bytes: usage.held_pages * PAGE,
             dirty_bytes: 0,
         }
     }
@@ -116,7 +129,7 @@ impl Namespace {
 impl StoredFile {
     /// The next read is a new reference, wherever it is.
     pub fn opened(&self) {
-        self.last_read.store(NO_EXTENT, Ordering::Relaxed);
+        self.last_read.store(NO_SLOT, Ordering::Relaxed);
     }
 
     pub fn exists(&self) -> bool {
@@ -159,9 +172,9 @@ impl StoredFile {
         }
         let mut state = self.shared.state.lock();
         let pages = plan.pages.start..plan.pages.start + data.len() as u64 / PAGE;
-        for extent in self.shared.layout.extents(&pages) {
-            if self.last_read.swap(extent, Ordering::Relaxed) != extent {
-                state.map.touch(plan.row, extent);
+        for span in plan.spans.iter().take_while(|it| it.first < pages.end) {
+            if self.last_read.swap(span.first, Ordering::Relaxed) != span.first {
+                state.map.touch(plan.row, span.first);
             }
         }
         let within = |offset: u64| (offset - pages.start * PAGE).min(data.len() as u64) as usize;
@@ -182,19 +195,25 @@ impl StoredFile {
 
     fn plan(&self, state: &State, label: Label, wanted: &Range<u64>) -> Option<Plan> {
         let (row, file) = state.map.file(self.key)?;
-        if file.label != label || self.shared.index.is_off() {
+        if file.label != self.stored(label) || self.shared.index.is_off() {
             return None;
         }
         let pages = layout::pages(wanted);
-        let extents = self.shared.layout.extents(&pages);
-        let slots = extents.map_while(|extent| Some((extent, state.map.slot(row, extent)?)));
+        let mut next = pages.start;
+        let spans = state.map.slots(row, &pages).map(|held| held.span);
+        let spans = spans.take_while(|it| it.first <= replace(&mut next, it.pages().end));
         let plan = Plan {
             row,
-            serial: file.serial,
-            slots: slots.collect(),
+            key: self.key,
+            seal: self.seal.clone().map(|seal| (seal, label)),
+            spans: spans.collect(),
             pages,
         };
-        (!plan.slots.is_empty()).then_some(plan)
+        (!plan.spans.is_empty()).then_some(plan)
+    }
+
+    fn stored(&self, label: Label) -> Label {
+        stored_label(self.seal.as_deref(), label)
     }
 
     /// Waits while the disk is further behind than the queue may be long.
@@ -215,6 +234,7 @@ impl StoredFile {
                 label,
                 offset,
                 bytes,
+                seal: self.seal.clone(),
                 _room: Arc::new(room.0),
             });
             drop(state);
@@ -240,17 +260,22 @@ impl StoredFile {
         let guard = self.shared.index.try_lock_if_dirty();
         let State { map, queue, .. } = &mut *self.shared.state.lock();
         queue.invalidate(self.key, pages);
-        let extents = self.shared.layout.extents(pages);
         let file = map.file(self.key);
-        let held = file.is_some_and(|(row, _)| map.extents(row, extents).next().is_some());
+        let held = file.is_some_and(|(row, _)| map.slots(row, pages).next().is_some());
         guard.is_some() && !held && map.is_written()
     }
 
     /// What is left under `from` is also the content under `to`.
     pub fn relabel(&self, from: Label, to: Label) {
+        // A sealed page holds under one label only, or an old one could be put back unnoticed.
+        if self.seal.is_some() && from != to {
+            return self.discard();
+        }
         let mut state = self.shared.state.lock();
         state.queue.relabel(self.key, from, to);
-        state.map.relabel(self.key, from, to);
+        state
+            .map
+            .relabel(self.key, self.stored(from), self.stored(to));
     }
 
     /// Frees the source's other files that have `label`. They, and all that were discarded before,
@@ -259,7 +284,9 @@ impl StoredFile {
         let mut guard = self.shared.index.lock();
         let mut state = self.shared.state.lock();
         let State { map, queue, .. } = &mut *state;
-        let alike = map.labelled(label).chain(queue.labelled(label));
+        let alike = map
+            .labelled(self.stored(label))
+            .chain(queue.labelled(label));
         let is_other = |&key: &u128| key != self.key && key >> 96 == self.key >> 96;
         for key in Vec::from_iter(alike.filter(is_other)) {
             queue.invalidate(key, &(0..u64::MAX));
@@ -268,7 +295,7 @@ impl StoredFile {
         if !map.is_written() {
             drop(state);
             guard.mark_dirty();
-            guard.write_files(self.shared.state.lock());
+            guard.write_rows(self.shared.state.lock());
         }
     }
 
@@ -281,31 +308,20 @@ impl StoredFile {
 }
 
 fn invalidate(shared: &Shared, key: u128, pages: &Range<u64>) {
-    let layout = shared.layout;
     let mut guard = shared.index.lock();
     guard.mark_dirty();
     let mut state = shared.state.lock();
-    let (mut freed, mut partly) = (Vec::new(), Vec::new());
+    let mut partly = Vec::new();
     if let Some((row, _)) = state.map.file(key) {
-        for (extent, slot) in Vec::from_iter(state.map.extents(row, layout.extents(pages))) {
-            let within = layout.pages_within(extent, pages);
-            if within.end - within.start == layout.pages_in_slot() {
-                freed.extend(state.map.remove(row, extent));
-            } else {
-                partly.push((slot, within));
+        for span in Vec::from_iter(state.map.slots(row, pages).map(|held| held.span)) {
+            match span.within(pages) {
+                within if within == span.pages() => state.map.remove(row, span.first),
+                within => partly.push((span.frame(within.start), within.end - within.start)),
             }
         }
     }
-    // Slots mean nothing without the row of their file.
-    if state.map.file(key).is_none() {
-        freed.clear();
-    }
-    guard.write_files(state);
-    for slot in freed {
-        guard.write_slot(slot, None);
-    }
-    for (slot, within) in partly {
-        let offset = layout.sum_at(slot, within.start);
-        guard.write(offset, &vec![0; within.count() * SUM_LEN]);
+    guard.write_rows(state);
+    for (first, count) in partly {
+        guard.clear_sums(first, count);
     }
 }

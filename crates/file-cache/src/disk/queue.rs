@@ -7,7 +7,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::layout::{self, Label, PAGE};
+use super::layout::{self, PAGE};
+use super::records::Label;
+use super::seal::Seal;
 
 /// Whole pages of a file, of which the file's last may be short.
 #[derive(Clone)]
@@ -16,6 +18,7 @@ pub struct Fill {
     pub label: Label,
     pub offset: u64,
     pub bytes: Bytes,
+    pub seal: Option<Arc<Seal>>,
     pub _room: Arc<OwnedSemaphorePermit>,
 }
 

@@ -22,6 +22,8 @@ pub const QUEUED_BYTES: usize = 16 << 20;
 pub struct Shared {
     path: PathBuf,
     pub layout: Layout,
+    /// The most pages that a new slot gets.
+    pub extent_pages: u64,
     pub image: File,
     /// Where both are held, the index's lock is taken before `state`.
     pub index: Index,
@@ -34,10 +36,11 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new(path: &Path, layout: Layout, image: File, index: Index, map: Map) -> Self {
+    pub fn new(path: &Path, block_size: u64, image: File, index: Index, map: Map) -> Self {
         Self {
             path: path.to_owned(),
-            layout,
+            layout: index.layout,
+            extent_pages: index.layout.extent_pages(block_size),
             image,
             index,
             state: Mutex::new(State {

@@ -2,17 +2,19 @@
 //!
 //! A page's checksum is written after its data, and after the row of its file.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::files::write_at;
+use super::files::{is_full, write_at};
 use super::index::DIRTY_TIMEOUT;
-use super::layout::{self, PAGE, Slot};
+use super::layout::{PAGE, Row};
 use super::queue::{Fill, FillId};
+use super::records::{Label, Span, page_sum};
+use super::seal::stored_label;
 use super::shared::Shared;
 
 /// The longest that a new label or a removal stays in memory alone.
@@ -68,15 +70,18 @@ fn run(shared: &Shared) {
             guard.start_over(&shared.image);
         }
         if let Some((fill_id, fill)) = &front {
-            for extent in shared.layout.extents(&fill.pages()) {
-                let again = last_filled.replace((fill.key, extent)) == Some((fill.key, extent));
-                let part = fill.part(shared.layout.pages_within(extent, &fill.pages()));
-                store(shared, *fill_id, &part, extent, again);
+            let mut rest = fill.pages();
+            while !rest.is_empty()
+                && let Some(place) = place(shared, *fill_id, fill, rest.start, &mut last_filled)
+            {
+                let pages = place.span.within(&rest);
+                rest.start = pages.end;
+                store(shared, *fill_id, &fill.part(pages), place);
             }
             shared.state.lock().queue.finish(*fill_id);
         }
         let mut guard = shared.index.lock();
-        guard.write_files(shared.state.lock());
+        guard.write_rows(shared.state.lock());
         if closing && front.is_none() {
             guard.write_order(shared.state.lock());
             return guard.mark_clean(Duration::ZERO);
@@ -85,80 +90,96 @@ fn run(shared: &Shared) {
     }
 }
 
-/// Stores a part of a fill that lies in one extent. With `again` it is no new reference to that.
-fn store(shared: &Shared, fill_id: FillId, part: &Fill, extent: u64, again: bool) {
-    let Some((slot, serial)) = place(shared, fill_id, part.key, extent, again) else {
-        return;
-    };
-    let written = write_pages(shared, slot, serial, part);
+/// Where some pages of a fill are to go, and the label that they have.
+struct Place {
+    row: Row,
+    span: Span,
+    label: Label,
+}
+
+/// Finds the slot of a page or gives it one. Filling on in the `last` is no new reference to it.
+fn place(
+    shared: &Shared,
+    fill_id: FillId,
+    fill: &Fill,
+    page: u64,
+    last: &mut Option<Span>,
+) -> Option<Place> {
     let guard = shared.index.lock();
     let mut state = shared.state.lock();
-    let file = state.map.file(part.key);
-    let Some((row, _)) = file.filter(|(_, file)| file.serial == serial) else {
-        return;
-    };
-    if state.queue.label_of(fill_id).is_none() || state.map.slot(row, extent) != Some(slot) {
+    let label = state.queue.label_of(fill_id);
+    let label = label.filter(|_| !shared.index.is_off())?;
+    let stored = stored_label(fill.seal.as_deref(), label);
+    state.map.relabel(fill.key, stored, stored);
+    if let Some((row, _)) = state.map.file(fill.key)
+        && let Some(span) = state.map.span(row, page)
+    {
+        if last.replace(span) != Some(span) {
+            state.map.touch(row, span.first);
+        }
+        return Some(Place { row, span, label });
+    }
+    let start = page - page % shared.extent_pages;
+    let end = (start + shared.extent_pages).min(label.size.div_ceil(PAGE));
+    let (slot, new) = state.map.add(fill.key, stored, page, start..end)?;
+    guard.write_rows(state);
+    guard.write_slot(slot, new);
+    let (row, span) = (new.file, *last.insert(new.span));
+    Some(Place { row, span, label })
+}
+
+/// Stores a part of a fill that lies in one slot.
+fn store(shared: &Shared, fill_id: FillId, part: &Fill, place: Place) {
+    let written = write_pages(shared, part, &place);
+    let Place { row, span, .. } = place;
+    let guard = shared.index.lock();
+    let mut state = shared.state.lock();
+    if state.queue.label_of(fill_id).is_none() || state.map.span(row, span.first) != Some(span) {
         return;
     }
     match written {
         Ok(sums) => {
             state.health.stored(part.bytes.len() as u64);
-            guard.write_files(state);
-            guard.write(shared.layout.sum_at(slot, part.pages().start), &sums);
+            guard.write_rows(state);
+            guard.write(shared.layout.sum_at(span.frame(part.pages().start)), &sums);
         }
         Err(cause) => {
             state.health.failed();
-            state.map.remove(row, extent);
-            // A slot that has been used has its room on the disk, so the next fill gets one.
-            let full = [ErrorKind::StorageFull, ErrorKind::QuotaExceeded].contains(&cause.kind());
-            let victim = full.then(|| state.map.evict()).flatten();
-            drop(state);
-            for freed in victim.into_iter().chain([slot]) {
-                guard.write_slot(freed, None);
+            state.map.remove(row, span.first);
+            // Frames that have been used have their room on the disk, so the next fill gets those.
+            if is_full(&cause) {
+                let mut freed = 0;
+                while freed < span.len
+                    && let Some(victim) = state.map.evict()
+                {
+                    freed += victim.len;
+                }
             }
+            guard.write_rows(state);
             shared.fault(&cause);
         }
     }
 }
 
-/// Finds the slot of an extent or gives it one, and returns it with the serial of its file.
-fn place(
-    shared: &Shared,
-    fill_id: FillId,
-    key: u128,
-    extent: u64,
-    again: bool,
-) -> Option<(Slot, u64)> {
-    let guard = shared.index.lock();
-    let mut state = shared.state.lock();
-    let label = state.queue.label_of(fill_id);
-    let label = label.filter(|_| !shared.index.is_off())?;
-    state.map.relabel(key, label, label);
-    if let Some((row, file)) = state.map.file(key)
-        && let Some(slot) = state.map.slot(row, extent)
-    {
-        if !again {
-            state.map.touch(row, extent);
-        }
-        return Some((slot, file.serial));
-    }
-    let (slot, head) = state.map.add(key, label, extent)?;
-    guard.write_files(state);
-    guard.write_slot(slot, Some(head));
-    Some((slot, head.serial))
-}
-
 /// Returns the checksums. A short last page is padded with zeros, as the file is if it grows.
-fn write_pages(shared: &Shared, slot: Slot, serial: u64, part: &Fill) -> io::Result<Vec<u8>> {
-    let (whole, rest) = part.bytes.as_chunks::<{ PAGE as usize }>();
+fn write_pages(shared: &Shared, part: &Fill, place: &Place) -> io::Result<Vec<u8>> {
+    let (first, page) = (part.pages().start, PAGE as usize);
+    let frame = place.span.frame(first);
+    // Only what has to be changed is copied.
+    let unchanged = match part.seal {
+        Some(_) => 0,
+        None => part.bytes.len() / page * page,
+    };
+    let (whole, rest) = part.bytes.split_at(unchanged);
     let mut padded = rest.to_vec();
-    padded.resize(rest.len().next_multiple_of(PAGE as usize), 0);
-    let start = shared.layout.data_at(slot, part.pages().start);
-    let whole = whole.as_flattened();
-    write_at(&shared.image, whole, start)?;
-    write_at(&shared.image, &padded, start + whole.len() as u64)?;
-    let pages = whole.chunks(PAGE as usize).chain([&padded[..]]);
-    let sums = pages.zip(part.pages());
-    let sums = sums.flat_map(|(data, page)| layout::page_sum(serial, page, data).to_le_bytes());
+    padded.resize(rest.len().next_multiple_of(page), 0);
+    if let Some(seal) = &part.seal {
+        let seals = seal.close_pages(part.key, place.label, first, &mut padded)?;
+        write_at(&shared.index.file, &seals, shared.layout.seal_at(frame))?;
+    }
+    write_at(&shared.image, whole, frame.offset())?;
+    write_at(&shared.image, &padded, frame.offset() + whole.len() as u64)?;
+    let pages = whole.chunks(page).chain(padded.chunks(page)).zip(first..);
+    let sums = pages.flat_map(|(data, page)| page_sum(place.span.stamp, page, data).to_le_bytes());
     Ok(sums.collect())
 }
