@@ -4,13 +4,13 @@ use std::future::poll_fn;
 use std::io;
 use std::path::Path;
 use std::pin::{Pin, pin};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use fuser::{INodeNo, Notifier};
-use jbod_source::{Caller, Errno, NodeId, OFlags, Result, Seek};
+use jbod_source::{Caller, Errno, NodeId, OFlags, Prune, Result, Seek};
 use parking_lot::{Condvar, Mutex};
 
 use super::dispatch::Dispatcher;
@@ -30,7 +30,7 @@ pub(crate) struct Server {
     pub tree: Arc<Tree>,
     pub writeback: Writeback,
     /// Set after the kernel's handshake.
-    pub kernel: OnceLock<Notifier>,
+    pub kernel: Arc<OnceLock<Notifier>>,
     pub(super) dispatcher: Dispatcher,
     pub(super) scan: Arc<Scan>,
     watchdog: Arc<Watchdog>,
@@ -49,9 +49,11 @@ impl Server {
         timeout: Timeout,
         dirsync: bool,
     ) -> io::Result<Self> {
+        let kernel = Arc::default();
+        tree.source.prune_with(pruner(Arc::downgrade(&kernel)));
         Ok(Self {
             writeback: Writeback::start(point)?,
-            kernel: OnceLock::new(),
+            kernel,
             dispatcher: Dispatcher::new(tree.behaviour.literal),
             watchdog: Watchdog::start(tree.source.clone(), name, timeout)?,
             scan: Scan::new(tree.clone()),
@@ -74,8 +76,10 @@ impl Server {
         ttl: Duration,
         work: Pin<&mut impl Future<Output = Result<R::Value>>>,
     ) {
+        let is_volatile = effect.nodes().any(|it| self.tree.source.is_volatile(it));
+        let ttl = if is_volatile { Duration::ZERO } else { ttl };
         let mut work = pin!(async {
-            let value = work.await?;
+            let value = work.await.inspect_err(|&it| self.refused(&effect, it))?;
             let changed_names = effect.names.iter().filter(|_| effect.action.changes());
             changed_names.for_each(|name| self.drop_listing(name.0));
             if self.dirsync && effect.action.changes() {
@@ -134,8 +138,21 @@ impl Server {
             for hole in R::shows(value).filter(|it| is_all_hole(it)) {
                 may_change |= inodes.show_as_hole(hole.node);
             }
+            may_change |= R::shows(value).any(|it| self.tree.source.is_volatile(it.node));
         }
         reply.answer(result, if may_change { Duration::ZERO } else { ttl });
+    }
+
+    /// A kernel that skips opens lets any file be mapped for writing, one of a snapshot too. It
+    /// would go on showing the pages that it could not write.
+    fn refused(&self, effect: &Effect, errno: Errno) {
+        if (errno, effect.action) == (Errno::ROFS, Action::Overwrite)
+            && let Some(node) = effect.node.filter(|&it| self.tree.inodes.has_pages(it))
+            && let Some(kernel) = self.kernel.get().cloned()
+        {
+            // This waits for those pages, and so for our answer.
+            tokio::task::spawn_blocking(move || kernel.inval_inode(INodeNo(node.0), 0, 0));
+        }
     }
 
     /// Unlike dropping pages or names, this waits for nothing.
@@ -314,4 +331,14 @@ impl Server {
         }
         Ok(())
     }
+}
+
+fn pruner(kernel: Weak<OnceLock<Notifier>>) -> Prune {
+    Box::new(move |at| {
+        if let Some(kernel) = kernel.upgrade().and_then(|it| it.get().cloned()) {
+            let (parent, name) = (INodeNo(at.parent.0), at.name.to_owned());
+            // This waits for the directory's lock, which a caller holds until we have answered.
+            tokio::task::spawn_blocking(move || kernel.inval_entry(parent, &name));
+        }
+    })
 }
