@@ -140,6 +140,7 @@ impl Server {
             }
             may_change |= R::shows(value).any(|it| self.tree.source.is_volatile(it.node));
         }
+        let ttl = ttl.saturating_sub(self.tree.source.answer_age());
         reply.answer(result, if may_change { Duration::ZERO } else { ttl });
     }
 

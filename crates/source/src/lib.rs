@@ -102,6 +102,11 @@ pub trait Source: Send + Sync + 'static {
         false
     }
 
+    /// How old an answer that is given now may be already. The kernel keeps it for that much less.
+    fn answer_age(&self) -> Duration {
+        Duration::ZERO
+    }
+
     /// Called once, before any request.
     fn report_to(&self, _observer: Arc<dyn Observer>) {}
 
