@@ -133,6 +133,18 @@ pub trait BlockDevice: fmt::Display + Send + Sync + 'static {
         Ok(false)
     }
 
+    /// Makes the device at least `size` bytes long, durably. No byte that it had changes. After a
+    /// failure or a power cut it has the old size or the new, and the call can be made again.
+    async fn grow(&self, size: u64) -> Result<()> {
+        if size <= self.size() {
+            return Ok(());
+        }
+        Err(Error::CannotGrow {
+            device: self.to_string(),
+            reason: "this kind of volume has a fixed size; copy it to a larger one with `jbodadm export` and `jbodadm import`".into(),
+        })
+    }
+
     /// The first run inside `within` that may hold bytes other than zero, or `None` if it is all
     /// zeros. The run is never empty; it may stop short of the next hole.
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {

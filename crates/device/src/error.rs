@@ -79,6 +79,10 @@ pub enum Error {
     #[error("{device} is open for reading only")]
     ReadOnly { device: String },
 
+    /// The device cannot take the size that was asked for.
+    #[error("{device} cannot grow: {reason}")]
+    CannotGrow { device: String, reason: String },
+
     /// The device has been closed.
     #[error("{device} is closed")]
     Closed { device: String },
