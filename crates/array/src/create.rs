@@ -16,7 +16,7 @@ const MIN_REGION: u64 = 64 << 10;
 /// Members from this size on get the largest label area, which puts their data at 1 MiB.
 const ROOMY: u64 = 64 << 20;
 /// A member and its replacement are both listed for a while.
-const SPARE_ENTRIES: usize = 2;
+pub(super) const SPARE_ENTRIES: usize = 2;
 
 /// The first label of an array over members of these names and sizes.
 pub(super) fn plan(kind: Kind, members: &[(String, u64)], region: Option<u64>) -> Result<Label> {
@@ -177,7 +177,9 @@ async fn refuse_existing(array: &Plan, devices: &[Device]) -> Result<()> {
     };
     let is_whole = first.layout.kind == array.kind
         && first.entries.len() == members.len()
-        && members.iter().all(|(_, own)| own.layout == first.layout);
+        && members
+            .iter()
+            .all(|(_, own)| own.layout.is_same_array(&first.layout));
     let volume = array.kind.name_of(members.iter().map(|(place, _)| place));
     match extra {
         None if is_whole => Err(ArrayError::Exists { volume }.into()),

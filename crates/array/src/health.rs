@@ -171,17 +171,29 @@ impl Tracker {
 /// The trackers of one open volume. They do not keep it open.
 pub struct Trackers {
     volume: Weak<dyn BlockDevice>,
+    first_size: u64,
     all: Vec<Arc<Tracker>>,
 }
 
 impl Trackers {
     pub fn new(volume: &Device, all: Vec<Arc<Tracker>>) -> Self {
-        let volume = Arc::downgrade(volume);
-        Self { volume, all }
+        let (first_size, volume) = (volume.size(), Arc::downgrade(volume));
+        Self {
+            volume,
+            first_size,
+            all,
+        }
     }
 
-    /// Adds the faults that stand now to a status.
+    /// Adds to a status the faults that stand now, and what the volume has grown by.
     pub fn apply_to(&self, status: &mut Status) {
+        if let Some(volume) = self
+            .volume
+            .upgrade()
+            .filter(|_| status.size == self.first_size)
+        {
+            status.size = volume.size();
+        }
         for tracker in &self.all {
             let Some(fault) = tracker.state.lock().problem(&tracker.name) else {
                 continue;
@@ -298,6 +310,21 @@ impl BlockDevice for TrackedDevice {
     async fn write(&self, at: Address, data: Bytes) -> Result<()> {
         let call = Call::Write.of_length(data.len() as u64);
         self.run(call, self.inner.write(at, data)).await
+    }
+
+    fn is_copy_on_write(&self) -> bool {
+        self.inner.is_copy_on_write()
+    }
+
+    async fn write_from_reserve(&self, at: Address, data: Bytes) -> Result<()> {
+        let call = Call::Write.of_length(data.len() as u64);
+        self.run(call, self.inner.write_from_reserve(at, data))
+            .await
+    }
+
+    /// A refusal says nothing of the member's health.
+    async fn grow(&self, size: u64) -> Result<()> {
+        self.inner.grow(size).await
     }
 
     async fn discard(&self, extent: Extent) -> Result<()> {

@@ -18,6 +18,8 @@ const POOL_MAGIC: &[u8; 8] = b"JBODPOOL";
 pub(super) const MIN_AREA: u64 = 2 * PAGE;
 pub(super) const MAX_AREA: u64 = 512 << 10;
 
+const MAX_SIZE: u64 = 1 << 62;
+const MAX_REGION_SHIFT: u8 = 48;
 const HEADER_LEN: usize = 72;
 const ENTRY_LEN: usize = 50;
 const MAX_NAME_LEN: usize = 255;
@@ -87,7 +89,7 @@ impl Epoch {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Lineage(u32);
 
-/// What is fixed when an array is made.
+/// What is fixed when an array is made. Only the size and the regions change, when a mirror grows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Layout {
     pub id: ArrayId,
@@ -100,6 +102,29 @@ pub(super) struct Layout {
 }
 
 impl Layout {
+    /// Whether both are of one array. A member that has missed a growth has the earlier size.
+    pub fn is_same_array(&self, other: &Self) -> bool {
+        (self.id, self.kind, self.area) == (other.id, other.kind, other.area)
+            && (self.kind == Kind::Mirror || self == other)
+    }
+
+    /// With `size` bytes, in the smallest regions that leave room for so many entries.
+    pub fn grown_to(&self, size: u64, entries: usize) -> Option<Self> {
+        let size = Some(size)
+            .filter(|size| *size <= MAX_SIZE)?
+            .next_multiple_of(PAGE);
+        let with = |region_shift| Self {
+            size,
+            region_shift,
+            ..*self
+        };
+        (self.region_shift..=MAX_REGION_SHIFT)
+            .map(with)
+            .find(|layout| {
+                size.div_ceil(1 << layout.region_shift) <= MAX_REGIONS && layout.has_room(entries)
+            })
+    }
+
     /// Where a member's data begins.
     pub fn origin(&self) -> u64 {
         2 * self.area
@@ -294,8 +319,8 @@ impl Label {
         let (events, epoch) = (header.get_u64_le(), Epoch(header.get_u64_le()));
         let sane = area.is_power_of_two()
             && (MIN_AREA..=MAX_AREA).contains(&area)
-            && (PAGE.ilog2()..=48).contains(&region_shift.into())
-            && (1..=1 << 62).contains(&layout.size)
+            && (PAGE.ilog2()..=MAX_REGION_SHIFT.into()).contains(&region_shift.into())
+            && (1..=MAX_SIZE).contains(&layout.size)
             && layout.size.is_multiple_of(PAGE)
             && layout.size.div_ceil(1 << region_shift) <= MAX_REGIONS
             && layout.has_room(count.into())

@@ -78,6 +78,12 @@ impl Regions {
         pairs.for_each(|(mine, theirs)| *mine &= theirs);
     }
 
+    /// Takes a larger size, in regions that may be larger.
+    pub fn grow(&mut self, size: u64, shift: u8) {
+        let before = std::mem::replace(self, Self::none(size, shift));
+        before.runs().for_each(|run| self.insert(run));
+    }
+
     pub fn clear(&mut self) {
         self.words.fill(0);
     }

@@ -90,7 +90,7 @@ impl CachedDevice {
         if device.is_copy_on_write() {
             (options.write_back, options.write_window) = (false, false);
         }
-        let buffers = buffer_cache.attach(Class::Metadata);
+        let (base, buffers) = (device.clone(), buffer_cache.attach(Class::Metadata));
         let quarter = match buffer_cache.budget() {
             Budget::Bytes(bytes) => bytes / 4,
             Budget::Entries(blocks) => blocks.saturating_mul(options.block_size.get().into()) / 4,
@@ -115,7 +115,7 @@ impl CachedDevice {
             ));
         }
         let blocks = Blocks::new(device, buffers.clone(), options.block_size);
-        let [metadata, content] = View::pair(blocks).map(|view| Arc::new(view) as Device);
+        let [metadata, content] = View::pair(blocks, base).map(|view| Arc::new(view) as Device);
         Self {
             metadata,
             content,

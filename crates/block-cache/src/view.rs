@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use async_trait::async_trait;
 use bytes::Bytes;
 use jbod_device::range_locks::{RangeGuard, RangeLocks};
-use jbod_device::{Address, BlockDevice, Error, Extent, OnRefusal, Result, Stage};
+use jbod_device::{Address, BlockDevice, Device, Error, Extent, OnRefusal, Result, Stage};
 use tokio::sync::OnceCell;
 
 use super::blocks::Blocks;
@@ -20,6 +20,8 @@ pub struct View {
 
 struct Shared {
     blocks: Blocks,
+    /// The device under any window and write-back, which take their size from it.
+    base: Device,
     /// Makes overlapping changes reach the cache in the order in which they reached the device.
     changes: RangeLocks,
     closing: AtomicBool,
@@ -43,9 +45,10 @@ impl Drop for Change<'_> {
 
 impl View {
     /// The view that keeps blocks, and the one that does not.
-    pub fn pair(blocks: Blocks) -> [Self; 2] {
+    pub fn pair(blocks: Blocks, base: Device) -> [Self; 2] {
         let shared = Arc::new(Shared {
             blocks,
+            base,
             changes: RangeLocks::default(),
             closing: AtomicBool::new(false),
             closed: OnceCell::new(),
@@ -156,6 +159,15 @@ impl BlockDevice for View {
             changes.push(self.begin_change(extent).await?);
         }
         self.open()?.write_in_stages(stages).await
+    }
+
+    async fn grow(&self, size: u64) -> Result<()> {
+        self.flush().await?;
+        // The last block may be held short.
+        let end = self.size();
+        let _change =
+            (self.begin_change(Extent::new(Address(end.saturating_sub(1)), end.min(1)))).await?;
+        self.shared.base.grow(size).await
     }
 
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {

@@ -8,6 +8,7 @@ use jbod_device::{Device, Extent};
 use tokio::task::JoinHandle;
 
 use crate::engine::Engine;
+use crate::engine::journal::Failure;
 use crate::engine::refusals::Call;
 use crate::engine::replay::replay;
 use crate::format::Found;
@@ -41,7 +42,8 @@ pub struct FileSystem {
 
 impl FileSystem {
     /// Opens the file system, replays its journal after a crash, and frees what was deleted but
-    /// still held. It starts two tasks on the current tokio runtime.
+    /// still held. For writing, it [grows](Self::grow) to the size of the device, and starts its
+    /// tasks on the current tokio runtime.
     ///
     /// The two devices are views of one volume, and each must see the other's writes. `metadata`
     /// is worth caching; `content` carries file content and the journal. They may be the same.
@@ -81,6 +83,14 @@ impl FileSystem {
         let mut scratch = Run::new(BlockNo(0), 0);
         if access == Access::ReadWrite {
             replayed.journal.checkpoint(Condition::InUse).await?;
+            if let Some(grown) = (superblock.identity.geometry).grown_to(content.size() / BLOCK) {
+                match replayed.journal.grow(grown).await {
+                    Err(Failure::Passing(error)) => {
+                        tracing::warn!("the file system keeps its size for now: {error}")
+                    }
+                    outcome => outcome?,
+                }
+            }
             if lends {
                 scratch = replayed.journal.give_up_tail();
             }
@@ -125,26 +135,46 @@ impl FileSystem {
 
     /// The random number that [`mkfs`](crate::mkfs) gave this file system.
     pub fn id(&self) -> [u8; 16] {
-        self.engine.identity.id
+        self.engine.identity().id
     }
 
     /// How full the file system is, once what has been deleted is freed.
     pub async fn statfs(&self) -> Result<Usage> {
         // The figures are still worth having when something cannot be freed just now.
         _ = self.engine.reap().await;
-        let totals = self.engine.view(|txn| Ok(txn.totals)).await?;
-        let geometry = self.engine.identity.geometry;
+        let (totals, geometry) = (self
+            .engine
+            .view(|txn| Ok((txn.totals, txn.identity.geometry))))
+        .await?;
         let available_blocks = totals.free.saturating_sub(geometry.reserve());
         let free_inodes = available_blocks * INODES_PER_BLOCK;
         Ok(Usage {
             block_size: BLOCK as u32,
-            blocks: geometry.data.len,
+            blocks: geometry.usable(),
             free_blocks: totals.free,
             available_blocks,
             inodes: totals.inodes + free_inodes,
             free_inodes,
             name_max: MAX_NAME as u32,
         })
+    }
+
+    /// Takes up all of a device that has grown, durably, while operations go on. Once it passes the
+    /// next multiple of 127 MiB it has version 2 of the format, which release 0.1.0 refuses.
+    pub async fn grow(&self) -> Result<()> {
+        match self.engine.access {
+            Access::ReadOnly => Err(Error::ReadOnly),
+            Access::ReadWrite => self.engine.grow().await,
+        }
+    }
+
+    /// Makes every operation that has ended durable, and empties the journal, as is best before a
+    /// snapshot. Unlike [`sync`](Self::sync), it leaves the report of a lost write to others.
+    pub async fn checkpoint(&self) -> Result<()> {
+        match self.engine.access {
+            Access::ReadOnly => Ok(()),
+            Access::ReadWrite => self.engine.checkpoint().await,
+        }
     }
 
     /// Makes durable every operation that has ended. Calls at the same time share a commit, and

@@ -120,6 +120,15 @@ impl<'a> Front<'a> {
                 }
             }
         }
+        // An interrupted growth can leave a file system with two.
+        let age = |it: &Superblock| (it.sequence, it.identity.geometry.blocks);
+        let all = front.spares.clone();
+        front.spares.retain(|spare| {
+            let mut own = all
+                .iter()
+                .filter(|it| it.identity.salt == spare.identity.salt);
+            own.all(|other| age(other) <= age(spare))
+        });
         Ok(front)
     }
 
@@ -214,7 +223,7 @@ impl<'a> Front<'a> {
             if is_new && (self.first_trace(salt).is_some() || self.first_salt == Some(salt)) {
                 candidates.push(Candidate {
                     salt,
-                    journal: spare.identity.geometry.journal.len,
+                    journal: spare.identity.geometry.first_journal.len,
                     has_summary: false,
                     spare: Some(*spare),
                 });
@@ -271,7 +280,8 @@ impl<'a> Front<'a> {
         {
             likely = (groups - 1).saturating_mul(GROUP)..groups.saturating_mul(GROUP);
         }
-        for part in [likely, anywhere] {
+        let if_grown = anywhere.end..u64::MAX;
+        for part in [likely, anywhere, if_grown] {
             let mut scan = Scan::new(self.device, part);
             while let Some((at, stored)) = scan.next().await? {
                 let spare = stored.and_then(|stored| spare_in(at, &stored));

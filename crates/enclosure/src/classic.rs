@@ -120,7 +120,7 @@ impl ClassicSession {
             Refusal::Misuse => {}
             Refusal::NotClassic => tracing::warn!(
                 "{command} refused: the classic protocol needs {}, and these are {}; \
-                 start the server without --disks and --disk-size",
+                 start the server without --disks and --disk-size, on other disks than these",
                 Geometry::CLASSIC,
                 self.enclosure.geometry()
             ),

@@ -35,7 +35,7 @@ pub struct OpenOptions {
     pub create: Option<Geometry>,
     /// If given, an enclosure with another number of disks is refused.
     pub disks: Option<u32>,
-    /// If given, an enclosure with disks of another size is refused.
+    /// If given, an enclosure with disks of another size is refused, unless they have grown past it.
     pub disk_size: Option<u64>,
     /// What others are told has the directory open: [`process_name`] unless set.
     pub holder: Option<String>,
@@ -77,7 +77,7 @@ pub(crate) fn open(directory: &Path, options: &OpenOptions) -> Result<(Store, Lo
     if exists()? {
         // Nothing is touched in a directory that is refused.
         let found = Label::load(&DiskFile::new(open_file(directory, header::NAME, false)?))?;
-        check_geometry(found.geometry, options)?;
+        check_geometry(found, options)?;
     } else {
         check_empty(directory)?;
         options.create.ok_or(Error::Missing)?;
@@ -91,7 +91,7 @@ pub(crate) fn open(directory: &Path, options: &OpenOptions) -> Result<(Store, Lo
         create(directory, Label::new(options.create.ok_or(Error::Missing)?))?;
     }
     let files = open_files(directory, lock.0.try_clone()?, true)?;
-    check_geometry(files.label.geometry, options)?;
+    check_geometry(files.label, options)?;
     let (lost, store) = (files.lost.clone(), Store::open(files)?);
     if !lost.is_empty() {
         // Once the files are whole again, only cold regions still show what is missing.
@@ -166,11 +166,13 @@ fn lock(directory: &Path, options: &OpenOptions) -> Result<Lock> {
     Ok(Lock(file))
 }
 
-fn check_geometry(found: Geometry, options: &OpenOptions) -> Result<()> {
+/// Any size that the disks may have had will do, so that a server starts with its old flags.
+fn check_geometry(label: Label, options: &OpenOptions) -> Result<()> {
+    let found = label.geometry;
     let fits = options.disks.is_none_or(|disks| disks == found.disks())
-        && options
-            .disk_size
-            .is_none_or(|size| size == found.disk_size());
+        && options.disk_size.is_none_or(|size| {
+            size == found.disk_size() || (label.first_disk_size..found.disk_size()).contains(&size)
+        });
     if fits {
         Ok(())
     } else {
@@ -209,21 +211,12 @@ fn could_be_live(path: &Path) -> bool {
 }
 
 fn create(directory: &Path, label: Label) -> Result<()> {
-    let sync_directory = |path: &Path| fs::File::open(path)?.sync_all();
     let mut header = create_file(directory, UNFINISHED)?;
     header.write_all(&label.new_file())?;
     sync_directory(directory)?;
 
-    let (mut files, pages) = (vec![header], label.geometry.size().div_ceil(PAGE));
-    let data = split(0..pages * PAGE, SEGMENT);
-    let data = data.map(|bytes| (data_name(bytes.start), bytes.end - bytes.start));
-    for (name, len) in data.chain([(SUMS.into(), pages * SUM)]) {
-        let file = create_file(directory, &name)?;
-        file.set_len(len)?;
-        files.push(file);
-    }
-    files.iter().try_for_each(fs::File::sync_all)?;
-    sync_directory(directory)?;
+    size_files(directory, label.geometry)?;
+    header.sync_all()?;
 
     fs::rename(directory.join(UNFINISHED), directory.join(header::NAME))?;
     sync_directory(directory)?;
@@ -232,6 +225,46 @@ fn create(directory: &Path, label: Label) -> Result<()> {
         let _ = sync_directory(above);
     }
     Ok(())
+}
+
+/// Gives the data files and the checksums their lengths, durably.
+fn size_files(directory: &Path, geometry: Geometry) -> io::Result<()> {
+    let (mut files, pages) = (Vec::new(), geometry.size().div_ceil(PAGE));
+    let data = split(0..pages * PAGE, SEGMENT);
+    let data = data.map(|bytes| (data_name(bytes.start), bytes.end - bytes.start));
+    for (name, len) in data.chain([(SUMS.into(), pages * SUM)]) {
+        let file = create_file(directory, &name)?;
+        file.set_len(len)?;
+        files.push(file);
+    }
+    files.iter().try_for_each(fs::File::sync_all)?;
+    sync_directory(directory)
+}
+
+fn sync_directory(path: &Path) -> io::Result<()> {
+    fs::File::open(path)?.sync_all()
+}
+
+/// Makes the files of the open enclosure `identity` long enough for `geometry`, and opens the data
+/// files from the `first` on.
+pub(crate) fn extend(
+    directory: &Path,
+    identity: u128,
+    geometry: Geometry,
+    first: u64,
+) -> Result<Vec<Box<dyn File>>> {
+    let found = Label::load(&DiskFile::new(open_file(directory, header::NAME, false)?))?;
+    if found.identity != identity {
+        return Err(Error::Corrupt(header::NAME.into()));
+    }
+    size_files(directory, geometry)?;
+    let open = |number| {
+        let file = open_file(directory, &data_name(number * SEGMENT), true)?;
+        Ok(Box::new(DiskFile::new(file)) as Box<dyn File>)
+    };
+    (first..geometry.size().div_ceil(SEGMENT))
+        .map(open)
+        .collect()
 }
 
 fn open_files(directory: &Path, live: fs::File, write: bool) -> Result<Files> {
@@ -253,7 +286,7 @@ fn open_files(directory: &Path, live: fs::File, write: bool) -> Result<Files> {
     let pages = Pages {
         data: Segments::new(data),
         sums: Box::new(DiskFile::new(sums).without_read_ahead()),
-        size,
+        size: size.into(),
     };
     Ok(Files {
         label,

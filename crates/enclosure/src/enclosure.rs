@@ -60,15 +60,19 @@ impl Enclosure {
     /// ```
     pub async fn open(directory: impl Into<PathBuf>, options: &OpenOptions) -> Result<Self> {
         let (directory, options) = (directory.into(), options.clone());
-        let opened = unblock(move || directory::open(&directory, &options)).await;
-        let (store, lock) = opened.map_err(Error::at_opening)?;
+        let opened = unblock(move || {
+            let (store, lock) = directory::open(&directory, &options)?;
+            Ok((store, lock, std::path::absolute(directory)?))
+        });
+        let (store, lock, directory) = opened.await.map_err(Error::at_opening)?;
         let since = store.now();
-        let enclosure = Self::new(store, Some(lock));
+        let enclosure = Self::new(store, Some((lock, directory)));
         tokio::spawn(keep_cooling(Arc::downgrade(&enclosure.shared), since));
         Ok(enclosure)
     }
 
-    fn new(store: Store, lock: Option<Lock>) -> Self {
+    fn new(store: Store, place: Option<(Lock, PathBuf)>) -> Self {
+        let (lock, directory) = place.unzip();
         let shared = Shared {
             lease: Lease::new(store.generation()),
             store,
@@ -76,7 +80,7 @@ impl Enclosure {
             working: Mutex::default(),
             flushing: OneAtATime::default(),
             measuring: OneAtATime::default(),
-            persistent: lock.is_some(),
+            directory,
             helper: Arc::new(Semaphore::new(1)),
             heads: OnceLock::new(),
             lock: Mutex::new(lock),
@@ -104,17 +108,17 @@ impl Enclosure {
 
     /// The shape of the disks.
     pub fn geometry(&self) -> Geometry {
-        self.shared.store.label.geometry
+        self.shared.store.label().geometry
     }
 
     /// The number drawn at random when the disks were made.
     pub fn identity(&self) -> u128 {
-        self.shared.store.label.identity
+        self.shared.store.label().identity
     }
 
     /// Whether the disks are files and not scratch memory.
     pub fn is_persistent(&self) -> bool {
-        self.shared.persistent
+        self.shared.directory.is_some()
     }
 
     /// How long a writer may go without [`Writer::renew`](crate::Writer::renew) before another can replace it.
@@ -193,7 +197,8 @@ impl Enclosure {
 
     pub(crate) async fn delay(&self, access: Access, bytes: Range<u64>) {
         if let Some(heads) = self.shared.heads.get() {
-            tokio::time::sleep_until(heads.schedule(access, bytes)).await;
+            tokio::time::sleep_until(heads.schedule(access, bytes, self.geometry().disk_size()))
+                .await;
         }
     }
 }

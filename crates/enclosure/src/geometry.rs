@@ -10,7 +10,7 @@ use crate::format_size;
 
 const MAX_DISKS: u32 = 4096;
 /// Every tebibyte is an open file.
-const MAX_SIZE: u64 = 256 << 40;
+pub(crate) const MAX_SIZE: u64 = 256 << 40;
 
 /// Equal disks, whose bytes are addressed end to end.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -53,6 +53,13 @@ impl Geometry {
     /// The bytes on all disks together.
     pub fn size(self) -> u64 {
         self.disk_size * u64::from(self.disks)
+    }
+
+    /// The smallest with as many disks that has `size` bytes, and no fewer than this one.
+    pub(crate) fn grown_to(self, size: u64) -> Result<Self> {
+        let blocks = size.div_ceil(u64::from(self.disks) * BLOCK_SIZE as u64);
+        let disk_size = blocks.saturating_mul(BLOCK_SIZE as u64).min(2 * MAX_SIZE);
+        Self::new(self.disks, disk_size.max(self.disk_size))
     }
 
     /// The `len` bytes from `at`, if they are all inside.

@@ -72,7 +72,6 @@ struct Head {
 
 pub(crate) struct Heads {
     latency: Latency,
-    disk_size: u64,
     heads: Mutex<Vec<Head>>,
 }
 
@@ -87,22 +86,21 @@ impl Heads {
         ];
         Self {
             latency,
-            disk_size: geometry.disk_size(),
             heads: Mutex::new(heads),
         }
     }
 
     /// Queues a request on its disks, and returns when the last of them will have served it.
-    pub(crate) fn schedule(&self, access: Access, bytes: Range<u64>) -> Instant {
+    pub(crate) fn schedule(&self, access: Access, bytes: Range<u64>, disk_size: u64) -> Instant {
         let transfer = match access {
             Access::Read => self.latency.read,
             Access::Write => self.latency.write,
         };
         let (now, mut heads) = (Instant::now(), self.heads.lock());
-        let finishes = split(bytes, self.disk_size).map(|piece| {
-            let head = &mut heads[(piece.start / self.disk_size) as usize];
-            let offset = piece.start % self.disk_size;
-            let way = head.offset.abs_diff(offset) as f64 / self.disk_size as f64;
+        let finishes = split(bytes, disk_size).map(|piece| {
+            let head = &mut heads[(piece.start / disk_size) as usize];
+            let offset = piece.start % disk_size;
+            let way = head.offset.abs_diff(offset) as f64 / disk_size as f64;
             head.free_at = head.free_at.max(now) + self.latency.seek.mul_f64(way) + transfer;
             head.offset = offset + (piece.end - piece.start);
             head.free_at

@@ -16,7 +16,7 @@ const REPORT_EVERY: u64 = 32 << 10;
 
 impl Shared {
     pub(crate) async fn submit(self: &Arc<Self>, ticket: Ticket, job: Job) -> Result<()> {
-        if !self.persistent {
+        if self.directory.is_none() {
             let _in_order = self.working.lock();
             return self.run(ticket, job);
         }
@@ -90,6 +90,7 @@ impl Shared {
         match job {
             Job::Write(at, data) => self.store.write(at, &data),
             Job::Discard(bytes) => self.store.discard(bytes),
+            Job::Grow(size) => self.grow(size),
             Job::Grant => self.store.raise_generation(ticket.generation.get()),
         }
     }

@@ -1,6 +1,7 @@
 //! What all handles on one set of disks share.
 
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -8,8 +9,9 @@ use parking_lot::Mutex;
 use tokio::sync::{Semaphore, oneshot};
 
 use crate::blocking::{OneAtATime, unblock};
-use crate::directory::Lock;
+use crate::directory::{self, Lock};
 use crate::error::{Error, Result};
+use crate::file::{File, MemoryFile, SEGMENT};
 use crate::latency::Heads;
 use crate::lease::{Lease, Ticket};
 use crate::store::Store;
@@ -23,7 +25,8 @@ pub(crate) struct Shared {
     pub(crate) working: Mutex<()>,
     pub(crate) flushing: OneAtATime,
     pub(crate) measuring: OneAtATime,
-    pub(crate) persistent: bool,
+    /// Disks in memory have none.
+    pub(crate) directory: Option<PathBuf>,
     /// Lets one long read at a time run beside the caller, who can meanwhile send the last one or
     /// make the next. More threads only contend.
     pub(crate) helper: Arc<Semaphore>,
@@ -35,6 +38,8 @@ pub(crate) struct Shared {
 pub(crate) enum Job {
     Write(u64, Bytes),
     Discard(Range<u64>),
+    /// To at least so many bytes.
+    Grow(u64),
     /// Stores the ticket's generation.
     Grant,
 }
@@ -51,11 +56,28 @@ impl Shared {
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        if !self.persistent {
+        if self.directory.is_none() {
             return work(self);
         }
         let shared = self.clone();
         unblock(move || work(&shared)).await
+    }
+
+    pub(crate) fn grow(&self, size: u64) -> Result<()> {
+        let label = self.store.label();
+        let geometry = label.geometry.grown_to(size)?;
+        if geometry == label.geometry {
+            return Ok(());
+        }
+        self.store.grow(geometry, |first| match &self.directory {
+            Some(path) => directory::extend(path, label.identity, geometry, first),
+            None => {
+                let file = |_| Box::new(MemoryFile::default()) as Box<dyn File>;
+                Ok((first..geometry.size().div_ceil(SEGMENT))
+                    .map(file)
+                    .collect())
+            }
+        })
     }
 
     /// Cools what has not been written since `time`, unless the directory has been closed.

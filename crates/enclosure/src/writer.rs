@@ -91,6 +91,12 @@ impl Writer {
             .await
     }
 
+    /// Makes the disks larger, durably, so that together they have at least `size` bytes. Every
+    /// byte keeps its address, and the new ones are zeros.
+    pub async fn grow(&self, size: u64) -> Result<()> {
+        (self.enclosure.shared.submit(self.ticket, Job::Grow(size))).await
+    }
+
     /// Makes durable every write and discard that has returned. After one failure, all fail.
     pub async fn flush(&self) -> Result<()> {
         let shared = &self.enclosure.shared;

@@ -20,6 +20,7 @@ const HEARTBEAT: u8 = 40;
 const STATUS: u8 = 41;
 const SPACE: u8 = 42;
 const STAGES: u8 = 43;
+const GROW: u8 = 44;
 
 /// One request. Those in flight together take effect in no promised order.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -60,6 +61,9 @@ pub enum Request {
     /// Makes the writes of each stage and then a flush, and stops at the first failure. An older
     /// server refuses it.
     Stages(Stages),
+    /// Makes the disks hold at least so many bytes together, durably. The reply's length is what
+    /// they then hold. An older server refuses it.
+    Grow(u64),
 }
 
 impl Request {
@@ -95,6 +99,7 @@ impl Request {
             HEARTBEAT => Self::Heartbeat,
             STATUS => Self::Status,
             SPACE => Self::Space,
+            GROW => Self::Grow(span.len),
             STAGES => Self::Stages(Stages::parse(payload)?),
             _ => {
                 return Err(Failure::new(
@@ -133,6 +138,13 @@ impl Request {
             Self::Release => bare(RELEASE, Span::default()),
             Self::Heartbeat => bare(HEARTBEAT, Span::default()),
             Self::Status => bare(STATUS, Span::default()),
+            Self::Grow(len) => bare(
+                GROW,
+                Span {
+                    address: 0,
+                    len: *len,
+                },
+            ),
             Self::Space => bare(SPACE, Span::default()),
             Self::Stages(stages) => (crate::opcode(STAGES, 0), Span::default(), stages.encode()),
         }
@@ -162,6 +174,7 @@ impl Request {
             Self::Status => "JBOD_EXT_STATUS",
             Self::Space => "JBOD_EXT_SPACE",
             Self::Stages(_) => "JBOD_EXT_STAGES",
+            Self::Grow(_) => "JBOD_EXT_GROW",
         }
     }
 }

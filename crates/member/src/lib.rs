@@ -199,9 +199,11 @@ impl Member {
         }
     }
 
-    /// Fails if these are not the disks that earlier connections found.
+    /// Fails if these are not the disks that earlier connections found. They may have grown.
     fn check_identity(&self, history: &mut History, identity: u128, size: u64) -> Result<()> {
-        if *history.disks.get_or_insert((identity, size)) == (identity, size) {
+        let (known, known_size) = history.disks.get_or_insert((identity, size));
+        if *known == identity && *known_size <= size {
+            *known_size = size;
             return Ok(());
         }
         Err(Error::Swapped {

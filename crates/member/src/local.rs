@@ -225,6 +225,10 @@ impl BlockDevice for LocalWriter {
         self.calls.run(true, self.writer.flush()).await
     }
 
+    async fn grow(&self, size: u64) -> Result<()> {
+        self.calls.run(true, self.writer.grow(size)).await
+    }
+
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {
         within.check_within(self.size())?;
         let run = self.enclosure.next_data(within.start.0, within.len);
@@ -274,6 +278,12 @@ impl BlockDevice for LocalObserver {
 
     async fn flush(&self) -> Result<()> {
         self.calls.check()
+    }
+
+    async fn grow(&self, _: u64) -> Result<()> {
+        Err(Error::ReadOnly {
+            device: self.to_string(),
+        })
     }
 
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use jbod_enclosure::{Error, Writer};
+use jbod_enclosure::{Error, Geometry, Writer};
 use jbod_extension::{Failure, Reason, Reply, Request, Span};
 
 use super::observer;
@@ -84,6 +84,18 @@ async fn run(
                 outcomes.into_iter().collect::<Result<(), _>>()?;
                 writer.flush().await?;
             }
+        }
+        (Request::Grow(size), Some(writer)) => {
+            let before = enclosure.geometry();
+            writer.grow(*size).await?;
+            let after = enclosure.geometry();
+            if after != before {
+                tracing::info!("{} has made {before} into {after}", client.peer);
+            }
+            if after != before && before == Geometry::CLASSIC {
+                tracing::warn!("classic clients cannot mount these disks any more");
+            }
+            reply.span.len = after.size();
         }
         (Request::Release, Some(writer)) => {
             *effect = Effect::Released;

@@ -1,6 +1,7 @@
 //! Arrays and `jbodadm`, over real servers and real directories.
 
 mod failover;
+mod growth;
 mod images;
 mod jbodadm;
 mod kinds;

@@ -41,7 +41,7 @@ impl State {
     /// Fails unless the member that carries `own` is ours, and as we left it.
     pub fn validate(&self, place: &dyn Place, own: &Label) -> Result<()> {
         let member = place.to_string();
-        if own.layout != self.layout {
+        if !own.layout.is_same_array(&self.layout) {
             let (volume, other) = (self.array_name(), own.array_name());
             return Err(ArrayError::Foreign {
                 volume,
@@ -128,7 +128,7 @@ impl State {
         connection
     }
 
-    fn change_topology(&mut self) {
+    pub fn change_topology(&mut self) {
         self.topology += 1;
         self.stage = Stage::Due;
         self.announced.clear();

@@ -39,7 +39,7 @@ impl Drop for Reading {
 impl Mirror {
     /// Where a range of the volume lies on every member.
     pub(super) fn on_member(&self, range: &Range<u64>) -> Range<u64> {
-        range.start + self.layout.origin()..range.end + self.layout.origin()
+        range.start + self.layout().origin()..range.end + self.layout().origin()
     }
 
     pub(super) fn handle_failures(
@@ -118,7 +118,7 @@ impl Mirror {
 
     /// Pieces the range together from good pages, and rewrites the damaged ones.
     async fn read_and_heal(&self, session: SessionId, range: Range<u64>) -> Result<Bytes> {
-        let pages = widen(&range, PAGE, self.layout.size);
+        let pages = widen(&range, PAGE, self.layout().size);
         let _guard = self.locks.lock(pages.clone()).await;
         let mut bytes = Vec::with_capacity((pages.end - pages.start) as usize);
         for start in pages.clone().step_by(CHUNK as usize) {
@@ -154,7 +154,7 @@ impl Mirror {
         range: Range<u64>,
         data: Option<Bytes>,
     ) -> Result<()> {
-        let pages = widen(&range, PAGE, self.layout.size);
+        let pages = widen(&range, PAGE, self.layout().size);
         let mut healed = false;
         let failures = loop {
             let connections = self.announce(session, &range).await?;
@@ -181,7 +181,7 @@ impl Mirror {
                 self.mark_in_doubt(&range);
                 Err(match error {
                     Error::Damaged { extent, .. } => {
-                        self.damaged(extent.start.0.saturating_sub(self.layout.origin()))
+                        self.damaged(extent.start.0.saturating_sub(self.layout().origin()))
                     }
                     other => other,
                 })
@@ -234,7 +234,7 @@ impl Mirror {
             match reading.0.device.next_data(there).await {
                 Ok(None) => return Ok(doubt.filter(|run| !run.is_empty()).as_ref().map(extent)),
                 Ok(Some(data)) => {
-                    let start = Address(data.start.0.saturating_sub(self.layout.origin()));
+                    let start = Address(data.start.0.saturating_sub(self.layout().origin()));
                     return Ok(Some(Extent { start, ..data }));
                 }
                 Err(error) => self.handle_failures(session, &[(reading.0.clone(), error)])?,
@@ -243,7 +243,7 @@ impl Mirror {
     }
 
     async fn close(&self, session: SessionId) -> Result<()> {
-        let _everything = self.locks.exclude(0..self.layout.size).await;
+        let _everything = self.locks.exclude(0..u64::MAX).await;
         let flushed = self.flush(session).await;
         if matches!(flushed, Err(Error::Disconnected { .. })) {
             return flushed;
@@ -295,7 +295,7 @@ impl fmt::Display for Session {
 #[async_trait]
 impl BlockDevice for Session {
     fn size(&self) -> u64 {
-        self.mirror.layout.size
+        self.mirror.layout().size
     }
 
     async fn read(&self, at: Address, len: usize) -> Result<Bytes> {
@@ -322,6 +322,12 @@ impl BlockDevice for Session {
         self.mirror
             .next_data(self.session, self.range(within)?)
             .await
+    }
+
+    async fn grow(&self, size: u64) -> Result<()> {
+        let (mirror, session) = (self.mirror.clone(), self.session);
+        let grown = async move { mirror.grow(session, size).await };
+        self.mirror.uninterrupted(grown).await
     }
 
     async fn space(&self) -> Option<jbod_device::Space> {

@@ -158,7 +158,9 @@ impl Mirror {
     ) -> Result<MemberId> {
         let look = new.connector(Role::Observer)?.connect().await?;
         let own = match store::read(&look).await {
-            Ok(Found::Label(stored)) if stored.label.layout == self.layout => Some(stored.label),
+            Ok(Found::Label(stored)) if stored.label.layout.is_same_array(&self.layout()) => {
+                Some(stored.label)
+            }
             _ => None,
         };
         let name = new.stored_name();
@@ -225,12 +227,13 @@ impl Mirror {
         self.check_fit(&device, force).await?;
         erase(&device).await?;
         let members = self.state.lock().replicas.len() + usize::from(old_id.is_none());
-        reserve(&device, &self.layout, members).await?;
+        let layout = self.layout();
+        reserve(&device, &layout, members).await?;
         if old_id.is_none() {
             let _no_label_is_written = self.label_lock.lock().await;
             let connections = self.state.lock().connections();
             let grow = on_all(&connections, |connection| {
-                reserve(&connection.device, &self.layout, members)
+                reserve(&connection.device, &layout, members)
             });
             self.handle_failures(session, &grow.await.1)?;
         }
@@ -288,7 +291,7 @@ impl Mirror {
         state.stop_supervisor(&member);
         state.detach(id, &self.locks);
         if let Some(replica) = state.replica_mut(id) {
-            replica.behind.insert(0..self.layout.size);
+            replica.behind.insert(0..self.layout().size);
         }
         Ok(())
     }

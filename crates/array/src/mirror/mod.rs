@@ -14,10 +14,11 @@
 //! - [`trim`]: gives a returning member room before it gets data.
 //! - [`sweep`]: withdraws the intent where writing has ended.
 //! - [`supervisor`]: watches one member, and reconnects it.
-//! - [`scrub`] and [`members`]: what a user asks for.
+//! - [`scrub`], [`members`] and [`grow`]: what a user asks for.
 
 mod attach;
 mod fan_out;
+mod grow;
 mod io;
 mod members;
 mod reconcile;
@@ -37,7 +38,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use jbod_device::range_locks::RangeLocks;
 use jbod_device::{Connector, Device, Error, Result};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
@@ -51,7 +52,8 @@ const POLL: Duration = Duration::from_millis(50);
 
 pub struct Mirror {
     plan: Plan,
-    layout: Layout,
+    /// A copy of the state's, which can be read with or without its lock.
+    layout: RwLock<Layout>,
     /// Whether this is the writer. An observer changes nothing on any member.
     writer: bool,
     state: Mutex<State>,
@@ -60,7 +62,7 @@ pub struct Mirror {
     /// Held while labels are written. Taken after `flush_lock` and ranges, never before.
     label_lock: tokio::sync::Mutex<()>,
     flush_lock: tokio::sync::Mutex<()>,
-    /// Held while a member is taken in or removed.
+    /// Held while a member is taken in or removed, and while the mirror grows.
     members_lock: tokio::sync::Mutex<()>,
     /// Tells the background task that there may be something to copy.
     work: Notify,
@@ -72,7 +74,7 @@ impl Mirror {
     pub(super) fn start(survey: Survey, truth: Label) -> Arc<Self> {
         let stopped = CancellationToken::new();
         let mirror = Arc::new(Self {
-            layout: truth.layout,
+            layout: truth.layout.into(),
             writer: survey.writer,
             state: Mutex::new(State::new(&survey, truth, stopped.clone())),
             plan: survey.plan,
@@ -103,8 +105,12 @@ impl Mirror {
         Arc::new(MirrorConnector(self.clone()))
     }
 
+    fn layout(&self) -> Layout {
+        *self.layout.read()
+    }
+
     pub fn id(&self) -> ArrayId {
-        self.layout.id
+        self.layout().id
     }
 
     /// The name that leads to the members it has now.
@@ -114,7 +120,7 @@ impl Mirror {
 
     /// The bytes that a member needs.
     pub fn member_size(&self) -> u64 {
-        self.layout.origin() + self.layout.size
+        self.layout().origin() + self.layout().size
     }
 
     /// Runs a task for as long as the mirror runs.
@@ -200,11 +206,11 @@ impl Mirror {
         };
         let status = Status {
             kind: Some(Kind::Mirror),
-            id: Some(self.layout.id.to_string()),
+            id: Some(self.layout().id.to_string()),
             resync: state.resync,
             copied_bytes: state.copied,
             repaired_bytes: state.repaired,
-            ..Status::plain(name, self.layout.size)
+            ..Status::plain(name, self.layout().size)
         };
         let mut status = status.with_members(members, state.session().err().as_ref());
         // A name that leads to no member is worth showing, but no copy is the worse for it.

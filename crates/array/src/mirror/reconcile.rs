@@ -117,7 +117,7 @@ impl Mirror {
                     .filter_map(|(_, data)| *data)
                     .map(|d| d.start.0)
                     .min();
-                let first = first.map(|at| at.saturating_sub(self.layout.origin()));
+                let first = first.map(|at| at.saturating_sub(self.layout().origin()));
                 let chunk = first.map(|at| chunk_at(at, &within));
                 let most = self.plan.tuning.chunk;
                 return Ok(chunk.map(|chunk| chunk.start..chunk.end.min(chunk.start + most)));

@@ -69,9 +69,11 @@ impl Mirror {
 
     /// Copies to the attached members all that they lack, unless one comes or goes meanwhile.
     async fn resync(&self, session: SessionId) -> Result<()> {
-        let size = self.layout.size;
-        let (mut work, mut unfinished) = (self.layout.no_regions(), self.layout.no_regions());
+        // Growing changes the topology, so it cannot go unnoticed once that has been read.
         let topology = self.state.lock().topology;
+        let layout = self.layout();
+        let (size, mut work, mut unfinished) =
+            (layout.size, layout.no_regions(), layout.no_regions());
         self.trim(session).await?;
         {
             let mut state = self.state.lock();
@@ -136,7 +138,7 @@ impl Mirror {
     ) -> Result<bool> {
         self.flush(session).await?;
         let mut left = unfinished.clone();
-        left.insert(at..self.layout.size);
+        left.insert(at..self.layout().size);
         let mut advanced = false;
         {
             let mut state = self.state.lock();
@@ -154,7 +156,7 @@ impl Mirror {
                 replica.behind.keep_only(&left);
                 advanced |= replica.behind != before;
                 replica.synced = replica.behind.is_empty();
-                let stuck = !replica.synced && at == self.layout.size;
+                let stuck = !replica.synced && at == self.layout().size;
                 if replica.synced {
                     tracing::info!("{self}: {} is current", replica.entry.name);
                 } else if stuck && !replica.stuck {

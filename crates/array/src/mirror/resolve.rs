@@ -13,12 +13,12 @@ use crate::regions::widen;
 
 impl Mirror {
     fn region(&self) -> u64 {
-        1 << self.layout.region_shift
+        1 << self.layout().region_shift
     }
 
     /// Makes the copies equal, durably, in the regions of a range that are in doubt.
     pub(super) async fn resolve(&self, session: SessionId, range: Range<u64>) -> Result<()> {
-        let regions = widen(&range, self.region(), self.layout.size);
+        let regions = widen(&range, self.region(), self.layout().size);
         let _guard = self.locks.lock(regions.clone()).await;
         if !self.state.lock().in_doubt.touches(regions.clone()) {
             return Ok(());
@@ -41,7 +41,13 @@ impl Mirror {
             self.flush(session).await?;
         }
         // A member that is away may differ here, so the labels must call it stale first.
-        let declare = |state: &mut State| state.in_doubt.remove(regions.clone());
+        let declare = |state: &mut State| {
+            // If the mirror has grown meanwhile, these may be only parts of its regions.
+            let is_edge = |at: u64| at.is_multiple_of(self.region()) || at == state.layout.size;
+            if is_edge(regions.start) && is_edge(regions.end) {
+                state.in_doubt.remove(regions.clone());
+            }
+        };
         self.when_adopted(session, declare).await
     }
 
@@ -60,7 +66,7 @@ impl Mirror {
             };
             let guard = self.locks.lock(run.clone()).await;
             let data = self.next_chunk(session, run.clone()).await?;
-            let data = data.map(|chunk| widen(&chunk, self.region(), self.layout.size));
+            let data = data.map(|chunk| widen(&chunk, self.region(), self.layout().size));
             let data = data.unwrap_or(run.end..run.end);
             self.declare_resolved(session, run.start..data.start)
                 .await?;

@@ -60,7 +60,7 @@ impl Mirror {
         watcher: Watcher<'_>,
         abandoned: &CancellationToken,
     ) -> Result<()> {
-        let total = self.layout.size;
+        let total = self.layout().size;
         let loss = match report.loss_accepted {
             true => Loss::Accept,
             false => Loss::Keep,
@@ -109,7 +109,7 @@ impl Mirror {
         let connections = self.state.lock().connections();
         let (flaws, failures) = on_all(&connections, async |connection| {
             let copies = store::read_copies(&connection.device).await?;
-            let pages = read_pages(&*connection.device, 0..self.layout.origin()).await?;
+            let pages = read_pages(&*connection.device, 0..self.layout().origin()).await?;
             let bad_copies = copies.iter().filter(|copy| copy.is_err()).count();
             Ok(bad_copies.max(pages.iter().filter(|page| page.is_none()).count()) as u64)
         })
@@ -124,7 +124,7 @@ impl Mirror {
         // Both copies have been rewritten, so whatever is still damaged is not in use.
         let _label_lock = self.label_lock.lock().await;
         let (_, failures) = on_all(&connections, async |connection| {
-            let pages = read_pages(&*connection.device, 0..self.layout.origin()).await?;
+            let pages = read_pages(&*connection.device, 0..self.layout().origin()).await?;
             for (page, _) in (0..).zip(pages).filter(|(_, bytes)| bytes.is_none()) {
                 let unused = page * PAGE..(page + 1) * PAGE;
                 connection.device.discard(extent(&unused)).await?;

@@ -12,7 +12,7 @@ use crate::{PAGE, Progress};
 
 impl Mirror {
     pub(super) async fn trim(&self, session: SessionId) -> Result<()> {
-        let (mut work, mut was_full) = (self.layout.no_regions(), false);
+        let (mut work, mut was_full) = (self.layout().no_regions(), false);
         {
             let mut state = self.state.lock();
             for replica in state.replicas.iter().filter(|replica| replica.trimming) {

@@ -43,7 +43,7 @@ impl Survey {
         }
         for (at, (finding, label)) in self.labels().enumerate() {
             let member = finding.place.to_string();
-            if label.layout != newest.layout {
+            if !label.layout.is_same_array(&newest.layout) {
                 let other = label.array_name();
                 return Err(ArrayError::Foreign {
                     volume,

@@ -1,6 +1,7 @@
 //! Arrays over simulated servers, on tokio's paused clock.
 
 mod faults;
+mod growth;
 mod health;
 mod members;
 mod races;

@@ -4,8 +4,8 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 use std::{fmt, io};
 
@@ -46,6 +46,7 @@ pub struct State {
     /// The pages that fail their checksum.
     pub damaged: BTreeSet<u64>,
     pub has_checksums: bool,
+    pub has_fixed_size: bool,
     pub bytes_read: u64,
     pub bytes_written: u64,
     pub flushes: u64,
@@ -95,6 +96,7 @@ impl Server {
             capacity: None,
             damaged: BTreeSet::new(),
             has_checksums: true,
+            has_fixed_size: false,
             bytes_read: 0,
             bytes_written: 0,
             flushes: 0,
@@ -242,7 +244,7 @@ impl Connector for Dialer {
         }
         Ok(Arc::new(Connection {
             route: self.route.clone(),
-            size: state.disk.size(),
+            size: state.disk.size().into(),
             boot: state.boots,
             generation: self.writer.then_some(state.generation),
             over,
@@ -252,7 +254,7 @@ impl Connector for Dialer {
 
 struct Connection {
     route: Route,
-    size: u64,
+    size: AtomicU64,
     boot: u64,
     generation: Option<u64>,
     over: Arc<AtomicBool>,
@@ -305,7 +307,7 @@ impl Connection {
 
     async fn change(&self, extent: Extent, data: Option<Bytes>) -> Result<()> {
         assert!(self.generation.is_some(), "an observer wrote");
-        extent.check_within(self.size)?;
+        extent.check_within(self.size())?;
         let (start, end) = (extent.start.0, extent.end().0);
         self.call(|state| {
             let edges = [start, end].into_iter().filter(|at| at % PAGE != 0);
@@ -345,7 +347,20 @@ impl Drop for Connection {
 #[async_trait]
 impl BlockDevice for Connection {
     fn size(&self) -> u64 {
-        self.size
+        self.size.load(Relaxed)
+    }
+
+    async fn grow(&self, size: u64) -> Result<()> {
+        let grow = |state: &mut State| {
+            if state.has_fixed_size && size > state.disk.size() {
+                let (device, reason) = (self.to_string(), "fixed".into());
+                return Err(Error::CannotGrow { device, reason });
+            }
+            now(state.disk.grow(size));
+            Ok(state.disk.size())
+        };
+        self.size.store(self.call(grow).await?, Relaxed);
+        Ok(())
     }
 
     async fn read(&self, at: Address, len: usize) -> Result<Bytes> {

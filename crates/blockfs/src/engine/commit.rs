@@ -7,7 +7,7 @@ use std::time::Duration;
 use rustc_hash::FxHashSet;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::journal::{self, Failure, Transaction};
+use super::journal::{self, Failure, Journal, Transaction};
 use super::{Engine, io};
 use crate::layout::block::{BlockNo, Run};
 use crate::layout::superblock::{Condition, Totals};
@@ -129,7 +129,11 @@ impl Engine {
 
     /// Flushes the device, and stops the file system if writes were lost.
     pub async fn flush(&self) -> Result<()> {
-        match journal::flush(&self.content).await {
+        self.stop_if_lost(journal::flush(&self.content).await)
+    }
+
+    pub(super) fn stop_if_lost(&self, outcome: Result<(), Failure>) -> Result<()> {
+        match outcome {
             Ok(()) => self.state.lock().stopped.clone().map_or(Ok(()), Err),
             Err(Failure::Passing(error)) => Err(error),
             Err(Failure::Lost(error)) => {
@@ -237,6 +241,7 @@ impl Engine {
         let transaction = Transaction {
             sequence: running.sequence,
             totals: state.totals,
+            usable: state.identity.geometry.usable(),
             images: running.blocks.iter().filter_map(image).collect(),
             dropped: running.dropped,
             new_nodes: running.new_nodes,
@@ -334,6 +339,36 @@ impl Engine {
             outcome
         })
         .await
+    }
+
+    /// Commits, and then leaves as little as it can in free blocks and in the journal.
+    pub async fn checkpoint(self: &Arc<Self>) -> Result<()> {
+        self.sync().await?;
+        self.discard_freed().await;
+        let engine = self.clone();
+        io::to_completion(async move {
+            let mut journal = engine.journal.lock().await;
+            if journal.is_empty() {
+                return Ok(());
+            }
+            match engine.empty(&mut journal).await {
+                // All is durable in the journal.
+                Err(Failure::Passing(_)) => Ok(()),
+                outcome => engine.stop_if_lost(outcome),
+            }
+        })
+        .await
+    }
+
+    /// Makes a checkpoint between two commits.
+    pub(super) async fn empty(&self, journal: &mut Journal) -> Result<(), Failure> {
+        if let Some(error) = &self.state.lock().stopped {
+            return Err(Failure::Passing(error.clone()));
+        }
+        let outcome = journal.checkpoint(Condition::InUse).await;
+        let state = &mut *self.state.lock();
+        state.headroom = journal.headroom();
+        outcome.map(|()| state.cache.checkpointed(journal.next_sequence()))
     }
 
     /// Commits what is left, empties the journal and marks the volume as `condition`.

@@ -19,7 +19,7 @@ use super::budget::Budget;
 use super::io::{self, Image};
 use crate::layout::bitmap::Bitmap;
 use crate::layout::block::{BLOCK, Block, BlockNo, Run};
-use crate::layout::geometry::JOURNAL_BLOCKS;
+use crate::layout::geometry::{Geometry, JOURNAL_BLOCKS};
 use crate::layout::record;
 use crate::layout::superblock::{Condition, Superblock, Totals};
 use crate::{Error, Result};
@@ -52,6 +52,8 @@ pub fn filler_blocks(journal: u64) -> u64 {
 pub struct Transaction {
     pub sequence: u64,
     pub totals: Totals,
+    /// The usable blocks that the file system had for these totals.
+    pub usable: u64,
     pub images: Vec<(BlockNo, Block)>,
     /// The metadata blocks that it frees.
     pub dropped: Vec<BlockNo>,
@@ -174,6 +176,10 @@ impl Journal {
         self.superblock.totals
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.used == 0
+    }
+
     pub fn next_sequence(&self) -> u64 {
         self.superblock.sequence
     }
@@ -232,8 +238,12 @@ impl Journal {
     }
 
     /// Leaves the last third of an empty journal to the caller, as far as the smallest journal's
-    /// length remains.
+    /// length remains. One that has moved will move again, and leaves its first place instead.
     pub fn give_up_tail(&mut self) -> Run {
+        let geometry = self.superblock.identity.geometry;
+        if geometry.moved_journal() > 0 {
+            return geometry.first_journal;
+        }
         let whole = self.area().len;
         self.given_up = (whole / 3).min(whole - JOURNAL_BLOCKS.start());
         Run::new(self.area().end(), self.given_up)
@@ -302,8 +312,13 @@ impl Journal {
     /// Makes a transaction durable.
     pub async fn append(&mut self, transaction: &Transaction) -> Result<(), Failure> {
         let Transaction {
-            sequence, totals, ..
+            sequence,
+            mut totals,
+            usable,
+            ..
         } = *transaction;
+        // The file system may have grown while the transaction waited.
+        totals.free += self.superblock.identity.geometry.usable() - usable;
         let (revoked, images) = (self.revoked(transaction), &transaction.images);
         let bytes = record::encode(&self.superblock, sequence, &totals, &revoked, images);
         let blocks = bytes.len() as u64 / BLOCK;
@@ -418,6 +433,35 @@ impl Journal {
         }
         // Transactions count on what the blocks have left of that space.
         self.fill_to(backed).await;
+        Ok(())
+    }
+
+    /// Gives the file system a larger geometry. The journal must be empty.
+    pub async fn grow(&mut self, geometry: Geometry) -> Result<(), Failure> {
+        let (old, mut superblock) = (self.superblock.identity.geometry, self.superblock);
+        superblock.identity.geometry = geometry;
+        superblock.totals.free += geometry.usable() - old.usable();
+        if geometry.moved_journal() > 0 {
+            // Under a restored backup, there may be later records of this very file system.
+            let start = geometry.journal.start.0.max(old.blocks);
+            let gained = Run::new(BlockNo(start), geometry.blocks - start);
+            (self.content.discard(gained.extent()).await).map_err(Error::from)?;
+        }
+        self.needs_checkpoint = true;
+        // Block 0 decides. The old spare is spoilt before that, or a repair could bring it back.
+        for at in [geometry.spare(), old.spare(), BlockNo(0)] {
+            let written = (self.content).write_from_reserve(at.address(), superblock.encode());
+            written.await.map_err(Error::from)?;
+            flush(&self.content).await?;
+        }
+        (self.superblock, self.needs_checkpoint) = (superblock, false);
+        if geometry.journal != old.journal {
+            (self.given_up, self.backed) = (0, 0);
+        }
+        let vacated = Run::new(old.data.end(), old.blocks - old.data.end().0);
+        if let Err(error) = self.content.discard(vacated.extent()).await {
+            tracing::debug!("the file system's old end still takes space: {error}");
+        }
         Ok(())
     }
 

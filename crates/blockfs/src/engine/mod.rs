@@ -8,6 +8,7 @@
 pub mod budget;
 mod cache;
 mod commit;
+mod growth;
 mod holds;
 pub mod io;
 pub mod journal;
@@ -50,7 +51,6 @@ use crate::{Access, Error, Ino, Result};
 const MAX_UNDISCARDED: usize = 1 << 16;
 
 pub struct Engine {
-    pub identity: Identity,
     pub epoch: u64,
     pub access: Access,
     /// For file content and the journal.
@@ -58,8 +58,6 @@ pub struct Engine {
     pub is_copy_on_write: bool,
     pub refusals: Refusals,
     metadata: Device,
-    /// The most blocks that one transaction may change.
-    capacity: usize,
     state: Mutex<State>,
     journal: tokio::sync::Mutex<Journal>,
     progress: watch::Sender<Progress>,
@@ -71,6 +69,9 @@ pub struct Engine {
 }
 
 struct State {
+    identity: Identity,
+    /// The most blocks that one transaction may change.
+    capacity: usize,
     cache: BlockCache,
     totals: Totals,
     /// Free in the bitmaps, but not to be handed out: set aside for a write in flight, or freed
@@ -111,6 +112,8 @@ impl Engine {
         let (superblock, sequence) = (*journal.superblock(), journal.next_sequence());
         let totals = journal.totals();
         let state = State {
+            identity: superblock.identity,
+            capacity: journal.capacity(),
             cache: BlockCache::new(journal.images()),
             totals,
             busy: RunSet::default(),
@@ -127,14 +130,12 @@ impl Engine {
             next_version: io::random()?,
         };
         Ok(Arc::new(Self {
-            identity: superblock.identity,
             epoch: superblock.epoch,
             access,
             content: journal.content.clone(),
             is_copy_on_write: journal.content.is_copy_on_write(),
             refusals: Refusals::default(),
             metadata: journal.metadata.clone(),
-            capacity: journal.capacity(),
             state: Mutex::new(state),
             journal: journal.into(),
             progress: watch::Sender::new(Progress::at(sequence - 1)),
@@ -144,6 +145,10 @@ impl Engine {
             discarding: Default::default(),
             reaping: Default::default(),
         }))
+    }
+
+    pub fn identity(&self) -> Identity {
+        self.state.lock().identity
     }
 
     /// Runs an operation that changes no block.
@@ -174,7 +179,7 @@ impl Engine {
                 Attempt::Done(value) => return Ok(value),
                 Attempt::Load(at) => {
                     let stored = io::read(&self.metadata, at.address(), BLOCK_SIZE).await?;
-                    loaded.add(at, self.identity.accept_at(at, &stored));
+                    loaded.add(at, self.identity().accept_at(at, &stored));
                 }
                 Attempt::Unpublished(Unpublished::Full(sequence)) => {
                     self.wait_until_frozen(sequence).await?

@@ -41,8 +41,9 @@ pub async fn replay(
     }
     // A record is begun only when the one before it is durable, so any trace of a later one shows
     // that this is not the end.
+    let length = superblock.identity.geometry.journal.len;
     let missing = journal.next_sequence();
-    let is_later = |sequence: u64| (missing + 1..missing + stored.blocks()).contains(&sequence);
+    let is_later = |sequence: u64| (missing + 1..missing + length).contains(&sequence);
     let latest = (at..stored.blocks())
         .filter_map(|at| stored.sequence(at, &superblock))
         .filter(|sequence| is_later(*sequence))
@@ -56,7 +57,7 @@ pub async fn replay(
         .iter()
         .any(|n| (at..at + torn).contains(n));
 
-    journal.note_replayed(latest.map_or(at, |_| stored.blocks()));
+    journal.note_replayed(latest.map_or(at, |_| length));
     let recovered = journal.superblock_mut();
     recovered.epoch = io::random()?;
     // No number that a lost transaction may have used is used again.
@@ -74,7 +75,8 @@ fn apply(journal: &mut Journal, sequence: u64, record: Record) {
     journal.note(sequence, record.totals, &record.revoked, images);
 }
 
-/// The bytes of the whole journal, with zeros for blocks that the device calls damaged.
+/// The bytes of the journal as far as it holds data, with zeros for blocks that the device calls
+/// damaged.
 struct Stored {
     bytes: Vec<u8>,
     unreadable: Vec<u64>,
@@ -84,7 +86,7 @@ impl Stored {
     async fn read(device: &Device, superblock: &Superblock) -> Result<Self> {
         let area = superblock.identity.geometry.journal;
         let mut stored = Self {
-            bytes: vec![0; area.len as usize * BLOCK_SIZE],
+            bytes: Vec::new(),
             unreadable: Vec::new(),
         };
         let mut scan = Scan::new(device, area.numbers());
@@ -92,7 +94,8 @@ impl Stored {
             let index = at.0 - area.start.0;
             match block {
                 Some(block) => {
-                    stored.bytes[(index * BLOCK) as usize..][..BLOCK_SIZE].copy_from_slice(&block)
+                    stored.bytes.resize((index * BLOCK) as usize, 0);
+                    stored.bytes.extend_from_slice(&block);
                 }
                 None => stored.unreadable.push(index),
             }

@@ -188,7 +188,7 @@ impl Txn<'_> {
         if index >= self.totals.summaries {
             return Ok(Summary::default());
         }
-        let at = self.identity.geometry.summaries.start + index;
+        let at = self.identity.geometry.summary_home(index);
         self.read(at).map(Summary)
     }
 
@@ -200,27 +200,30 @@ impl Txn<'_> {
         if self.used(group)? == 0 {
             return Ok(Bitmap::default());
         }
-        let at = self.identity.geometry.bitmaps.start + group;
+        let at = self.identity.geometry.bitmap_home(group);
         self.read(at).map(Bitmap)
     }
 
     fn mark(&mut self, run: Run, used: bool) -> Step<()> {
         let geometry = self.identity.geometry;
+        if !geometry.is_usable(run) {
+            return Err(Part::SpaceMap.into());
+        }
         for (group, bit, len) in geometry.pieces(run) {
             let (mut bitmap, mut summary) = (self.bitmap(group)?, self.summary(group)?);
             let change = if used { len as i64 } else { -(len as i64) };
             let count = summary.used(group).checked_add_signed(change);
             let count = count.filter(|count| *count <= geometry.group(group).len);
             let free = self.totals.free.checked_add_signed(-change);
-            let free = free.filter(|free| *free <= geometry.data.len);
+            let free = free.filter(|free| *free <= geometry.usable());
             let (Some(count), Some(free), true) = (count, free, bitmap.all(!used, bit, len)) else {
                 return Err(Part::SpaceMap.into());
             };
             bitmap.set(used, bit, len);
             summary.set_used(group, count);
             let index = group / GROUPS_PER_SUMMARY;
-            self.write(geometry.bitmaps.start + group, bitmap.0);
-            self.write(geometry.summaries.start + index, summary.0);
+            self.write(geometry.bitmap_home(group), bitmap.0);
+            self.write(geometry.summary_home(index), summary.0);
             // `searchable` keeps `index` from skipping a summary.
             self.totals.summaries = self.totals.summaries.max(index + 1);
             self.totals.free = free;

@@ -40,7 +40,7 @@ pub(super) enum Unpublished {
 }
 
 pub struct Txn<'a> {
-    pub identity: &'a Identity,
+    pub identity: Identity,
     pub totals: Totals,
     pub needed_by: NeededBy,
     pub(super) need: Need,
@@ -69,7 +69,7 @@ impl<'a> Txn<'a> {
         need: Need,
     ) -> Self {
         Self {
-            identity: &engine.identity,
+            identity: state.identity,
             totals: state.totals,
             needed_by: NeededBy::All,
             need,
@@ -146,7 +146,7 @@ impl<'a> Txn<'a> {
     pub(super) fn publish(mut self, is_renewed: bool) -> Result<Result<(), Unpublished>> {
         let (engine, state) = (self.engine, &mut *self.state);
         let running = &mut state.running;
-        if self.written.len() > engine.capacity {
+        if self.written.len() > state.capacity {
             return Err(Error::NoSpace);
         }
         if !self.written.is_empty() {
@@ -155,7 +155,7 @@ impl<'a> Txn<'a> {
                 .keys()
                 .filter(|at| !running.blocks.contains(at));
             let blocks = running.blocks.len() + new.count();
-            let load = running.load(blocks, engine.capacity, &state.totals);
+            let load = running.load(blocks, state.capacity, &state.totals);
             if load > 1.0 {
                 return Ok(Err(Unpublished::Full(running.sequence)));
             }

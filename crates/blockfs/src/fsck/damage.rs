@@ -120,7 +120,7 @@ async fn attribute(journal: &Journal, lost: &RunSet, mut faults: Faults) -> Resu
                     files.entry(entry.ino).or_default();
                 }
             } else if key.tag == tag::EXTENT
-                && let Some(span) = Span::decode(key.offset, value, geometry.data)
+                && let Some(span) = Span::decode(key.offset, value, &geometry)
                 && let Backing::Written(start) = span.backing
             {
                 for part in lost.within(Run::new(start, span.len)) {
@@ -152,7 +152,10 @@ async fn attribute(journal: &Journal, lost: &RunSet, mut faults: Faults) -> Resu
     }
 
     let maps = [geometry.summaries, geometry.bitmaps];
-    let is_map_lost = maps.iter().any(|run| lost.within(*run).next().is_some());
+    let is_map_lost = maps.iter().any(|run| lost.within(*run).next().is_some())
+        || lost
+            .within(geometry.data)
+            .any(|run| !geometry.is_usable(run));
     let files = files.into_iter().map(|(ino, ranges)| {
         let mut paths = paths.remove(&ino).unwrap_or_default();
         paths.sort_unstable();

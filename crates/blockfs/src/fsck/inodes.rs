@@ -179,7 +179,7 @@ impl Counter<'_> {
             }
             tag::XATTR => self.count_xattr(tally, key, value),
             tag::CHUNK => tally.chunks.insert(key.offset, value.len()).is_none(),
-            tag::EXTENT => Span::decode(key.offset, value, self.identity.geometry.data)
+            tag::EXTENT => Span::decode(key.offset, value, &self.identity.geometry)
                 .filter(|span| span.first >= tally.next_block && tally.may_be(Kind::File))
                 .map(|span| self.count_extent(tally, key, &span))
                 .is_some(),

@@ -119,13 +119,13 @@ pub async fn fsck(device: &Device, mode: FsckMode) -> Result<Report> {
         }
         journal.checkpoint(Condition::Clean).await?;
     }
-    let data = journal.superblock().identity.geometry.data;
+    let usable = journal.superblock().identity.geometry.usable();
     Ok(Report {
         findings: faults.listed,
         found: faults.count,
         remaining,
         inodes: survey.totals.inodes,
-        used_bytes: (data.len - survey.totals.free) * BLOCK,
+        used_bytes: (usable - survey.totals.free) * BLOCK,
     })
 }
 
@@ -136,7 +136,7 @@ async fn load(device: &Device, faults: &mut Faults) -> Result<Journal> {
     let spare = read_copy(device, superblock.identity.geometry.spare()).await?;
     if matches!(found, Found::Spare(_)) {
         faults.note(Finding::Superblock);
-    } else if !spare.is_ok_and(|spare| spare.identity == superblock.identity) {
+    } else if !spare.is_ok_and(|spare| spare.identity.follows(&superblock.identity)) {
         faults.note(Finding::SpareSuperblock);
     }
     if superblock.condition == Condition::Repairing {

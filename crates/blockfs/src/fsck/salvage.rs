@@ -69,7 +69,7 @@ async fn find_leaves(
         for group in geometry.summarised(index) {
             let used = summary.as_ref().map(|summary| summary.used(group));
             if used != Some(0) {
-                let bitmap = journal.read(geometry.bitmaps.start + group).await?;
+                let bitmap = journal.read(geometry.bitmap_home(group)).await?;
                 search.group(group, bitmap.map(Bitmap)).await?;
             }
         }
@@ -89,9 +89,10 @@ async fn find_leaves(
 impl Search<'_> {
     /// Spares reading the file content that a leaf points at.
     fn account(&mut self, leaf: &Node) {
-        let data = self.journal.superblock().identity.geometry.data;
+        let geometry = &self.journal.superblock().identity.geometry;
         for (key, value) in leaf.items().filter(|(key, _)| key.tag == tag::EXTENT) {
-            if let Some(run) = Span::decode(key.offset, value, data).and_then(|span| span.run()) {
+            if let Some(run) = Span::decode(key.offset, value, geometry).and_then(|span| span.run())
+            {
                 self.accounted.mark_used(run);
             }
         }
@@ -146,8 +147,8 @@ impl Search<'_> {
 
     fn consider(&mut self, at: BlockNo, sequence: u64, block: Block) {
         let leaf = Node(block);
-        let data = self.journal.superblock().identity.geometry.data;
-        if !data.contains(at) || !leaf.is_leaf() || leaf.len() == 0 {
+        let geometry = self.journal.superblock().identity.geometry;
+        if !geometry.is_usable(Run::new(at, 1)) || !leaf.is_leaf() || leaf.len() == 0 {
             return;
         }
         let (first, last) = (leaf.key(0), leaf.last_key());

@@ -20,8 +20,11 @@ pub struct Usage {
 }
 
 pub async fn read_summary(journal: &Journal, index: u64) -> Result<Option<Summary>> {
-    let summaries = journal.superblock().identity.geometry.summaries;
-    Ok(journal.read(summaries.start + index).await?.map(Summary))
+    let geometry = journal.superblock().identity.geometry;
+    Ok(journal
+        .read(geometry.summary_home(index))
+        .await?
+        .map(Summary))
 }
 
 impl Usage {
@@ -38,7 +41,7 @@ impl Usage {
             let known = self.groups.get(&group);
             known.is_none_or(|(bitmap, _)| bitmap.all(false, bit, len))
         };
-        if !self.geometry.data.holds(run) || !self.geometry.pieces(run).all(unused) {
+        if !self.geometry.is_usable(run) || !self.geometry.pieces(run).all(unused) {
             return false;
         }
         for (group, bit, len) in self.geometry.pieces(run) {
@@ -75,7 +78,7 @@ impl Usage {
     }
 
     pub fn free(&self) -> u64 {
-        self.geometry.data.len - self.groups.values().map(|(_, count)| count).sum::<u64>()
+        self.geometry.usable() - self.groups.values().map(|(_, count)| count).sum::<u64>()
     }
 
     /// How many summaries there must be, if `written` have been.
@@ -92,11 +95,11 @@ impl Usage {
             for (group, (_, count)) in self.groups.range(geometry.summarised(index)) {
                 summary.set_used(*group, *count);
             }
-            (geometry.summaries.start + index, summary.0, index < written)
+            (geometry.summary_home(index), summary.0, index < written)
         };
         let mut right: Vec<_> = (0..self.summaries(written)).map(summary).collect();
         for (group, (bitmap, _)) in self.groups.iter().filter(|(_, (_, count))| *count > 0) {
-            right.push((geometry.bitmaps.start + *group, bitmap.0.clone(), true));
+            right.push((geometry.bitmap_home(*group), bitmap.0.clone(), true));
         }
         let check = |(at, right, counts): (BlockNo, Block, bool)| async move {
             let stored = journal.read(at).await?.filter(|_| counts);

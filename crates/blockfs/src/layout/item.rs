@@ -6,6 +6,7 @@ use bytes::{Buf, BufMut};
 use siphasher::sip::SipHasher13;
 
 use super::block::{BLOCK, BlockNo, Run};
+use super::geometry::Geometry;
 use crate::{Ino, Kind};
 
 pub const MAX_NAME: usize = 255;
@@ -242,8 +243,8 @@ impl Span {
         out
     }
 
-    /// The extent that ends at block `end` of its file, if it lies inside `data`.
-    pub fn decode(end: u64, value: &[u8], data: Run) -> Option<Self> {
+    /// The extent that ends at block `end` of its file, if it lies where content can.
+    pub fn decode(end: u64, value: &[u8], geometry: &Geometry) -> Option<Self> {
         let (backing, mut fields): (fn(BlockNo) -> Backing, _) = match value.split_first()? {
             (1, fields) if fields.len() == 12 => (Backing::Written, fields),
             (2, fields) if fields.len() == 12 => (Backing::Unwritten, fields),
@@ -254,7 +255,8 @@ impl Span {
         };
         let run = Run::new(BlockNo(fields.get_u64_le()), fields.get_u32_le().into());
         let first = end.checked_sub(run.len)?;
-        let sound = (1..=MAX_EXTENT).contains(&run.len) && end <= FILE_BLOCKS && data.holds(run);
+        let sound =
+            (1..=MAX_EXTENT).contains(&run.len) && end <= FILE_BLOCKS && geometry.is_usable(run);
         sound.then(|| Self::new(first..end, backing(run.start)))
     }
 }

@@ -6,6 +6,7 @@
 use byteorder::{ByteOrder, LE};
 
 use super::block::{BLOCK_SIZE, Block, BlockNo, HEADER, Role, Run};
+use super::geometry::Geometry;
 use super::item::Key;
 use crate::Ino;
 
@@ -60,8 +61,9 @@ impl Node {
         Self::build(level, items.map(|((key, _), value)| (*key, &value[..])))
     }
 
-    /// Whether every other method is safe to call, with all children inside `data`.
-    pub fn is_well_formed(&self, data: Run) -> bool {
+    /// Whether every other method is safe to call, with all children where nodes can be.
+    pub fn is_well_formed(&self, geometry: &Geometry) -> bool {
+        let is_usable = |at| geometry.is_usable(Run::new(at, 1));
         let table_end = HEADER + self.len() * SLOT;
         if table_end > BLOCK_SIZE || self.level() > MAX_LEVEL {
             return false;
@@ -71,7 +73,7 @@ impl Node {
             (table_end..=end).contains(&start)
                 && end - start <= MAX_VALUE
                 && (index == 0 || self.key(index - 1) < self.key(index))
-                && (self.is_leaf() || (end - start == 8 && data.contains(self.child(index))))
+                && (self.is_leaf() || (end - start == 8 && is_usable(self.child(index))))
         };
         (0..self.len()).all(sound_item)
             && (self.is_leaf() || (self.len() > 0 && self.key(0) == Key::MIN))

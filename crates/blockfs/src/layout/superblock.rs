@@ -2,18 +2,21 @@
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::block::{BLOCK_SIZE, Block, BlockNo, Role};
+use super::block::{BLOCK_SIZE, Block, BlockNo, Role, Run};
 use super::geometry::Geometry;
 use super::node::Node;
 
 const MAGIC: &[u8; 8] = b"JBODBKFS";
-const VERSION: u32 = 1;
+/// Only a file system that has outgrown the layout of version 1 has this one.
+const VERSION: u32 = 2;
 const SIZE: usize = 256;
+/// Where the fields of version 2 start.
+const GROWTH_AT: usize = 152;
 
 /// Counters that only ever go up stay below this, so adding to them cannot overflow.
 pub const COUNTER_LIMIT: u64 = 1 << 62;
 
-/// What never changes after mkfs.
+/// What mkfs has chosen. Only the geometry ever changes, by growing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Identity {
     pub id: [u8; 16],
@@ -25,12 +28,18 @@ pub struct Identity {
 }
 
 impl Identity {
+    /// Whether this is `other`, or what `other` grows into.
+    pub fn follows(&self, other: &Self) -> bool {
+        let geometry = other.geometry.grown_to(self.geometry.blocks);
+        self == other || geometry.is_some_and(|geometry| *self == Self { geometry, ..*other })
+    }
+
     /// The block in `stored`, if it is ours, intact, and well formed for where it belongs.
     pub fn accept(&self, stored: &[u8]) -> Option<Block> {
         let block = Block::unseal(stored, self.salt)?;
         let role = self.geometry.role(block.home())?;
         let sound = block.is(role)
-            && (role != Role::Node || Node(block.clone()).is_well_formed(self.geometry.data));
+            && (role != Role::Node || Node(block.clone()).is_well_formed(&self.geometry));
         sound.then_some(block)
     }
 
@@ -77,11 +86,11 @@ impl Totals {
             cursor: BlockNo(next()?),
             node_goal: BlockNo(next()?),
         };
-        let sound = geometry.data.contains(totals.root)
-            && totals.free <= geometry.data.len
+        let sound = geometry.is_usable(Run::new(totals.root, 1))
+            && totals.free <= geometry.usable()
             && totals.inodes < COUNTER_LIMIT
             && (2..=COUNTER_LIMIT).contains(&totals.next_inode)
-            && totals.summaries <= geometry.summaries.len;
+            && totals.summaries <= geometry.most_summaries();
         sound.then_some(totals)
     }
 }
@@ -120,18 +129,23 @@ pub enum Unusable {
 impl Superblock {
     pub fn encode(&self) -> Bytes {
         let mut out = Vec::with_capacity(BLOCK_SIZE);
+        let geometry = self.identity.geometry;
         out.put_slice(MAGIC);
-        out.put_u32_le(VERSION);
+        out.put_u32_le(if geometry.is_as_made() { 1 } else { VERSION });
         out.put_u32_le(self.condition as u32);
         out.put_slice(&self.identity.id);
         out.put_slice(&self.identity.hash_key);
         out.put_u64_le(self.identity.salt);
-        out.put_u64_le(self.identity.geometry.blocks);
-        out.put_u64_le(self.identity.geometry.journal.len);
+        out.put_u64_le(geometry.blocks);
+        out.put_u64_le(geometry.first_journal.len);
         out.put_u64_le(self.epoch);
         out.put_u64_le(self.log);
         out.put_u64_le(self.sequence);
         self.totals.encode(&mut out);
+        if !geometry.is_as_made() {
+            out.put_u64_le(geometry.bitmaps.len);
+            out.put_u64_le(geometry.moved_journal());
+        }
         out.resize(SIZE - 4, 0);
         out.put_u32_le(crc_fast::crc32_iscsi(&out));
         out.resize(BLOCK_SIZE, 0);
@@ -146,7 +160,10 @@ impl Superblock {
         let intact = checksum.get_u32_le() == crc_fast::crc32_iscsi(covered);
         let mut fields = &covered[MAGIC.len()..];
         match fields.get_u32_le() {
-            VERSION if intact => Self::decode_fields(fields).ok_or(Unusable::Damaged),
+            version @ 1..=VERSION if intact => {
+                let growth = (version > 1).then(|| &covered[GROWTH_AT..]);
+                Self::decode_fields(fields, growth).ok_or(Unusable::Damaged)
+            }
             version if version > VERSION => Err(Unusable::Newer { version, intact }),
             _ => Err(Unusable::Damaged),
         }
@@ -157,7 +174,7 @@ impl Superblock {
         stored.get(48..)?.try_get_u64_le().ok()
     }
 
-    fn decode_fields(mut fields: &[u8]) -> Option<Self> {
+    fn decode_fields(mut fields: &[u8], growth: Option<&[u8]>) -> Option<Self> {
         let condition = match fields.get_u32_le() {
             1 => Condition::Formatting,
             2 => Condition::Clean,
@@ -169,7 +186,12 @@ impl Superblock {
             id: fields.get_u128_le().to_le_bytes(),
             hash_key: fields.get_u128_le().to_le_bytes(),
             salt: fields.get_u64_le(),
-            geometry: Geometry::new(fields.get_u64_le(), fields.get_u64_le())?,
+            geometry: match (fields.get_u64_le(), fields.get_u64_le(), growth) {
+                (blocks, journal, None) => Geometry::new(blocks, journal)?,
+                (blocks, journal, Some(mut more)) => {
+                    Geometry::with_heads(blocks, journal, more.get_u64_le(), more.get_u64_le())?
+                }
+            },
         };
         Some(Self {
             identity,

@@ -33,7 +33,7 @@ pub fn bytes_in(bytes: &Range<u64>, blocks: Range<u64>) -> Range<u64> {
 
 impl Txn<'_> {
     pub fn decode_extent(&self, item: &Item) -> Step<Span> {
-        let span = Span::decode(item.key().offset, item.value(), self.identity.geometry.data);
+        let span = Span::decode(item.key().offset, item.value(), &self.identity.geometry);
         Ok(span.ok_or(Part::Inode(item.key().ino))?)
     }
 

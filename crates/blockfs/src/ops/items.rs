@@ -153,7 +153,7 @@ mod tests {
         crate::mkfs(&device, Owner::default()).await.unwrap();
         let fs = FileSystem::open(device.clone(), device, Access::ReadWrite);
         let fs = fs.await.unwrap();
-        let first = bucket(&fs.engine.identity.hash_key, b"name");
+        let first = bucket(&fs.engine.identity().hash_key, b"name");
         let key = |slot| Key::new(Ino::ROOT, tag::ENTRY, first + slot);
         let other = Entry {
             ino: Ino(99),

@@ -10,7 +10,7 @@ use crate::layout::block::{BLOCK, BlockNo, Run};
 impl Engine {
     /// Goes once through the data area, while operations go on.
     pub async fn trim(self: &Arc<Self>) -> Result<()> {
-        let mut rest = self.identity.geometry.data;
+        let mut rest = self.identity().geometry.data;
         while rest.len > 0
             && let Some(data) = self.content.next_data(rest.extent()).await?
         {

@@ -295,6 +295,20 @@ async fn commits_resume_once_the_snapshot_that_used_up_the_reserve_is_destroyed(
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_checkpoint_leaves_a_snapshot_no_journal_and_no_deleted_file() {
+    let thin = Thin::formatted(GIB).await;
+    let fs = thin.mount().await;
+    let ino = fs.put(ROOT, "file", noise(0, MIB)).await;
+    fs.sync().await.unwrap();
+    fs.truncate(ino, 4 * KIB).await.unwrap();
+    fs.checkpoint().await.unwrap();
+    assert_eq!(thin.ledger.lock().live.len(), 7);
+    let snapshot = thin.snapshot();
+    let past = FileSystem::open(snapshot.clone(), snapshot, Access::ReadOnly);
+    assert!(past.await.unwrap().content(ino).await == noise(0, MIB)[..4096]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_sync_is_one_flush() {
     let thin = Thin::formatted(GIB).await;
     let fs = thin.mount().await;

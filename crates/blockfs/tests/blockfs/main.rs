@@ -9,6 +9,7 @@ mod damage;
 mod faults;
 mod format;
 mod full_disk;
+mod growth;
 mod model;
 mod random;
 mod rig;

@@ -287,6 +287,10 @@ impl BlockDevice for Rig {
         Ok(true)
     }
 
+    async fn grow(&self, size: u64) -> Result<()> {
+        self.memory.grow(size).await
+    }
+
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {
         self.memory.next_data(within).await
     }

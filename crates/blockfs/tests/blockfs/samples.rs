@@ -1,4 +1,4 @@
-//! Images of version 1, which every later release must read. `docs/formats/blockfs.md` says how
+//! Images of each version, which every later release must read. `docs/formats/blockfs.md` says how
 //! they were made. They are never made again.
 
 use std::collections::BTreeSet;
@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use blockfs::{Access, FileSystem, Kind, Probe, Seek};
+use jbod_device::BlockDevice;
 use jbod_device::testing::MemoryDevice;
 
 use crate::rig::*;
@@ -17,6 +18,19 @@ async fn load(name: &str) -> Arc<Rig> {
     let rig = Rig::over(MemoryDevice::new(image.len() as u64));
     rig.poke(0, &image).await;
     assert_eq!(blockfs::probe(&rig.device()).await.unwrap(), Probe::Ours);
+    rig
+}
+
+/// A sparse sample is its blocks that are not zero, each after its number. The last is there.
+async fn load_sparse(name: &str) -> Arc<Rig> {
+    let samples = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/samples");
+    let rig = Rig::over(MemoryDevice::new(0));
+    for entry in std::fs::read(samples.join(name)).unwrap().chunks(8 + 4096) {
+        let (number, block) = entry.split_first_chunk().unwrap();
+        let at = u64::from_le_bytes(*number) * 4096;
+        rig.grow(at + 4096).await.unwrap();
+        rig.poke(at, block).await;
+    }
     rig
 }
 
@@ -116,4 +130,29 @@ async fn the_crashed_sample_is_replayed_and_its_orphan_and_sweep_are_finished() 
         fs.close().await.unwrap();
     }
     assert_eq!((before.inodes, rig.assert_clean().await.inodes), (125, 124));
+}
+
+#[tokio::test]
+async fn both_samples_of_version_1_grow_into_version_2() {
+    for (name, numbers) in [("v1-clean.img", 0..150), ("v1-crashed.img", 0..110)] {
+        let rig = load(name).await;
+        rig.grow(TIB).await.unwrap();
+        rig.mount().await.close().await.unwrap();
+        assert_eq!(rig.peek(8, 1).await, [2]);
+        rig.assert_clean().await;
+        check(&rig.mount().await, numbers).await;
+    }
+}
+
+#[tokio::test]
+async fn the_grown_sample_is_replayed_from_its_moved_journal() {
+    let rig = load_sparse("v2-crashed.blocks").await;
+    rig.assert_clean().await;
+    let fs = rig.mount().await;
+    check(&fs, 0..150).await;
+    for name in ["past the first summary", "only in the journal"] {
+        assert!(fs.content(fs.find(ROOT, name).await.ino).await == pattern(5000));
+    }
+    fs.close().await.unwrap();
+    rig.assert_clean().await;
 }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -14,7 +15,7 @@ const SECTOR: u64 = 512;
 
 /// A sparse device in memory. Unlike a real one, it can be used again after `close`.
 pub struct MemoryDevice {
-    size: u64,
+    size: AtomicU64,
     state: Mutex<State>,
 }
 
@@ -62,7 +63,7 @@ impl MemoryDevice {
     /// A device of `size` zeros.
     pub fn new(size: u64) -> Self {
         Self {
-            size,
+            size: size.into(),
             state: Mutex::default(),
         }
     }
@@ -88,7 +89,7 @@ impl MemoryDevice {
             unflushed: Vec::new(),
         };
         Self {
-            size: self.size,
+            size: self.size().into(),
             state: Mutex::new(state),
         }
     }
@@ -103,17 +104,22 @@ impl fmt::Display for MemoryDevice {
 #[async_trait]
 impl BlockDevice for MemoryDevice {
     fn size(&self) -> u64 {
-        self.size
+        self.size.load(Ordering::Relaxed)
+    }
+
+    async fn grow(&self, size: u64) -> Result<()> {
+        self.size.fetch_max(size, Ordering::Relaxed);
+        Ok(())
     }
 
     async fn read(&self, at: Address, len: usize) -> Result<Bytes> {
-        Extent::new(at, len as u64).check_within(self.size)?;
+        Extent::new(at, len as u64).check_within(self.size())?;
         Ok(self.state.lock().live.read(at.0, len).into())
     }
 
     async fn write(&self, at: Address, data: Bytes) -> Result<()> {
         let extent = Extent::new(at, data.len() as u64);
-        extent.check_within(self.size)?;
+        extent.check_within(self.size())?;
         let mut state = self.state.lock();
         state.live.write(at.0, &data);
         let start = at.0 - at.0 % SECTOR;
@@ -124,7 +130,7 @@ impl BlockDevice for MemoryDevice {
     }
 
     async fn discard(&self, extent: Extent) -> Result<()> {
-        extent.check_within(self.size)?;
+        extent.check_within(self.size())?;
         let (start, end) = (extent.start.0, extent.end().0);
         // A sector that is only partly discarded takes a new value as a whole, as in a write.
         let first = start.next_multiple_of(SECTOR).min(end);
@@ -151,7 +157,7 @@ impl BlockDevice for MemoryDevice {
     }
 
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {
-        within.check_within(self.size)?;
+        within.check_within(self.size())?;
         let state = self.state.lock();
         let mut held = state.live.held(within.start.0..within.end().0);
         Ok(held.next().map(|mut run| {

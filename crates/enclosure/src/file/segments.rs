@@ -2,11 +2,12 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::{File, Wait};
 use crate::Space;
-use crate::geometry::split;
+use crate::geometry::{MAX_SIZE, split};
 
 /// The bytes in each file but the last.
 pub(crate) const SEGMENT: u64 = 1 << 40;
@@ -17,16 +18,26 @@ struct Segment {
 }
 
 /// Its owner calls `sync` from one thread at a time.
-pub(crate) struct Segments(Vec<Segment>);
+pub(crate) struct Segments(Vec<OnceLock<Segment>>);
 
 impl Segments {
     pub(crate) fn new(files: Vec<Box<dyn File>>) -> Self {
-        // A process that was killed may have left writes in the page cache.
-        let segment = |file| Segment {
-            file,
-            unsynced: AtomicBool::new(true),
-        };
-        Self(files.into_iter().map(segment).collect())
+        let segments = Self((0..MAX_SIZE / SEGMENT).map(|_| OnceLock::new()).collect());
+        segments.extend(files);
+        segments
+    }
+
+    /// Adds files after the last, while others use those before.
+    pub(crate) fn extend(&self, files: Vec<Box<dyn File>>) {
+        for (place, file) in self.0[self.all().count()..].iter().zip(files) {
+            // A process that was killed may have left writes in the page cache.
+            let unsynced = AtomicBool::new(true);
+            place.get_or_init(|| Segment { file, unsynced });
+        }
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Segment> {
+        self.0.iter().map_while(OnceLock::get)
     }
 
     /// For each file that `range` touches: the file, where it starts, and the range inside it.
@@ -35,7 +46,9 @@ impl Segments {
             let index = piece.start / SEGMENT;
             let base = index * SEGMENT;
             (
-                &self.0[index as usize],
+                self.0[index as usize]
+                    .get()
+                    .expect("every byte of the disks has its file"),
                 base,
                 piece.start - base..piece.end - base,
             )
@@ -92,14 +105,13 @@ impl File for Segments {
 
     fn sync(&self) -> io::Result<()> {
         let unsynced = |segment: &&Segment| segment.unsynced.swap(false, Ordering::SeqCst);
-        self.0
-            .iter()
+        self.all()
             .filter(unsynced)
             .try_for_each(|segment| segment.file.sync())
     }
 
     fn space(&self) -> io::Result<Option<Space>> {
-        let each = self.0.iter().map(|segment| segment.file.space());
+        let each = self.all().map(|segment| segment.file.space());
         let each: Vec<_> = each.collect::<io::Result<_>>()?;
         Ok(each.into_iter().flatten().reduce(|all, next| Space {
             holes: all.holes + next.holes,
@@ -108,8 +120,6 @@ impl File for Segments {
     }
 
     fn forget_cached(&self) {
-        self.0
-            .iter()
-            .for_each(|segment| segment.file.forget_cached());
+        self.all().for_each(|segment| segment.file.forget_cached());
     }
 }

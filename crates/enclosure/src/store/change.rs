@@ -56,7 +56,7 @@ impl Store {
         }
         let have_last = head > 0 && pages.end - pages.start == 1;
         whole.resize(((pages.end - pages.start) * PAGE) as usize, 0);
-        if tail > 0 && !have_last && bytes.end < self.pages.size {
+        if tail > 0 && !have_last && bytes.end < self.pages.size() {
             let last = self.load_verified(intent, pages.end - 1..pages.end)?.data;
             whole[head + data.len()..].copy_from_slice(&last[tail..]);
         }
@@ -99,7 +99,7 @@ impl Store {
 
     pub(crate) fn discard(&self, bytes: Range<u64>) -> Result<()> {
         self.check()?;
-        let last = if bytes.end == self.pages.size {
+        let last = if bytes.end == self.pages.size() {
             pages_of(&bytes).end
         } else {
             bytes.end / PAGE

@@ -1,4 +1,4 @@
-//! The file `enclosure`: a label that never changes, and two copies of the state that does.
+//! The file `enclosure`: a label, which changes only when the disks grow, and two copies of the state.
 //!
 //! The state is changed by overwriting the copy that may not be durable, so a power cut always
 //! leaves one whole copy that is at least as new as the last change that returned.
@@ -17,13 +17,17 @@ pub(crate) const NAME: &str = "enclosure";
 const MAGIC: &[u8; 8] = b"JBODENCL";
 const VERSION: u32 = 1;
 const LABEL_LEN: u64 = 44;
+/// Follows the label of disks that have grown.
+const GROWTH_LEN: u64 = 12;
 const SLOT: u64 = 4096;
 
-/// What an enclosure is, for its whole life.
+/// What an enclosure is. It lies in one sector, so it is replaced whole or not at all.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Label {
     pub(crate) geometry: Geometry,
     pub(crate) identity: u128,
+    /// What each disk had before it grew.
+    pub(crate) first_disk_size: u64,
 }
 
 /// What must be durable before a write may go ahead.
@@ -49,18 +53,27 @@ impl Label {
         Self {
             geometry,
             identity: draw() << 64 | draw(),
+            first_disk_size: geometry.disk_size(),
         }
     }
 
-    /// The whole file of a new enclosure.
-    pub(crate) fn new_file(&self) -> Vec<u8> {
+    pub(super) fn encode(&self) -> Vec<u8> {
         let mut label = MAGIC.to_vec();
         label.put_u32_le(VERSION);
         label.put_u32_le(self.geometry.disks());
         label.put_u64_le(self.geometry.disk_size());
         label.put_u128_le(self.identity);
+        let mut label = seal(label);
+        if self.first_disk_size != self.geometry.disk_size() {
+            label.extend(seal(self.first_disk_size.to_le_bytes().into()));
+        }
+        label
+    }
+
+    /// The whole file of a new enclosure.
+    pub(crate) fn new_file(&self) -> Vec<u8> {
         let state = State::default().encode();
-        let mut slots = [seal(label), state.clone(), state];
+        let mut slots = [self.encode(), state.clone(), state];
         slots
             .iter_mut()
             .for_each(|slot| slot.resize(SLOT as usize, 0));
@@ -68,7 +81,7 @@ impl Label {
     }
 
     pub(crate) fn load(file: &dyn File) -> Result<Self> {
-        Self::decode(&file.read_vec(0..LABEL_LEN)?)
+        Self::decode(&file.read_vec(0..LABEL_LEN + GROWTH_LEN)?)
     }
 
     fn decode(bytes: &[u8]) -> Result<Self> {
@@ -83,9 +96,12 @@ impl Label {
         }
         let mut rest = &unseal(bytes, LABEL_LEN as usize - 4).ok_or_else(corrupt)?[12..];
         let geometry = Geometry::new(rest.get_u32_le(), rest.get_u64_le());
+        let geometry = geometry.map_err(|_| corrupt())?;
+        let growth = unseal(&bytes[LABEL_LEN as usize..], GROWTH_LEN as usize - 4);
         Ok(Self {
-            geometry: geometry.map_err(|_| corrupt())?,
+            geometry,
             identity: rest.get_u128_le(),
+            first_disk_size: growth.map_or(geometry.disk_size(), |mut size| size.get_u64_le()),
         })
     }
 }

@@ -17,18 +17,19 @@ mod tests;
 
 use std::io;
 use std::ops::Range;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use self::header::{Label, State};
 use self::intent::{Intent, REGION};
 use self::live::{CacheId, Live};
 use self::pages::{PAGE, Pages, pages_of};
-use crate::Space;
 use crate::error::{Error, Result};
 use crate::file::{File, MemoryFile, SEGMENT, Segments};
+use crate::{Geometry, Space};
 
 /// The open files of an enclosure.
 pub(crate) struct Files {
@@ -50,7 +51,11 @@ impl Files {
             label,
             header,
             live,
-            pages: Pages { data, sums, size },
+            pages: Pages {
+                data,
+                sums,
+                size: size.into(),
+            },
             cache,
             lost: Vec::new(),
         }
@@ -58,7 +63,7 @@ impl Files {
 }
 
 pub(crate) struct Store {
-    pub(crate) label: Label,
+    label: RwLock<Label>,
     header: Box<dyn File>,
     live: Live,
     pages: Pages,
@@ -79,7 +84,7 @@ impl Store {
 
     fn new(files: Files, state: State) -> Self {
         Self {
-            label: files.label,
+            label: files.label.into(),
             header: files.header,
             live: Live::new(files.live, files.cache),
             pages: files.pages,
@@ -101,7 +106,7 @@ impl Store {
 
         let (State { hot, damaged, .. }, lost) = (state.clone(), std::mem::take(&mut files.lost));
         let store = Self::new(files, state);
-        let count = store.pages.size.div_ceil(PAGE);
+        let count = store.pages.size().div_ceil(PAGE);
         let clip = |pages: Range<u64>| pages.start.min(count)..pages.end.min(count);
         if let Some(change) = store.live.inherited()? {
             store
@@ -128,6 +133,32 @@ impl Store {
             }
         }
         Ok(store)
+    }
+
+    pub(crate) fn label(&self) -> Label {
+        *self.label.read()
+    }
+
+    /// Takes a larger geometry, durably. `extend` must make the files that long, durably, and give
+    /// the data files from the one numbered as its argument says.
+    pub(crate) fn grow(
+        &self,
+        geometry: Geometry,
+        extend: impl FnOnce(u64) -> Result<Vec<Box<dyn File>>>,
+    ) -> Result<()> {
+        let _no_change = self.intent.lock();
+        self.check()?;
+        let label = Label {
+            geometry,
+            ..self.label()
+        };
+        let files = extend(self.pages.size().div_ceil(SEGMENT))?;
+        self.header.write(0, &label.encode())?;
+        self.header.sync().map_err(|error| self.fail(error))?;
+        self.pages.data.extend(files);
+        self.pages.size.store(geometry.size(), Ordering::Release);
+        *self.label.write() = label;
+        Ok(())
     }
 
     pub(crate) fn generation(&self) -> u64 {

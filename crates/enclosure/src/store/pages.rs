@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use jbod_device::spare::Buffer;
@@ -37,7 +38,7 @@ pub(crate) struct Pages {
     pub(crate) data: Segments,
     pub(crate) sums: Box<dyn File>,
     /// The bytes that users can address. The last page is padded with zeros.
-    pub(crate) size: u64,
+    pub(crate) size: AtomicU64,
 }
 
 /// Pages as they were read, not yet verified.
@@ -89,6 +90,10 @@ impl Loaded {
 }
 
 impl Pages {
+    pub(crate) fn size(&self) -> u64 {
+        self.size.load(Ordering::Acquire)
+    }
+
     /// The pages, if they are all in memory and intact.
     pub(crate) fn load_cached(&self, pages: Range<u64>) -> Option<Loaded> {
         let mut loaded = Loaded::room_for(&pages);
@@ -139,7 +144,7 @@ impl Pages {
             .zip(first + 1..)
             .take_while(|(page, next)| page == next)
             .count() as u64;
-        Some(first * PAGE..self.size.min((first + 1 + more) * PAGE))
+        Some(first * PAGE..self.size().min((first + 1 + more) * PAGE))
     }
 
     /// The first of `pages` that holds data, or whose checksum says that it should.

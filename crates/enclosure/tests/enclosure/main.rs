@@ -3,6 +3,7 @@
 mod damage;
 mod directory;
 mod disks;
+mod growth;
 mod lease;
 mod samples;
 

@@ -76,7 +76,7 @@ impl Shared {
 
     async fn connect_and_replay(&self) -> Result<Device> {
         let device = self.connector.connect().await?;
-        if device.size() != self.size {
+        if device.size() < self.size() {
             return Err(Error::Swapped {
                 device: self.connector.to_string(),
             });

@@ -24,8 +24,11 @@ impl Change {
         }
     }
 
-    pub(super) async fn apply(&self, device: Device) -> Result<()> {
+    pub(super) async fn apply(&self, device: Device, from_reserve: bool) -> Result<()> {
         match self {
+            Self::Write(at, data) if from_reserve => {
+                device.write_from_reserve(*at, data.clone()).await
+            }
             Self::Write(at, data) => device.write(*at, data.clone()).await,
             Self::Discard(extent) => device.discard(*extent).await,
         }
@@ -161,7 +164,12 @@ impl Log {
                 |&at: &usize| rest[..at].iter().any(|earlier| earlier.overlaps(&rest[at]));
             let together;
             (together, rest) = rest.split_at((1..most).find(clashes).unwrap_or(most));
-            try_join_all(together.iter().map(|change| change.apply(device.clone()))).await?;
+            try_join_all(
+                together
+                    .iter()
+                    .map(|change| change.apply(device.clone(), true)),
+            )
+            .await?;
         }
         Ok(())
     }

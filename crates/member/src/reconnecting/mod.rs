@@ -10,6 +10,7 @@ mod log;
 use std::fmt;
 use std::io::ErrorKind;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -40,7 +41,9 @@ pub struct Reconnecting {
 
 struct Shared {
     connector: Arc<dyn Connector>,
-    size: u64,
+    /// A later connection may have more, which counts only once this has asked to grow.
+    size: AtomicU64,
+    is_copy_on_write: bool,
     timeout: Duration,
     state: Mutex<State>,
     /// The connection has come or gone.
@@ -139,7 +142,8 @@ impl Reconnecting {
         let (device, grown) = (connector.connect().await?, Arc::new(Notify::new()));
         let shared = Arc::new(Shared {
             connector,
-            size: device.size(),
+            size: device.size().into(),
+            is_copy_on_write: device.is_copy_on_write(),
             timeout: timeout.min(LONGEST_TIMEOUT),
             first: budget.is_none().then(|| device.clone()),
             state: Mutex::new(State {
@@ -163,6 +167,10 @@ impl Reconnecting {
 }
 
 impl Shared {
+    fn size(&self) -> u64 {
+        self.size.load(Ordering::Relaxed)
+    }
+
     /// The connection, if there is one now.
     fn device(&self) -> Option<Device> {
         match &self.state.lock().connection {
@@ -240,16 +248,17 @@ impl Shared {
         self.changed.notify_waiters();
     }
 
-    async fn change(&self, change: Change) -> Result<()> {
-        change.extent().check_within(self.size)?;
+    async fn change(&self, change: Change, from_reserve: bool) -> Result<()> {
+        change.extent().check_within(self.size())?;
         let change = &change;
         if self.first.is_some() {
-            let apply = |device, _| async move { change.apply(device).await.map(Some) };
+            let apply =
+                |device, _| async move { change.apply(device, from_reserve).await.map(Some) };
             return self.retry(apply).await;
         }
         self.flush_if_over(Threshold::Full).await?;
         self.retry(|device, epoch| async move {
-            change.apply(device).await?;
+            change.apply(device, from_reserve).await?;
             // On a later connection, the log may have been replayed without it.
             Ok(self.update_log(epoch, |log| log.push(change.clone())))
         })
@@ -327,7 +336,7 @@ impl State {
 #[async_trait]
 impl BlockDevice for Reconnecting {
     fn size(&self) -> u64 {
-        self.shared.size
+        self.shared.size()
     }
 
     async fn read(&self, at: Address, len: usize) -> Result<Bytes> {
@@ -338,11 +347,28 @@ impl BlockDevice for Reconnecting {
     }
 
     async fn write(&self, at: Address, data: Bytes) -> Result<()> {
-        self.shared.change(Change::Write(at, data)).await
+        self.shared.change(Change::Write(at, data), false).await
+    }
+
+    fn is_copy_on_write(&self) -> bool {
+        self.shared.is_copy_on_write
+    }
+
+    async fn write_from_reserve(&self, at: Address, data: Bytes) -> Result<()> {
+        self.shared.change(Change::Write(at, data), true).await
+    }
+
+    async fn grow(&self, size: u64) -> Result<()> {
+        let grow = |device: Device, _| async move {
+            device.grow(size).await.map(|()| Some(device.size()))
+        };
+        let grown = self.shared.retry(grow).await?;
+        self.shared.size.fetch_max(grown, Ordering::Relaxed);
+        Ok(())
     }
 
     async fn discard(&self, extent: Extent) -> Result<()> {
-        self.shared.change(Change::Discard(extent)).await
+        self.shared.change(Change::Discard(extent), false).await
     }
 
     async fn flush(&self) -> Result<()> {

@@ -2,8 +2,8 @@
 //! believed unless it fits its request.
 
 use std::fmt;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -23,7 +23,7 @@ const IN_FLIGHT: u64 = 8 << 20;
 pub(super) struct RemoteDevice {
     pub(super) connection: Connection,
     pub(super) role: Role,
-    pub(super) size: u64,
+    pub(super) size: AtomicU64,
     /// Whether the server has refused stages, as an older one does.
     pub(super) lacks_stages: AtomicBool,
 }
@@ -54,7 +54,7 @@ impl RemoteDevice {
                 device: self.to_string(),
             });
         }
-        extent.check_within(self.size)
+        extent.check_within(self.size())
     }
 
     async fn read_piece(&self, piece: Extent) -> Result<Bytes> {
@@ -79,12 +79,12 @@ impl RemoteDevice {
 #[async_trait]
 impl BlockDevice for RemoteDevice {
     fn size(&self) -> u64 {
-        self.size
+        self.size.load(Relaxed)
     }
 
     async fn read(&self, at: Address, len: usize) -> Result<Bytes> {
         let extent = Extent::new(at, len as u64);
-        extent.check_within(self.size)?;
+        extent.check_within(self.size())?;
         match extent.len {
             0 => self.connection.check().map(|()| Bytes::new()),
             1..=READ_PIECE => self.read_piece(extent).await,
@@ -158,8 +158,29 @@ impl BlockDevice for RemoteDevice {
         (outcome.map(|()| true)).or_else(|_| self.connection.check().map(|()| false))
     }
 
+    async fn grow(&self, size: u64) -> Result<()> {
+        self.check_change(Extent::new(Address(0), 0))?;
+        if size <= self.size() {
+            return Ok(());
+        }
+        let grown = match self.connection.call(Request::Grow(size)).await {
+            Err(Error::Protocol { device, .. }) if self.connection.check().is_ok() => {
+                let reason = "its server is too old for that; upgrade jbod_server there".into();
+                return Err(Error::CannotGrow { device, reason });
+            }
+            reply => reply?.span.len,
+        };
+        if grown < size {
+            return Err(self
+                .connection
+                .violation("it grew by less than it was asked to"));
+        }
+        self.size.fetch_max(grown, Relaxed);
+        Ok(())
+    }
+
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {
-        within.check_within(self.size)?;
+        within.check_within(self.size())?;
         let found = self
             .connection
             .call(Request::NextData(span(within)))

@@ -96,7 +96,7 @@ pub(super) async fn connect(
     Ok(Arc::new(RemoteDevice {
         connection,
         role,
-        size: greeting.size(),
+        size: greeting.size().into(),
         lacks_stages: false.into(),
     }))
 }

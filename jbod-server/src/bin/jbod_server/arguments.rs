@@ -48,7 +48,8 @@ pub struct Arguments {
     #[arg(long, value_name = "N")]
     pub disks: Option<u32>,
 
-    /// The size of each disk, such as 256M or 1T [default: 64K, or what DIR holds]
+    /// The size of each disk, such as 256M or 1T [default: 64K, or what DIR holds]; disks that
+    /// `jbodadm resize` has enlarged keep their size
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub disk_size: Option<u64>,
 

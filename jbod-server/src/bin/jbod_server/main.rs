@@ -115,8 +115,8 @@ async fn open(arguments: &Arguments) -> anyhow::Result<Enclosure> {
             && enclosure.geometry() == Geometry::CLASSIC
         {
             tracing::warn!(
-                "these disks hold only 1 MiB, and cannot grow; \
-                 for files, start in a new directory with --disk-size, such as 4G"
+                "these disks hold only 1 MiB; for files, start in a new directory \
+                 with --disk-size, such as 4G, or enlarge them with `jbodadm resize`"
             );
         }
         enclosure

@@ -9,6 +9,7 @@ mod members;
 mod nbd;
 mod overwrite;
 mod progress;
+mod resize;
 mod scrub;
 mod simulate;
 mod status;
@@ -43,6 +44,7 @@ struct Cli {
 enum Command {
     Create(create::Args),
     Status(status::Args),
+    Resize(resize::Args),
     Import(import::Args),
     Export(export::Args),
     Scrub(scrub::Args),
@@ -59,6 +61,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Create(args) => create::run(args).await,
         Command::Status(args) => status::run(args).await,
+        Command::Resize(args) => resize::run(args).await,
         Command::Import(args) => import::run(args).await,
         Command::Export(args) => export::run(args).await,
         Command::Scrub(args) => scrub::run(args).await,

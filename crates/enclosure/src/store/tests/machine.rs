@@ -75,7 +75,8 @@ impl Machine {
 
     fn files(&self) -> Files {
         let (cache, mut opened) = (CacheId::new(self.hardware().boots + 1), 0);
-        Files::with(self.label, cache, || {
+        let stored = (self.hardware().images.first()).map(|header| Label::load(&header.cached));
+        Files::with(stored.map_or(self.label, Result::unwrap), cache, || {
             opened += 1;
             let images = &mut self.hardware().images;
             images.resize_with(images.len().max(opened), Image::default);

@@ -163,3 +163,31 @@ fn a_bad_sector_is_damage_that_stops_no_recovery_and_heals_when_written() {
         assert_eq!(store.read(&(0..3 * PAGE)).unwrap(), ONES.repeat(3));
     }
 }
+
+#[test]
+fn a_power_cut_while_the_disks_grow_leaves_either_size_and_every_byte() {
+    let (old, new) = (PAGE + 256, 1 << 30);
+    let mut sizes = std::collections::BTreeSet::new();
+    for seed in 0..60 {
+        let machine = Machine::new(old);
+        let store = machine.open().unwrap();
+        store.write(256, &ONES).unwrap();
+        store.flush().unwrap();
+        machine.hardware().steps_left = Some(seed % 3);
+        let grown = store.grow(crate::Geometry::new(1, new).unwrap(), |_| Ok(Vec::new()));
+        machine.hardware().steps_left = None;
+        machine.cut_power(&mut Rng::with_seed(seed.into()));
+        let store = machine.open().unwrap();
+        let size = store.label().geometry.size();
+        assert!(size == new || (size == old && grown.is_err()));
+        assert_eq!(store.read(&(256..old)).unwrap(), ONES[..]);
+        if size == new {
+            assert_eq!(
+                store.read(&(old..old + PAGE)).unwrap(),
+                vec![0; PAGE as usize]
+            );
+        }
+        sizes.insert((size, grown.is_ok()));
+    }
+    assert_eq!(sizes.len(), 3);
+}
