@@ -31,6 +31,11 @@ impl Space {
         self.free
     }
 
+    /// Equal for devices that share their room.
+    pub fn storage(self) -> u64 {
+        self.storage
+    }
+
     /// Of members end to end, each given with its size. They are taken to fill in order, so the
     /// first that runs out of storage hides the room of all after it.
     pub fn linear(members: impl IntoIterator<Item = (Option<Self>, u64)>) -> Option<Self> {
