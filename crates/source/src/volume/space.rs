@@ -30,17 +30,54 @@ impl LastUsage {
         }
         let mut space = translate::space(*last);
         if let Some(limit) = beneath.and_then(|beneath| beneath.limit()) {
-            let blocks = limit / u64::from(space.block_size);
-            if device.is_copy_on_write() && blocks < space.available_blocks {
-                // A thin volume's own size says nothing, so it is as large as it can get.
-                let inodes_per_block = space.free_files / space.available_blocks;
-                space.blocks = space.blocks - space.free_blocks + blocks;
-                space.free_blocks = blocks;
-                space.files = space.files - space.free_files + blocks * inodes_per_block;
-                space.free_files = blocks * inodes_per_block;
-            }
-            space.available_blocks = space.available_blocks.min(blocks);
+            space.limit_to(limit, device.is_copy_on_write());
         }
         Ok(space)
+    }
+}
+
+impl Space {
+    /// A thin volume's own size says nothing, so it is shown as large as it can get.
+    fn limit_to(&mut self, bytes: u64, is_thin: bool) {
+        let blocks = bytes / u64::from(self.block_size);
+        if is_thin && blocks < self.available_blocks {
+            let free_files = blocks * (self.free_files / self.available_blocks);
+            self.blocks = self.blocks - self.free_blocks + blocks;
+            self.files = self.files - self.free_files + free_files;
+            (self.free_blocks, self.free_files) = (blocks, free_files);
+        }
+        self.available_blocks = self.available_blocks.min(blocks);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_thin_volume_is_as_large_as_what_it_holds_and_the_room_that_is_left() {
+        let shown = |room: u64, is_thin| {
+            let mut space = Space {
+                block_size: 4096,
+                blocks: 1000,
+                free_blocks: 900,
+                available_blocks: 890,
+                files: 7 + 890 * 16,
+                free_files: 890 * 16,
+                longest_name: 255,
+            };
+            space.limit_to(room * 4096, is_thin);
+            let used_files = space.files - space.free_files;
+            (
+                space.blocks,
+                space.free_blocks,
+                space.available_blocks,
+                used_files,
+            )
+        };
+        assert_eq!(shown(50, true), (150, 50, 50, 7));
+        assert_eq!(shown(0, true), (100, 0, 0, 7));
+        assert_eq!(shown(5000, true), (1000, 900, 890, 7));
+        assert_eq!(shown(50, false), (1000, 900, 50, 7));
     }
 }

@@ -2,11 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::checker::{content, extent};
-use super::schedule::{ORIGIN, SECTORS, SIZE, Schedule, label_on, millis};
+use super::schedule::{MAX_SIZE, ORIGIN, SECTORS, SIZE, Schedule, label_on, millis};
 use crate::PAGE;
 use crate::label::Label;
 use crate::tests::server::Server;
@@ -58,10 +58,14 @@ impl Schedule {
                     let (rig, open) = (self.rig.clone(), self.open.clone());
                     let replaces = self.random.bool();
                     (self.calls).spawn(async move {
-                        let _ = match replaces {
-                            true => rig.replace(&open, victim.into(), new, false).await,
-                            false => rig.add(&open, new, false).await,
+                        let taking_in = async {
+                            match replaces {
+                                true => rig.replace(&open, victim.into(), new, false).await,
+                                false => rig.add(&open, new, false).await,
+                            }
                         };
+                        // For one that has lost its first label, it would wait the rig's whole hour.
+                        let _ = timeout(millis(600_000), taking_in).await;
                     });
                 }
             }
@@ -70,6 +74,12 @@ impl Schedule {
                 self.calls.spawn(async move {
                     let _ = mirror.remove(&char::from(victim).to_string()).await;
                 });
+            }
+            18 if self.random.bool() => {
+                // Mostly by enough to make the regions larger.
+                let size = MAX_SIZE.min(self.open.device.size() << self.random.u8(1..10));
+                let device = self.open.device.clone();
+                self.calls.spawn(async move { _ = device.grow(size).await });
             }
             17 if self.checker.harsh => {
                 let page = self.random.u64(ORIGIN / PAGE..(ORIGIN + SIZE) / PAGE);

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use fastrand::Rng;
+use jbod_device::testing::MemoryDevice;
 use jbod_device::{ArrayError, Error};
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
@@ -19,6 +20,8 @@ use crate::{Kind, MemberState, PAGE, Status, Tuning};
 
 pub const SECTORS: usize = 128;
 pub const SIZE: u64 = (SECTOR * SECTORS) as u64;
+/// What the mirror may grow to. Calls stay within its first size.
+pub const MAX_SIZE: u64 = 128 << 20;
 pub const ORIGIN: u64 = 16 * KIB;
 const STEPS: usize = 100;
 
@@ -49,6 +52,7 @@ impl Schedule {
     pub async fn new(seed: u64) -> Self {
         let mut random = Rng::with_seed(seed);
         let mut rig = Rig::blank(Kind::Mirror, &[ORIGIN + SIZE; 4], seed << 8);
+        rig.servers[3].state().disk = MemoryDevice::new(ORIGIN + MAX_SIZE);
         rig.timeout = Duration::from_secs(3600);
         rig.tuning = Tuning {
             region: Some(PAGE << random.u8(..2)),
