@@ -130,7 +130,8 @@ async fn a_power_cut_at_any_call_of_a_growth_under_load_leaves_either_size_and_a
         rig.unhook();
         fs.close().await.unwrap();
         rig.assert_clean().await;
-        for cut in std::mem::take(&mut *cuts.lock()) {
+        let cuts = std::mem::take(&mut *cuts.lock());
+        for cut in cuts {
             let rig = Rig::over(cut);
             rig.assert_clean().await;
             let fs = rig.open(Access::ReadOnly).await.unwrap();
