@@ -105,7 +105,7 @@ fn metrics_are_served_on_loopback_and_no_name_forges_one() {
 
 #[test]
 fn a_mount_answers_although_the_last_one_with_its_device_number_is_slow_to_end() {
-    if !has_fuse() || !is_root() {
+    if !has_fuse() || !rustix::process::geteuid().is_root() {
         return;
     }
     let (first, second) = (Local::new(), Local::new());
