@@ -113,18 +113,6 @@ impl BucketDevice {
             }
         }
     }
-
-    async fn commit(&self) -> Result<()> {
-        let session = &self.session;
-        let (uploads, wanted) = session
-            .until(|state| Some((state.flush(), state.wanted)))
-            .await?;
-        session.upload(uploads);
-        session.wake();
-        session
-            .until(|state| (state.committed.serial >= wanted.serial).then_some(()))
-            .await
-    }
 }
 
 #[async_trait]
@@ -191,7 +179,7 @@ impl BlockDevice for BucketDevice {
 
     async fn flush(&self) -> Result<()> {
         self.when(|_| Some(())).await?;
-        self.commit().await
+        self.session.commit().await
     }
 
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {
@@ -224,7 +212,7 @@ impl BlockDevice for BucketDevice {
             Ok(()) if self.token.is_none() => return Ok(()),
             closing => closing?,
         }
-        self.commit().await?;
+        session.commit().await?;
         if let Err(error) = session.delete_dead().await {
             tracing::warn!("{self}: dead objects are left for the next writer: {error}");
         }

@@ -100,6 +100,11 @@ impl Index {
             .collect()
     }
 
+    /// The serial that has last made an object dead, or 0.
+    pub fn last_death(&self) -> u64 {
+        self.dead.back().map_or(0, |&(serial, _)| serial)
+    }
+
     /// Up to `most` objects that a head which has committed `serial` has no use for.
     pub fn dead_at(&self, serial: u64, most: usize) -> Vec<Name> {
         let dead = self.dead.iter().take_while(|(died, _)| *died <= serial);

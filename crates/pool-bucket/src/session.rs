@@ -59,6 +59,14 @@ impl Session {
             let mut has_warned = false;
             loop {
                 sleep(RENEW_EVERY).await;
+                // A pool does not flush for the sake of discards, and their objects cost money.
+                let has_discards = {
+                    let state = this.state.lock();
+                    state.index.last_death() > state.committed.serial
+                };
+                if has_discards && this.commit().await.is_err() {
+                    return;
+                }
                 let outcome = this.delete_dead().await;
                 if let (Err(error), false) = (&outcome, has_warned) {
                     tracing::warn!(
@@ -116,6 +124,17 @@ impl Session {
                 this.wake();
             });
         }
+    }
+
+    /// Makes durable all that has been written or discarded.
+    pub async fn commit(self: &Arc<Self>) -> Result<()> {
+        let (uploads, wanted) = self
+            .until(|state| Some((state.flush(), state.wanted)))
+            .await?;
+        self.upload(uploads);
+        self.wake();
+        self.until(|state| (state.committed.serial >= wanted.serial).then_some(()))
+            .await
     }
 
     /// Writes the head whenever a flush is ready or the lease is due, and last without a holder.

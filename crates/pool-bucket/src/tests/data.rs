@@ -59,9 +59,6 @@ async fn large_writes_go_out_side_by_side_and_wait_when_the_store_is_slow() {
 
     let before = machine.bucket.requests();
     discard(&device, MIB, 64 * MIB).await;
-    sleep(Duration::from_secs(20)).await;
-    assert_eq!(objects.keys().len(), 17, "no flush has covered the discard");
-    device.flush().await.unwrap();
     sleep(Duration::from_secs(6)).await;
     assert_eq!(objects.keys(), ["head"]);
     assert_eq!(machine.bucket.requests().delete - before.delete, 1);
@@ -204,7 +201,7 @@ async fn the_sample_of_format_1_opens_and_a_newer_or_damaged_head_does_not() {
 
 /// Writers follow each other, each with requests that fail or come hours late, and none ever ends.
 #[tokio::test(start_paused = true)]
-async fn every_writer_finds_exactly_what_some_last_flush_covered() {
+async fn every_writer_finds_one_whole_state_from_the_last_flush_on() {
     const SPAN: u64 = 6000;
     /// Around the boundary of a cell.
     const BASE: u64 = 5 * MIB - SPAN / 2;
@@ -245,8 +242,8 @@ async fn every_writer_finds_exactly_what_some_last_flush_covered() {
                         random.fill(&mut model[range.clone()]);
                         device.write(at, model[range].to_vec().into()).await?;
                     }
+                    possible.push(model.clone());
                     if random.u8(..4) > 0 {
-                        possible.push(model.clone());
                         device.flush().await?;
                         possible = vec![model.clone()];
                     } else {
