@@ -27,6 +27,14 @@ pub fn acts_for(user: u32, owner: u32) -> bool {
     user == owner || user == ROOT
 }
 
+fn check_holder(holder: u32, owner: u32) -> io::Result<()> {
+    if acts_for(holder, owner) {
+        return Ok(());
+    }
+    let message = format!("user {holder} holds its control channel");
+    Err(io::Error::new(io::ErrorKind::PermissionDenied, message))
+}
+
 /// Only Linux has abstract names.
 fn address(name: &str) -> PathBuf {
     match cfg!(target_os = "linux") {
@@ -114,6 +122,29 @@ impl Connection {
         acts_for(geteuid().as_raw(), owner).then(|| Self(BufReader::new(stream)))
     }
 
+    /// Fails with `PermissionDenied` if the name's holder is neither `owner` nor root, and with
+    /// `ConnectionRefused` if nobody has it. Nothing has been sent by then.
+    pub async fn connect_to(name: &str, owner: u32) -> io::Result<Self> {
+        let stream = match timeout(MESSAGE_TIMEOUT, UnixStream::connect(address(name))).await? {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                Err(io::ErrorKind::ConnectionRefused.into())
+            }
+            connected => connected,
+        }?;
+        check_holder(stream.peer_cred()?.uid(), owner)?;
+        Ok(Self(BufReader::new(stream)))
+    }
+
+    /// The id of the process at the other end.
+    pub fn peer_process(&self) -> Option<u32> {
+        self.0.get_ref().peer_cred().ok()?.pid()?.try_into().ok()
+    }
+
+    /// The bare socket, for another framing. Nothing must have been received yet.
+    pub fn into_stream(self) -> UnixStream {
+        self.0.into_inner()
+    }
+
     /// Sends one message.
     pub async fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
         timeout(MESSAGE_TIMEOUT, self.0.write_all(&line_of(message)?)).await?
@@ -152,10 +183,7 @@ impl BlockingConnection {
         let address = blocking::SocketAddr::from_abstract_name(name)?;
         let stream = blocking::UnixStream::connect_addr(&address)?;
         let peer = rustix::net::sockopt::socket_peercred(&stream)?.uid.as_raw();
-        if !acts_for(peer, owner) {
-            let message = format!("user {peer} holds its control channel");
-            return Err(io::Error::new(io::ErrorKind::PermissionDenied, message));
-        }
+        check_holder(peer, owner)?;
         Ok(Self(io::BufReader::new(stream)))
     }
 

@@ -1,0 +1,187 @@
+//! The calls on volumes and snapshots.
+//!
+//! Whatever writes a volume or replaces its content first takes the volume's lock. That lasts
+//! through a change of owner, during which the pool itself knows of no open volume.
+
+use std::hash::Hasher;
+use std::sync::Arc;
+use std::time::Duration;
+
+use jbod_device::{Address, Device, Error, Extent, Result};
+use jbod_member::DEFAULT_TIMEOUT;
+use jbod_pool::{Guid, SnapshotInfo, Usage, VolumeInfo};
+use siphasher::sip128::{Hasher128, SipHasher24};
+use tokio::time::{Instant, sleep};
+
+use super::SharedPool;
+use crate::holder::{Holder, Visit};
+use crate::request::{Access, Change, Reply, Request};
+use crate::wire::{self, extent_of};
+use crate::{HostError, OpenVolume};
+
+/// `umount` returns before the program behind the mount has flushed and let the volume go.
+const HANDOVER: Duration = Duration::from_secs(3);
+
+impl SharedPool {
+    /// All of them, hidden ones too.
+    pub async fn volumes(&self) -> Result<Vec<VolumeInfo>> {
+        expect!(self, Volumes, Request::Volumes)
+    }
+
+    /// One of them.
+    pub async fn volume(&self, name: &str) -> Result<VolumeInfo> {
+        expect!(self, Volume, Request::Volume { name: name.into() })
+    }
+
+    /// What [`volumes`](Self::volumes) has given after this call is current while this stays the same.
+    pub async fn catalog_version(&self) -> Result<Guid> {
+        expect!(self, CatalogVersion, Request::CatalogVersion)
+    }
+
+    /// What each volume and snapshot holds. It reads the pool's whole tree.
+    pub async fn usage(&self) -> Result<Vec<Usage>> {
+        expect!(self, Usage, Request::Usage)
+    }
+
+    /// Whether the volume differs from its newest snapshot or rollback.
+    pub async fn is_written_since_snapshot(&self, name: &str) -> Result<bool> {
+        expect!(self, IsWritten, Request::IsWritten { name: name.into() })
+    }
+
+    /// The next runs from `from` on in which `snapshot` may differ from `since`.
+    pub async fn differences(&self, name: &str, snapshot: &str, since: Option<&str>, from: Address) -> Result<Vec<Extent>> {
+        let (name, snapshot, since) = (name.into(), snapshot.into(), since.map(Into::into));
+        let request = Request::Differences { name, snapshot, since, from: from.0 };
+        Ok(expect!(self, Differences, request)?.into_iter().map(extent_of).collect())
+    }
+
+    /// Stores up to 900 bytes with a volume.
+    pub async fn set_note(&self, name: &str, note: &str) -> Result<()> {
+        let (name, note) = (name.into(), note.into());
+        self.ask(Request::SetNote { name, note }).await.map(drop)
+    }
+
+    /// Makes a volume of zeros.
+    pub async fn create_volume(&self, name: &str, size: Option<u64>) -> Result<()> {
+        self.change(Change::Create { name: name.into(), size }).await.map(drop)
+    }
+
+    /// Makes a volume larger, and has the process that writes it take up the room.
+    pub async fn resize(&self, name: &str, size: u64) -> Result<()> {
+        self.ask(Request::Resize { name: name.into(), size }).await?;
+        match self.visit(name).await? {
+            Some(visit) => visit.grow(size).await.map(drop),
+            None => Ok(()),
+        }
+    }
+
+    /// Has the process that writes the volume commit, and then takes the snapshot.
+    pub async fn snapshot(&self, name: &str, snapshot: &str, scheduled: bool) -> Result<SnapshotInfo> {
+        if let Some(visit) = self.visit(name).await? {
+            // A writer that has ended has flushed, or else has crashed.
+            visit.commit().await?;
+        }
+        let change = Change::Snapshot { name: name.into(), snapshot: snapshot.into(), scheduled };
+        if let Reply::Snapshot(taken) = self.change(change).await? {
+            return Ok(taken);
+        }
+        let mut all = self.volume(name).await?.snapshots.into_iter();
+        let gone = || HostError::Relayed(format!("{self}/{name}@{snapshot} has been destroyed meanwhile"));
+        Ok(all.find(|it| it.name == snapshot).ok_or_else(gone)?)
+    }
+
+    /// Makes the volume `new` with a snapshot's content.
+    pub async fn clone_snapshot(&self, name: &str, snapshot: &str, new: &str) -> Result<()> {
+        let (name, snapshot, new) = (name.into(), snapshot.into(), new.into());
+        self.change(Change::Clone { name, snapshot, new }).await.map(drop)
+    }
+
+    /// Gives a volume that is not open a snapshot's content.
+    pub async fn rollback(&self, name: &str, snapshot: &str) -> Result<()> {
+        self.change_locked(name, Change::Rollback { name: name.into(), snapshot: snapshot.into() }).await
+    }
+
+    /// The volume must not be open, and must have no snapshots.
+    pub async fn destroy_volume(&self, name: &str) -> Result<()> {
+        self.change_locked(name, Change::DestroyVolume { name: name.into() }).await
+    }
+
+    /// Whoever has the snapshot open gets errors from then on.
+    pub async fn destroy_snapshot(&self, name: &str, snapshot: &str) -> Result<()> {
+        let (name, snapshot) = (name.into(), snapshot.into());
+        self.change(Change::DestroySnapshot { name, snapshot }).await.map(drop)
+    }
+
+    /// The volume `from` goes, and its content becomes that of `name` and of its new `snapshot`.
+    pub async fn adopt(&self, from: &str, name: &str, snapshot: SnapshotInfo) -> Result<()> {
+        self.change_locked(name, Change::Adopt { from: from.into(), name: name.into(), snapshot }).await
+    }
+
+    /// Opens a volume as its one writer.
+    pub async fn open_volume(&self, name: &str) -> Result<Device> {
+        Ok(self.open(name, None, Access::Write).await?)
+    }
+
+    /// Opens a snapshot, for reading.
+    pub async fn open_snapshot(&self, name: &str, snapshot: &str) -> Result<Device> {
+        Ok(self.open(name, Some(snapshot), Access::Observe).await?)
+    }
+
+    /// Opens a volume, or one of its snapshots, which can only be read. `Busy` names who is in the way.
+    pub async fn open(&self, name: &str, snapshot: Option<&str>, access: Access) -> Result<Arc<OpenVolume>> {
+        let lock = match (snapshot, access) {
+            (None, Access::Write) => Some(self.lock(name, Duration::ZERO).await?),
+            (None, Access::Share) => match self.visit(name).await? {
+                Some(writer) => return Err(writer.busy()),
+                None => None,
+            },
+            _ => None,
+        };
+        OpenVolume::open(self.seat.clone(), (name, snapshot), access, lock).await
+    }
+
+    /// The process on this machine that has a volume open for writing.
+    pub async fn writer(&self, name: &str) -> Result<Option<String>> {
+        Ok(self.visit(name).await?.map(|visit| visit.identity.process))
+    }
+
+    async fn change_locked(&self, name: &str, change: Change) -> Result<()> {
+        let lock = self.lock(name, HANDOVER).await?;
+        let changed = self.change(change).await;
+        lock.release().await;
+        changed.map(drop)
+    }
+
+    /// A volume's name is too long for a socket's.
+    fn socket_name(&self, name: &str) -> String {
+        let mut hasher = SipHasher24::new();
+        hasher.write(name.as_bytes());
+        format!("{}-{:032x}", wire::socket_name(self.id), hasher.finish128().as_u128())
+    }
+
+    fn user(&self) -> u32 {
+        self.file().map_or_else(|| rustix::process::geteuid().as_raw(), |file| file.user)
+    }
+
+    async fn visit(&self, name: &str) -> Result<Option<Visit>> {
+        let timeout = self.seat.route.as_ref().map_or(DEFAULT_TIMEOUT, |it| it.options.timeout);
+        Visit::begin(&self.socket_name(name), self.user(), &format!("{self}/{name}"), timeout).await
+    }
+
+    async fn lock(&self, name: &str, wait: Duration) -> Result<Holder> {
+        let (socket, began) = (self.socket_name(name), Instant::now());
+        loop {
+            let cause = match Holder::bind(&socket, self.user(), Vec::new) {
+                Ok(lock) => return Ok(lock),
+                Err(cause) => Arc::new(cause),
+            };
+            match self.visit(name).await? {
+                Some(holder) if began.elapsed() >= wait => return Err(holder.busy()),
+                None if began.elapsed() >= wait + HANDOVER => {
+                    return Err(Error::Io { device: format!("{self}/{name}"), cause });
+                }
+                _ => sleep(HANDOVER / 100).await,
+            }
+        }
+    }
+}
