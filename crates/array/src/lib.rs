@@ -35,7 +35,7 @@ pub use mirror::Mirror;
 pub use plan::{Place, Plan, Tuning};
 pub use report::{Repair, ScrubReport};
 use serde::{Deserialize, Serialize};
-pub use status::{Health, MemberState, MemberStatus, Progress, Status};
+pub use status::{Health, MemberState, MemberStatus, PoolJob, PoolStatus, Progress, Status};
 pub use store::refuse_member;
 pub use survey::{Baseline, Survey, Turnover};
 
@@ -78,6 +78,11 @@ pub fn array_name(kind: Kind, members: &[impl fmt::Display]) -> String {
 /// The status of a plain volume that works.
 pub fn plain_status(name: String, size: u64) -> Status {
     Status::plain(name, size)
+}
+
+/// The status of a member of which no more is known.
+pub fn member_status(name: String, state: MemberState) -> MemberStatus {
+    MemberStatus::new(name, state, 0)
 }
 
 impl fmt::Display for Kind {

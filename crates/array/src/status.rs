@@ -1,5 +1,6 @@
 //! What a volume and its members are doing, as types that also serialize to JSON.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use jbod_device::{ArrayError, Error};
@@ -13,7 +14,7 @@ use super::Kind;
 pub struct Status {
     /// The volume's name. That of an array lists the members that it has now.
     pub name: String,
-    /// The kind of array, or `None` for a plain volume.
+    /// The kind of array, or `None` for a plain volume or a pool.
     pub kind: Option<Kind>,
     /// The array's id, in hexadecimal.
     pub id: Option<String>,
@@ -33,6 +34,50 @@ pub struct Status {
     pub copied_bytes: u64,
     /// The damaged bytes that this writer has rewritten from a good copy.
     pub repaired_bytes: u64,
+    /// What only a pool has. In JSON its fields stand beside the others.
+    #[serde(flatten)]
+    pub pool: Option<PoolStatus>,
+}
+
+/// The settings and the room of a pool.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PoolStatus {
+    /// `K+M`.
+    pub redundancy: String,
+    /// `lz4`, `zstd` or `none`.
+    pub compression: String,
+    /// Whether it has a passphrase.
+    pub encrypted: bool,
+    /// The data that it holds, after compression and before parity.
+    pub used_bytes: u64,
+    /// The data that still fits, if it does not compress.
+    pub free_bytes: u64,
+    /// The data that has less parity than it should, absent members aside.
+    pub degraded_bytes: u64,
+    /// The data that is known to be lost.
+    pub lost_bytes: u64,
+    /// What has been written to its volumes, since its present owner opened it.
+    pub written_bytes: u64,
+    /// What that owner has written to members, for any reason.
+    pub member_written_bytes: u64,
+    /// What is going on in the background.
+    pub job: Option<PoolJob>,
+    /// What that owner has asked of a bucket, by kind.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub requests: BTreeMap<String, u64>,
+}
+
+/// Work that a pool does in the background.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PoolJob {
+    /// `rebuild`, `remove`, `convert`, `rebalance` or `scrub`.
+    pub kind: String,
+    /// The bytes that are done.
+    pub done: u64,
+    /// The bytes in all.
+    pub total: u64,
 }
 
 /// Whether a volume works, and with all its copies.
@@ -60,6 +105,12 @@ pub struct MemberStatus {
     pub behind_bytes: u64,
     /// What keeps it from being current.
     pub problem: Option<String>,
+    /// The size of a pool's member, unless it is a bucket.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub size: Option<u64>,
+    /// The bytes of it that the pool has taken, parity and dead data included.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub allocated_bytes: Option<u64>,
 }
 
 /// What a member is doing.
@@ -81,6 +132,8 @@ pub enum MemberState {
     Diverged,
     /// It is not a member of this array.
     Foreign,
+    /// It is being removed from its pool, and takes nothing new.
+    Leaving,
 }
 
 /// How far a long job has come.
@@ -127,6 +180,7 @@ impl Status {
             resync: None,
             copied_bytes: 0,
             repaired_bytes: 0,
+            pool: None,
         }
     }
 
@@ -154,6 +208,7 @@ impl MemberStatus {
             state,
             behind_bytes,
             problem: None,
+ size: None, allocated_bytes: None,
         }
     }
 

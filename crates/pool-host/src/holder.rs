@@ -9,7 +9,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use jbod_device::{Error, Result};
+use jbod_device::{Device, Error, Result};
 use jbod_net::control_socket::{Connection, Listener, MESSAGE_TIMEOUT};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -29,6 +29,22 @@ pub trait VolumeUser: Send + Sync + 'static {
 
     /// Grows the device to at least `size` bytes, and takes up the new room.
     async fn grow(&self, size: u64) -> Result<(), String>;
+}
+
+/// A device whose user keeps nothing back.
+#[async_trait]
+impl VolumeUser for Device {
+    async fn commit(&self) -> Result<(), String> {
+        match self.flush().await {
+            // Closing it has flushed it.
+            Ok(()) | Err(Error::Closed { .. }) => Ok(()),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
+    async fn grow(&self, size: u64) -> Result<(), String> {
+        (**self).grow(size).await.map_err(|error| error.to_string())
+    }
 }
 
 /// Who has a volume open.

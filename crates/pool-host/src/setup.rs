@@ -35,12 +35,14 @@ async fn record(mut file: PoolFile, options: &Options) -> Result<PoolFile> {
     Ok(written.unwrap_or_else(|cause| Err(HostError::Unwritable { path, cause: cause.into() }))?)
 }
 
-/// Makes a pool on members that exist, and its file. It is encrypted if the options have a passphrase.
+/// Makes a pool and its file. It is encrypted if the options have a passphrase. `prepare` is to make
+/// the members exist, and is awaited only once the name is known to do.
 ///
 /// Without `force` it refuses members that hold anything, and a name that is taken.
 pub async fn create(
     name: &str,
     members: &[String],
+    prepare: impl Future<Output = Result<()>>,
     settings: Settings,
     force: bool,
     options: &Options,
@@ -49,6 +51,7 @@ pub async fn create(
     if known.is_some() && !force {
         return Err(HostError::Exists { pool: name.into(), path }.into());
     }
+    prepare.await?;
     let core = core_options(&path, None, options.passphrase.clone(), options);
     let pool = Pool::create(name, members, settings, force, &core).await?;
     let status = pool.status();

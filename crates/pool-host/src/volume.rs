@@ -20,11 +20,11 @@ use crate::holder::Holder;
 use crate::owner::process_name;
 use crate::request::{Access, Opening, Ticket};
 use crate::seat::{MOST_HANG_UPS, RETRY_INTERVAL, Role, Seat};
-use crate::{HostError, VolumeUser};
+use crate::{HostError, Report, VolumeUser};
 
 /// An open volume or snapshot of a pool.
 pub struct OpenVolume {
-    device: Device,
+    device: Arc<Device>,
     way: Arc<Way>,
     history: Guid,
     lock: Mutex<Option<Holder>>,
@@ -125,7 +125,7 @@ impl OpenVolume {
             fault: Mutex::default(),
             seat,
         });
-        let device = match (way.seat.role().await?, &way.seat.route) {
+        let device: Device = match (way.seat.role().await?, &way.seat.route) {
             (Role::Guest(_), Some(route)) => {
                 let timeout = crate::options::silence_timeout(route.options.timeout);
                 Arc::new(Reconnecting::within(way.clone(), timeout, &route.options.replay_budget).await?)
@@ -134,8 +134,8 @@ impl OpenVolume {
         };
         let history = way.opening.lock().resumes.expect("it has been opened").history;
         let (lock, closes_pool) = (Mutex::new(lock), AtomicBool::new(false));
-        let volume = Arc::new(Self { device, way, history, lock, closes_pool });
-        volume.set_user(Arc::downgrade(&volume) as _);
+        let volume = Arc::new(Self { device: Arc::new(device), way, history, lock, closes_pool });
+        volume.set_user(Arc::downgrade(&volume.device) as _);
         Ok(volume)
     }
 
@@ -156,24 +156,12 @@ impl OpenVolume {
         self.closes_pool.store(true, Relaxed);
     }
 
-    /// Why it could not be opened again under a new owner, if that is how it stands.
-    pub fn fault(&self) -> Option<Error> {
-        self.way.fault.lock().clone()
-    }
-}
-
-#[async_trait]
-impl VolumeUser for OpenVolume {
-    async fn commit(&self) -> Result<(), String> {
-        match self.device.flush().await {
-            // Closing it has flushed it.
-            Ok(()) | Err(Error::Closed { .. }) => Ok(()),
-            Err(error) => Err(error.to_string()),
-        }
-    }
-
-    async fn grow(&self, size: u64) -> Result<(), String> {
-        self.device.grow(size).await.map_err(|error| error.to_string())
+    /// How its pool is doing, with no I/O. A failure to open it under a new owner is the `problem`.
+    pub fn last_report(&self) -> Report {
+        let mut report = self.way.seat.last_role().news().report;
+        let fault = self.way.fault.lock().as_ref().map(Error::to_string);
+        report.status.problem = fault.or(report.status.problem);
+        report
     }
 }
 
@@ -212,7 +200,7 @@ impl BlockDevice for OpenVolume {
     }
 
     async fn grow(&self, size: u64) -> Result<()> {
-        self.device.grow(size).await
+        BlockDevice::grow(&**self.device, size).await
     }
 
     async fn space(&self) -> Option<Space> {

@@ -14,6 +14,7 @@ use super::{DEFAULT_SIZE, Options, VolumeName};
 #[non_exhaustive]
 pub struct CreateOptions {
     /// The size of each `local:` volume or member that does not exist: [`DEFAULT_SIZE`] unless set.
+    /// A pool's volume without one never fills before its pool does.
     pub size: Option<u64>,
     /// Erase what the volume or its members hold, instead of refusing it.
     pub force: bool,
@@ -24,6 +25,9 @@ pub struct CreateOptions {
 /// Each `local:` volume or member that does not exist is made, and an array's members get their
 /// labels. A refusal leaves none of them behind.
 pub async fn create(name: &VolumeName, wanted: &CreateOptions, options: &Options) -> Result<u64> {
+    if let Some(name) = name.pool() {
+        return crate::pool::create_volume(name, wanted.size, wanted.force, options).await;
+    }
     let mut new_disks = NewDisks::default();
     let outcome = make(name, wanted, options, &mut new_disks).await;
     new_disks.keep_if_ok(outcome).await

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use jbod_device::Result;
 use jbod_member::DEFAULT_TIMEOUT;
+use jbod_pool_host::passphrase;
 
+use super::options::ForPool;
 use super::{Key, Options};
 
 /// The flags of every command that opens a volume. Use it with `#[command(flatten)]`.
@@ -17,13 +19,17 @@ pub struct Flags {
     #[arg(long, value_name = "DURATION", value_parser = jbod_cli::parse_timeout)]
     timeout: Option<Duration>,
 
-    /// Start a mirror without members that may hold newer data than the rest
+    /// Start a mirror or a pool without members that may hold newer data than the rest
     #[arg(long)]
     degraded: bool,
 
     /// Reach jbod:// servers over TLS, with the key file that they were given
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
+
+    /// Read an encrypted pool's passphrase from this file, instead of asking for it
+    #[arg(long, value_name = "FILE")]
+    passphrase_file: Option<PathBuf>,
 }
 
 impl Flags {
@@ -34,7 +40,19 @@ impl Flags {
             start_timeout: self.timeout,
             degraded: self.degraded,
             key: self.key.as_ref().map(Key::load).transpose()?,
+            pool: ForPool {
+                buffer_cache: None,
+                passphrase: self.passphrase_file.as_deref().map(passphrase::read).transpose()?,
+                may_ask: true,
+                passphrase_file: self.passphrase_file.clone(),
+                key_file: self.key.clone(),
+            },
             ..Options::default()
         })
+    }
+
+    /// Puts `path` in the place of `--passphrase-file`, and returns what that was.
+    pub fn replace_passphrase_file(&mut self, path: Option<PathBuf>) -> Option<PathBuf> {
+        std::mem::replace(&mut self.passphrase_file, path)
     }
 }

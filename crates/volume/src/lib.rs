@@ -2,6 +2,7 @@
 //!
 //! - [`create`], [`open`] and [`status`] take a [`VolumeName`], and the [`Options`] that [`Flags`] give.
 //! - [`admin`]: the rest of what `jbodadm` does to a volume.
+//! - [`pool`]: the same for pools. [`mounted_at`] and [`resize_in_use`] reach volumes that are in use.
 //! - [`control_socket`]: how one process reaches another that has a volume or a mount.
 
 pub mod admin;
@@ -11,9 +12,12 @@ pub mod control_socket;
 mod create;
 mod directories;
 mod flags;
+mod in_use;
+mod mounts;
 mod name;
 mod new_disks;
 mod options;
+pub mod pool;
 mod shared;
 mod shared_mirror;
 mod site;
@@ -33,8 +37,11 @@ pub use self::create::{CreateOptions, create};
 use self::directories::Directories;
 pub use self::flags::Flags;
 use self::name::{MemberName, Shape};
-pub use self::name::{NameError, VolumeName};
+pub use self::in_use::{UserGuard, resize_in_use};
+pub use self::mounts::mounted_at;
+pub use self::name::{NameError, PoolName, VolumeName};
 pub use self::options::Options;
+use self::pool::{PoolMonitor, PoolVolume, VolumeUser};
 use self::shared::Share;
 use self::site::Site;
 pub use self::status::status;
@@ -46,6 +53,7 @@ pub const DEFAULT_SIZE: u64 = 64 << 30;
 pub struct Volume {
     device: Device,
     monitor: Monitor,
+    pool: Option<PoolVolume>,
 }
 
 /// Tells how an open volume is doing. It does not keep the volume open.
@@ -60,6 +68,7 @@ pub struct Monitor {
 enum Source {
     Fixed(Arc<Status>),
     Mirror(Arc<Mirror>),
+    Pool(Arc<PoolMonitor>),
     /// Whichever stack of layers serves the volume at present.
     Changing(Arc<Mutex<Monitor>>),
 }
@@ -72,7 +81,7 @@ impl Volume {
             trackers,
             directories: Directories::default(),
         };
-        Self { device, monitor }
+        Self { device, monitor, pool: None }
     }
 
     /// The volume's bytes. It stays open until this is closed or its last handle is dropped.
@@ -84,6 +93,20 @@ impl Volume {
     pub fn monitor(&self) -> Monitor {
         self.monitor.clone()
     }
+
+    /// Its pool, if it is in one.
+    pub fn pool(&self) -> Option<&PoolVolume> {
+        self.pool.as_ref()
+    }
+
+    /// Lets `jbodadm` reach `user`, to have it commit before a snapshot and to have it grow, until
+    /// the guard is dropped.
+    pub fn set_user(&self, user: Arc<dyn VolumeUser>) -> UserGuard {
+        match &self.pool {
+            Some(volume) => UserGuard::in_pool(volume, user),
+            None => UserGuard::on_own_socket(self.monitor(), user),
+        }
+    }
 }
 
 impl Monitor {
@@ -92,6 +115,7 @@ impl Monitor {
         let mut status = match &self.source {
             Source::Fixed(status) => Status::clone(status),
             Source::Mirror(mirror) => mirror.status(),
+            Source::Pool(pool) => pool.status(),
             Source::Changing(monitor) => monitor.lock().status(),
         };
         self.trackers.apply_to(&mut status);
@@ -105,7 +129,10 @@ impl Monitor {
     /// It costs nothing if the volume has answered within the last second, and otherwise one read,
     /// which waits for a server that is away as any call does.
     pub async fn confirm(&self) -> Result<()> {
-        self.trackers.confirm().await
+        match &self.source {
+            Source::Pool(pool) => pool.confirm().await,
+            _ => self.trackers.confirm().await,
+        }
     }
 }
 
@@ -127,7 +154,8 @@ impl fmt::Debug for Monitor {
 ///
 /// The device waits out a server's restart, and a mirror drops and resyncs members by itself.
 /// Whoever has a mirror's leases, as its writer or as one of its readers, also serves the commands
-/// of `jbodadm` to other processes of the same user, and of root.
+/// of `jbodadm` to other processes of the same user, and of root. So does the first process to
+/// open a pool, which also serves its volumes to them.
 pub async fn open(name: &VolumeName, options: &Options) -> Result<Volume> {
     let paths = name.absolute().local_paths().map(Into::into).collect();
     let volume = open_by_shape(name, options).await?;
@@ -138,6 +166,11 @@ pub async fn open(name: &VolumeName, options: &Options) -> Result<Volume> {
 async fn open_by_shape(name: &VolumeName, options: &Options) -> Result<Volume> {
     let member = match &name.0 {
         Shape::Plain(member) => member,
+        Shape::Pool(name) => {
+            let (device, monitor, pool) = Box::pin(pool::open(name, options)).await?;
+            let volume = Volume::new(device, Source::Pool(Arc::new(monitor)), Vec::new());
+            return Ok(Volume { pool: Some(pool), ..volume });
+        }
         Shape::Array(Kind::Mirror, members) if options.shares() => {
             return shared_mirror::open(members, options).await;
         }

@@ -14,7 +14,7 @@ pub enum NameError {
     /// It does not start as any volume's name does. It may well be a path.
     #[error(
         "{0:?} is not a volume; write jbod://HOST[:PORT], local:DIR, nbd://HOST[:PORT][/EXPORT], \
-         linear:A,B or mirror:A,B"
+         linear:A,B, mirror:A,B or pool:POOL/NAME"
     )]
     NotAVolume(String),
     /// It starts as a volume's name, and goes on wrongly.
@@ -29,7 +29,7 @@ pub enum NameError {
 }
 
 /// The name of a volume: `jbod://HOST[:PORT]`, `local:DIR`, `nbd://HOST[:PORT][/EXPORT]`, or
-/// `linear:` or `mirror:` and such members with commas between.
+/// `linear:` or `mirror:` and such members with commas between, or `pool:POOL[/NAME[@SNAPSHOT]]`.
 ///
 /// ```
 /// use jbod_volume::{NameError, VolumeName};
@@ -46,6 +46,18 @@ pub struct VolumeName(pub(super) Shape);
 pub(super) enum Shape {
     Plain(MemberName),
     Array(Kind, Vec<MemberName>),
+    Pool(PoolName),
+}
+
+/// `pool:POOL`, `pool:POOL/NAME` or `pool:POOL/NAME@SNAPSHOT`.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct PoolName {
+    /// The pool, as this machine knows it.
+    pub pool: String,
+    /// One of its volumes.
+    pub volume: Option<String>,
+    /// One of that volume's snapshots.
+    pub snapshot: Option<String>,
 }
 
 /// The name of one member of an array: any volume that is not an array itself.
@@ -62,11 +74,20 @@ pub(super) enum Location {
 }
 
 impl VolumeName {
-    /// The volume itself if it is plain, or else its members.
+    /// Its parts, if it names a pool or something in one.
+    pub fn pool(&self) -> Option<&PoolName> {
+        match &self.0 {
+            Shape::Pool(name) => Some(name),
+            _ => None,
+        }
+    }
+
+    /// The volume itself if it is plain, or else its members. A pool's name does not tell them.
     pub(super) fn members(&self) -> &[MemberName] {
         match &self.0 {
             Shape::Plain(member) => slice::from_ref(member),
             Shape::Array(_, members) => members,
+            Shape::Pool(_) => &[],
         }
     }
 
@@ -87,6 +108,7 @@ impl VolumeName {
             Shape::Array(kind, all) => {
                 Shape::Array(*kind, all.iter().map(MemberName::absolute).collect())
             }
+            Shape::Pool(name) => Shape::Pool(name.clone()),
         })
     }
 }
@@ -98,6 +120,7 @@ impl MemberName {
         let location = match scheme.as_str() {
             "jbod" | "nbd" | "local" => location(&scheme, rest),
             "linear" | "mirror" => Err("an array cannot be a member of another"),
+            "pool" => Err("a pool's volume cannot be a member; `jbodadm nbd` can serve it as one"),
             _ => Err("a member is jbod://HOST[:PORT], local:DIR or nbd://HOST[:PORT][/EXPORT]"),
         };
         location.map(Self).map_err(|flaw| malformed(text, flaw))
@@ -181,6 +204,7 @@ impl FromStr for VolumeName {
             "linear" => Kind::Linear,
             "mirror" => Kind::Mirror,
             "jbod" | "nbd" | "local" => return Ok(Self(Shape::Plain(MemberName::parse(text)?))),
+            "pool" => return text.parse::<PoolName>().map(Self::from),
             _ => return Err(NameError::NotAVolume(text.into())),
         };
         let members = rest.split(',').map(|member| match member.trim_start() {
@@ -191,6 +215,44 @@ impl FromStr for VolumeName {
             member => member.parse(),
         });
         Ok(Self(Shape::Array(kind, members.collect::<Result<_, _>>()?)))
+    }
+}
+
+impl FromStr for PoolName {
+    type Err = NameError;
+
+    fn from_str(text: &str) -> Result<Self, NameError> {
+        const FORM: &str = "write pool:POOL, pool:POOL/NAME or pool:POOL/NAME@SNAPSHOT";
+        let (scheme, rest) = scheme_of(text);
+        let split = |text: &str, mark| match text.split_once(mark) {
+            Some((before, after)) => (before.to_owned(), Some(after.to_owned())),
+            None => (text.to_owned(), None),
+        };
+        let (path, snapshot) = split(rest.trim_end_matches('/'), '@');
+        let (pool, volume) = split(&path, '/');
+        if scheme != "pool" || pool.is_empty() || (volume.is_none() && snapshot.is_some()) {
+            return Err(malformed(text, FORM));
+        }
+        // A volume that is being received has that mark.
+        let unmarked = volume.as_deref().map(|it| it.strip_suffix('%').unwrap_or(it));
+        for part in [Some(pool.as_str()), unmarked, snapshot.as_deref()].into_iter().flatten() {
+            jbod_pool::check_name(part).map_err(|flaw| malformed(text, flaw))?;
+        }
+        Ok(Self { pool, volume, snapshot })
+    }
+}
+
+impl From<PoolName> for VolumeName {
+    fn from(name: PoolName) -> Self {
+        Self(Shape::Pool(name))
+    }
+}
+
+impl fmt::Display for PoolName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "pool:{}", self.pool)?;
+        let mut parts = [('/', &self.volume), ('@', &self.snapshot)].into_iter();
+        parts.try_for_each(|(mark, part)| part.iter().try_for_each(|part| write!(f, "{mark}{part}")))
     }
 }
 
@@ -209,6 +271,7 @@ impl fmt::Display for VolumeName {
         match &self.0 {
             Shape::Plain(member) => member.fmt(f),
             Shape::Array(kind, members) => f.write_str(&jbod_array::array_name(*kind, members)),
+            Shape::Pool(name) => name.fmt(f),
         }
     }
 }
@@ -231,6 +294,9 @@ mod tests {
             ("local:///srv/v", "local:/srv/v"),
             ("local:a,b", "local:a,b"),
             ("linear:local:/a, jbod://b", "linear:local:/a,jbod://b:3333"),
+            ("POOL:Tank/", "pool:Tank"),
+            ("pool:tank/home%", "pool:tank/home%"),
+            ("pool:tank/a.b@2031-01-02T10:00", "pool:tank/a.b@2031-01-02T10:00"),
             ("mirror:jbod://a", "mirror:jbod://a:3333"),
         ] {
             let name: VolumeName = text.parse().unwrap();
@@ -267,6 +333,7 @@ mod tests {
             "jbod://a,jbod://b",
             "local:",
             "local://volume",
+            "pool:", "pool://tank", "pool:../etc/x", "pool:tank@a", "pool:tank/a/b", "pool:tank/a@", "pool:tank/@a", "pool:tank/a@b@c", "mirror:pool:a/b,pool:c/d",
             "mirror:",
             "mirror:jbod://a,",
             "mirror:jbod://a,b",

@@ -12,8 +12,11 @@ use super::{Options, VolumeName};
 
 /// The state of a volume, whether or not it is in use. It takes no lease and changes nothing.
 ///
-/// A mirror's writer on this machine is asked; otherwise the labels are read.
+/// A mirror's writer or a pool's owner on this machine is asked; otherwise the labels are read.
 pub async fn status(name: &VolumeName, options: &Options) -> Result<Status> {
+    if let Some(name) = name.pool() {
+        return crate::pool::status(name, options).await;
+    }
     let Shape::Array(kind, members) = &name.0 else {
         let site = Site::new(&name.members()[0], options);
         let device = site.connect(Role::Observer).await?;

@@ -10,9 +10,9 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use jbod_array::pages::{CHUNK, is_blank, is_zero, next_chunk};
+use jbod_array::pages::{CHUNK, extent, is_blank, is_zero, next_chunk};
 use jbod_array::{PAGE, Progress};
-use jbod_device::{Address, Device};
+use jbod_device::{Address, Device, Error, closing};
 
 use super::image::{DEPTH, Image, Result, TransferError, Way};
 use crate::site::{Site, WriterState};
@@ -22,7 +22,8 @@ use crate::{Options, VolumeName, open};
 ///
 /// The path `-` is standard output. A regular file is sparse and private, and appears or is
 /// replaced only once it is complete and durable. It takes no lease, and without `force` it fails
-/// if the volume has a writer at the start or gets one before the end.
+/// if the volume has a writer at the start or gets one before the end. In a pool it keeps writers
+/// off instead.
 pub async fn export(
     name: &VolumeName,
     path: &Path,
@@ -33,15 +34,53 @@ pub async fn export(
 ) -> Result<u64> {
     let options = Options {
         read_only: true,
+        shared_lease: options.shared_lease || (name.pool().is_some() && !force),
         ..options.clone()
     };
-    let (device, volume) = (open(name, &options).await?.device, name.to_string());
-    let watched = name.members().iter().filter(|_| !force);
-    let before = writer_states(watched.map(|member| Site::new(member, &options))).await;
+    let device = match open(name, &options).await {
+        Err(Error::Busy { device: volume, holder: writer }) if name.pool().is_some() && volume == name.to_string() => {
+            return Err(TransferError::InUse { volume, writer });
+        }
+        opened => opened?.device,
+    };
+    let exported = export_open(&device, name, path, (length, force), &options, watcher).await;
+    match name.pool() {
+        Some(_) => closing(&device, exported).await,
+        None => exported,
+    }
+}
+
+/// A volume without a size ends with its data. One whose data lies far apart has no useful image.
+async fn natural_length(device: &Device) -> Result<u64> {
+    const MOST_ZEROS: u64 = 1 << 40;
+    let (size, mut end, mut zeros) = (device.size(), 0, 0);
+    if size != jbod_pool::UNLIMITED_SIZE || !device.is_copy_on_write() {
+        return Ok(size);
+    }
+    while let Some(chunk) = device.next_data(extent(&(end..size))).await? {
+        (zeros, end) = (zeros + chunk.start.0 - end, chunk.end().0);
+        if zeros > MOST_ZEROS {
+            let volume = device.to_string();
+            return Err(TransferError::Boundless { volume });
+        }
+    }
+    Ok(end)
+}
+
+async fn export_open(
+    device: &Device,
+    name: &VolumeName,
+    path: &Path,
+    (length, force): (Option<u64>, bool),
+    options: &Options,
+    watcher: impl Fn(Progress),
+) -> Result<u64> {
+    let (watched, volume) = (name.members().iter().filter(|_| !force), name.to_string());
+    let before = writer_states(watched.map(|member| Site::new(member, options))).await;
     if let Some(writer) = before.iter().find_map(|(_, found)| found.writer.clone()) {
         return Err(TransferError::InUse { volume, writer });
     }
-    let total = length.unwrap_or(device.size());
+    let total = match length { Some(length) => length, None => natural_length(device).await? };
     if total > device.size() {
         return Err(TransferError::DoesNotFit {
             what: format!("a length of {total} bytes"),
@@ -54,7 +93,7 @@ pub async fn export(
     let is_backup = |old: fs::Metadata| old.is_file() && old.len() > 0;
     if !way.is_standard(path)
         && fs::metadata(path).is_ok_and(is_backup)
-        && is_blank(&*device).await?
+        && is_blank(&**device).await?
     {
         let file = path.display().to_string();
         return Err(TransferError::BlankOverImage { volume, file });
@@ -63,7 +102,7 @@ pub async fn export(
     let (draft, file) = way.run(path, move || begin(&target)).await?;
     let file = Arc::new(file);
     let image = Image { file, path, way };
-    copy(&device, total, &image, draft.is_some(), watcher).await?;
+    copy(device, total, &image, draft.is_some(), watcher).await?;
     for (site, then) in before {
         if site.writer_state().await.is_some_and(|now| now != then) {
             return Err(TransferError::Disturbed { volume });

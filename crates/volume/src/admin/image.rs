@@ -61,6 +61,12 @@ pub enum TransferError {
          data; export it again while nothing uses it, or pass --force"
     )]
     Disturbed { volume: String },
+
+    #[error(
+        "{volume} has no size, and its image would have over 1 TiB of zeros; `jbodadm send` a \
+         snapshot of it instead, or give --length"
+    )]
+    Boundless { volume: String },
 }
 
 pub(super) type Result<T> = std::result::Result<T, TransferError>;
