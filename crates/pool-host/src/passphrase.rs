@@ -4,7 +4,8 @@ use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::path::Path;
 
-use jbod_pool::Passphrase;
+use jbod_device::Error;
+use jbod_pool::{Passphrase, PoolError};
 
 use crate::HostError;
 
@@ -35,6 +36,13 @@ pub fn read(path: &Path) -> Result<Passphrase, HostError> {
     read().map_err(|cause| HostError::NoPassphrase { from, cause })
 }
 
+/// Whether only the right passphrase is lacking.
+pub fn is_lacking(error: &Error) -> bool {
+    use PoolError::{PassphraseRequired, WrongPassphrase};
+    matches!(PoolError::of(error), Some(PassphraseRequired { .. } | WrongPassphrase { .. }))
+        || matches!(HostError::of(error), Some(HostError::NoPassphrase { .. }))
+}
+
 /// Whether somebody would see a question, and could answer it.
 pub fn can_ask() -> bool {
     io::stderr().is_terminal() && File::open("/dev/tty").is_ok()
@@ -54,7 +62,8 @@ pub async fn ask_new(pool: &str) -> Result<Passphrase, HostError> {
     }
 }
 
-async fn prompt(question: String) -> Result<Passphrase, HostError> {
+/// Asks on the terminal, which does not show the answer.
+pub async fn prompt(question: String) -> Result<Passphrase, HostError> {
     let ask = move || match can_ask() {
         true => checked(rpassword::prompt_password(question)?.into_bytes()),
         false => Err(io::Error::other("there is none")),

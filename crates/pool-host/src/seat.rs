@@ -96,7 +96,7 @@ impl Route {
             let core = core_options(&file.path, Some(&file), rest.next(), &self.options);
             match Pool::open(&file.name, Some(file.id), &file.members, &core).await {
                 Ok(pool) => return Ok(Owner::new(pool, core.passphrase, Some(self.options.members.clone()))),
-                Err(error) if is_locked(&error) && rest.len() > 0 => {}
+                Err(error) if passphrase::is_lacking(&error) && rest.len() > 0 => {}
                 Err(error) => return Err(error),
             }
         }
@@ -116,7 +116,7 @@ impl Route {
         let (options, pool) = (&self.options, self.file.name.clone());
         let role = match self.take_role(|| self.known_passphrase()).await {
             // Nothing is held while the question waits for its answer.
-            Err(error) if is_locked(&error) && options.passphrase.is_none() && options.may_ask && passphrase::can_ask() => {
+            Err(error) if passphrase::is_lacking(&error) && options.passphrase.is_none() && options.may_ask && passphrase::can_ask() => {
                 let typed = passphrase::ask(&pool).await?;
                 self.take_role(|| Ok(vec![typed.clone()])).await
             }
@@ -130,13 +130,6 @@ impl Route {
             _ => Ok(role),
         }
     }
-}
-
-/// Whether only the right passphrase is lacking.
-fn is_locked(error: &Error) -> bool {
-    use PoolError::{PassphraseRequired, WrongPassphrase};
-    matches!(PoolError::of(error), Some(PassphraseRequired { .. } | WrongPassphrase { .. }))
-        || matches!(HostError::of(error), Some(HostError::NoPassphrase { .. }))
 }
 
 pub(crate) struct Seat {

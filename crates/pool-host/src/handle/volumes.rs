@@ -106,6 +106,20 @@ impl SharedPool {
         self.change_locked(name, Change::DestroyVolume { name: name.into() }).await
     }
 
+    /// The same, but its snapshots go first. None does if a writer has the volume open.
+    pub async fn destroy_volume_and_snapshots(&self, name: &str) -> Result<()> {
+        let lock = self.lock(name, HANDOVER).await?;
+        let destroying = async {
+            for snapshot in self.volume(name).await?.snapshots.iter().rev() {
+                self.destroy_snapshot(name, &snapshot.name).await?;
+            }
+            self.change(Change::DestroyVolume { name: name.into() }).await
+        };
+        let destroyed = destroying.await;
+        lock.release().await;
+        destroyed.map(drop)
+    }
+
     /// Whoever has the snapshot open gets errors from then on.
     pub async fn destroy_snapshot(&self, name: &str, snapshot: &str) -> Result<()> {
         let (name, snapshot) = (name.into(), snapshot.into());

@@ -14,6 +14,8 @@ use jbod_volume::Flags;
 use mdadm_client::volume::VolumeName;
 use mdadm_client::{Address, Device, Extent, Result, volume};
 
+use crate::target;
+
 const EXAMPLES: &str = "\
 Examples:
   jbodadm bench local:./volume
@@ -29,6 +31,7 @@ const PIECES: u64 = 64;
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// The volume to measure
+    #[arg(value_parser = target::parse_volume)]
     volume: VolumeName,
     /// How long each measurement takes
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "2s")]

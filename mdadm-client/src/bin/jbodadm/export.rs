@@ -9,7 +9,7 @@ use jbod_volume::admin::TransferError;
 use jbod_volume::{Flags, admin};
 use mdadm_client::volume::VolumeName;
 
-use crate::progress;
+use crate::{progress, target};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -22,6 +22,7 @@ Examples:
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// The volume to read
+    #[arg(value_parser = target::parse_volume)]
     volume: VolumeName,
     /// The image to write, or - for standard output
     file: PathBuf,

@@ -9,7 +9,7 @@ use jbod_volume::{Flags, admin};
 use mdadm_client::volume;
 use mdadm_client::volume::VolumeName;
 
-use crate::{overwrite, progress};
+use crate::{overwrite, progress, target};
 
 const EXAMPLES: &str = "\
 If the volume is not blank, it asks first on a terminal, and elsewhere warns and goes on.
@@ -23,6 +23,7 @@ Examples:
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// The volume to write
+    #[arg(value_parser = target::parse_volume)]
     volume: VolumeName,
     /// The image to read, or - for standard input
     file: PathBuf,

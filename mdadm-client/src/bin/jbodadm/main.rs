@@ -8,11 +8,13 @@ mod keygen;
 mod members;
 mod nbd;
 mod overwrite;
+mod pools;
 mod progress;
 mod resize;
 mod scrub;
 mod simulate;
 mod status;
+mod target;
 
 use std::process::ExitCode;
 
@@ -25,12 +27,16 @@ Volumes:
   nbd://HOST[:PORT][/EXPORT]  any NBD export
   linear:A,B,...              those members, end to end
   mirror:A,B,...              those members, each a full copy
+  pool:POOL/NAME[@SNAPSHOT]   a pool's volume, or one of its snapshots
+  MOUNTPOINT                  the volume that is mounted there
 
 Examples:
   jbodadm create mirror:jbod://one,jbod://two
   jbodadm status mirror:jbod://one,jbod://two
   jbodadm replace mirror:jbod://one,jbod://two jbod://two jbod://three
-  jbodadm export local:./volume backup.img";
+  jbodadm export local:./volume backup.img
+  jbodadm pool create tank jbod://one jbod://two jbod://three
+  jbodadm snapshot pool:tank/home@monday";
 
 /// Makes, inspects, copies and repairs volumes
 #[derive(Parser)]
@@ -51,6 +57,12 @@ enum Command {
     Replace(members::Replace),
     Add(members::Add),
     Remove(members::Remove),
+    Pool(pools::Args),
+    List(pools::list::Args),
+    Snapshot(pools::volumes::Snapshot),
+    Clone(pools::volumes::Clone),
+    Rollback(pools::volumes::Rollback),
+    Destroy(pools::volumes::Destroy),
     Nbd(nbd::Args),
     Keygen(keygen::Args),
     Simulate(simulate::Args),
@@ -68,6 +80,12 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Replace(args) => members::replace(args).await,
         Command::Add(args) => members::add(args).await,
         Command::Remove(args) => members::remove(args).await,
+        Command::Pool(args) => pools::run(args).await,
+        Command::List(args) => pools::list::run(args).await,
+        Command::Snapshot(args) => pools::volumes::snapshot(args).await,
+        Command::Clone(args) => pools::volumes::clone(args).await,
+        Command::Rollback(args) => pools::volumes::rollback(args).await,
+        Command::Destroy(args) => pools::volumes::destroy(args).await,
         Command::Nbd(args) => nbd::run(args).await,
         Command::Keygen(args) => keygen::run(args),
         Command::Simulate(args) => simulate::run(args),

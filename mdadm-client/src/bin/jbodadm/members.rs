@@ -2,10 +2,10 @@
 
 use jbod_cli::say;
 use jbod_volume::admin::MemberName;
-use jbod_volume::{Flags, admin};
+use jbod_volume::{Flags, PoolName, admin};
 use mdadm_client::volume::VolumeName;
 
-use crate::progress;
+use crate::{progress, target};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -16,7 +16,8 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Replace {
-    /// The mirror
+    /// The mirror, or its mount point
+    #[arg(value_parser = target::parse_volume)]
     volume: VolumeName,
     /// The member that leaves; it may be dead, wiped or diverged
     old: MemberName,
@@ -33,7 +34,8 @@ pub struct Replace {
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  jbodadm add mirror:jbod://one,jbod://two jbod://three")]
 pub struct Add {
-    /// The mirror
+    /// The mirror, or its mount point
+    #[arg(value_parser = target::parse_volume)]
     volume: VolumeName,
     /// The blank member that becomes another full copy
     new: MemberName,
@@ -50,7 +52,8 @@ pub struct Add {
     after_help = "Examples:\n  jbodadm remove mirror:jbod://one,jbod://two,jbod://three jbod://two"
 )]
 pub struct Remove {
-    /// The mirror
+    /// The mirror, or its mount point
+    #[arg(value_parser = target::parse_volume)]
     volume: VolumeName,
     /// The member that leaves; it may be dead, wiped or diverged, and is not erased
     old: MemberName,
@@ -58,7 +61,15 @@ pub struct Remove {
     flags: Flags,
 }
 
+fn refuse_pool(volume: &VolumeName) -> anyhow::Result<()> {
+    let Some(PoolName { pool, .. }) = volume.pool() else {
+        return Ok(());
+    };
+    anyhow::bail!("pool:{pool} is no mirror; use `jbodadm pool add {pool} MEMBER` and `jbodadm pool remove {pool} MEMBER`")
+}
+
 pub async fn add(args: Add) -> anyhow::Result<()> {
+    refuse_pool(&args.volume)?;
     let (options, bar) = (args.flags.options()?, progress::bar("copying"));
     let name = admin::add(&args.volume, &args.new, args.force, &options, bar).await?;
     Ok(say(format_args!(
@@ -68,6 +79,7 @@ pub async fn add(args: Add) -> anyhow::Result<()> {
 }
 
 pub async fn remove(args: Remove) -> anyhow::Result<()> {
+    refuse_pool(&args.volume)?;
     let name = admin::remove(&args.volume, &args.old, &args.flags.options()?).await?;
     let warning = match name.contains(',') {
         true => "",
@@ -80,6 +92,7 @@ pub async fn remove(args: Remove) -> anyhow::Result<()> {
 }
 
 pub async fn replace(args: Replace) -> anyhow::Result<()> {
+    refuse_pool(&args.volume)?;
     let (options, bar) = (args.flags.options()?, progress::bar("copying"));
     let (old, new) = (&args.old, &args.new);
     let name = admin::replace(&args.volume, old, new, args.force, &options, bar).await?;

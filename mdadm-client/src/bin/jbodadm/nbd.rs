@@ -2,17 +2,19 @@
 
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use buffer_cache::{Budget, Policy, Pool};
 use jbod_enclosure::{format_size, parse_size};
 use jbod_net::listen;
+use jbod_pool::UNLIMITED_SIZE;
 use jbod_volume::{Flags, admin};
 use mdadm_client::cached::{CacheOptions, CachedDevice};
 use mdadm_client::nbd::{self, Certificates};
 use mdadm_client::volume::VolumeName;
 use mdadm_client::{Device, volume};
 
-use crate::overwrite;
+use crate::{overwrite, target};
 
 const EXAMPLES: &str = "\
 If the volume holds a cachefs file system, it asks first on a terminal, and elsewhere warns and goes on.
@@ -28,6 +30,7 @@ Examples:
 #[command(after_help = EXAMPLES)]
 pub struct Args {
     /// The volume to serve
+    #[arg(value_parser = target::parse_volume)]
     volume: VolumeName,
     /// Where to listen; any address but loopback needs --tls-certificates or --insecure
     #[arg(long, value_name = "ADDRESS:PORT", default_value = "127.0.0.1:10809")]
@@ -57,7 +60,8 @@ pub struct Args {
 pub async fn run(args: Args) -> anyhow::Result<()> {
     let mut export = nbd::Options::default();
     export.name = args.name.unwrap_or_default();
-    export.read_only = args.read_only;
+    let is_snapshot = args.volume.pool().is_some_and(|it| it.snapshot.is_some());
+    export.read_only = args.read_only || is_snapshot;
     export.tls = args.tls_certificates.map(Certificates::load).transpose()?;
     export.insecure = args.insecure;
     let address = listen::resolve(&args.listen, nbd::DEFAULT_PORT)?;
@@ -74,11 +78,12 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     let mut stop = std::pin::pin!(jbod_cli::stop_signal()?);
     let listener = listen::bind(address, None)?;
     let address = listener.local_addr()?;
-    let mut device = tokio::select! {
+    let opened = tokio::select! {
         () = &mut stop => return Ok(()),
-        volume = volume::open(&args.volume, &options) => volume?.device(),
+        volume = volume::open(&args.volume, &options) => volume?,
     };
-    if !args.read_only && !args.force {
+    let mut device = opened.device();
+    if !export.read_only && !args.force {
         let agreed = tokio::select! {
             () = &mut stop => return Ok(device.close().await?),
             agreed = may_serve(&args.volume, &device) => agreed,
@@ -93,6 +98,14 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     }
     if let Some(buffer_cache) = buffer_cache {
         device = CachedDevice::new(device, &buffer_cache, CacheOptions::default()).metadata();
+    }
+    let _user = opened.set_user(Arc::new(device.clone()));
+    if opened.pool().is_some() && device.size() == UNLIMITED_SIZE {
+        let warning = format_args!(
+            "warning: {} has no size, so clients see a disk of 1 PiB; for one with a size, serve a volume from `jbodadm create pool:POOL/NAME --size SIZE`",
+            args.volume
+        );
+        jbod_cli::complain("jbodadm", warning);
     }
     let scheme = if export.tls.is_some() { "nbds" } else { "nbd" };
     let (volume, size) = (&args.volume, format_size(device.size()));

@@ -12,7 +12,7 @@ use jbod_volume::{Flags, admin};
 use mdadm_client::volume::{Options, VolumeName};
 use serde::Serialize;
 
-use crate::progress;
+use crate::{pools, progress, target};
 
 const EXAMPLES: &str = "\
 It exits with 0 if all the data can be read afterwards. If not, it names the files that held
@@ -20,13 +20,15 @@ what is lost.
 
 Examples:
   jbodadm scrub mirror:jbod://one,jbod://two
-  jbodadm scrub local:./volume";
+  jbodadm scrub local:./volume
+  jbodadm scrub pool:tank";
 
 /// Verify every copy and repair from a good one, also while the volume is in use
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// The volume to check
+    /// The volume, pool or mount point to check; a pool is checked whole
+    #[arg(value_parser = target::parse_volume)]
     volume: VolumeName,
     /// Where no good copy is left, put older content or zeros so that it can be read again
     #[arg(long)]
@@ -51,7 +53,7 @@ struct Json<'a> {
 }
 
 #[derive(Serialize)]
-struct JsonFile {
+pub struct JsonFile {
     inode: u64,
     paths: Vec<String>,
     /// Offsets and lengths.
@@ -70,6 +72,10 @@ impl From<&DamagedFile> for JsonFile {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<()> {
+    if let Some(name) = args.volume.pool() {
+        let options = args.flags.options()?;
+        return pools::scrub::run(&name.pool, args.accept_loss, args.json, &options).await;
+    }
     let (options, bar) = (args.flags.options()?, progress::bar("scrubbing"));
     let mut report = admin::scrub(&args.volume, args.accept_loss, &options, bar).await?;
     let is_all_listed = listed_bytes(&report) == report.lost_bytes;

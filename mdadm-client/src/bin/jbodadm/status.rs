@@ -5,23 +5,28 @@ use std::io;
 use anyhow::bail;
 use jbod_cli::say;
 use jbod_enclosure::format_size;
+use jbod_pool::UNLIMITED_SIZE;
 use jbod_volume::Flags;
-use mdadm_client::array::{Health, Status};
+use mdadm_client::array::{Health, PoolStatus, Status};
 use mdadm_client::volume;
 use mdadm_client::volume::VolumeName;
+
+use crate::target;
 
 const EXAMPLES: &str = "\
 It exits with 0 if the data is there, even on fewer members than it should be.
 
 Examples:
   jbodadm status mirror:jbod://one,jbod://two
+  jbodadm status pool:tank
   jbodadm status mirror:jbod://one,jbod://two --json | jq -e '.health == \"healthy\"'";
 
 /// Show the state of a volume and its members, also while it is in use
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// The volume to look at
+    /// The volume, pool or mount point to look at
+    #[arg(value_parser = target::parse_volume)]
     volume: VolumeName,
     /// Print one JSON object
     #[arg(long)]
@@ -47,17 +52,21 @@ fn print(status: &Status) -> io::Result<()> {
     if let Some(id) = &status.id {
         say(format_args!("id       {id}"))?;
     }
-    say(format_args!(
-        "size     {} ({} bytes)",
-        format_size(status.size),
-        status.size
-    ))?;
+    // A bucket has no size, and neither has a pool in it.
+    let is_boundless = status.pool.is_some() && status.members.iter().any(|m| m.size.is_none());
+    match status.size {
+        UNLIMITED_SIZE.. if status.pool.is_some() => say("size     no limit")?,
+        size => say(format_args!("size     {} ({size} bytes)", format_size(size)))?,
+    }
+    if let Some(pool) = &status.pool {
+        print_pool(pool, is_boundless)?;
+    }
     say(format_args!("health   {}", status.health))?;
     say(format_args!(
         "writer   {}",
         status.writer.as_deref().unwrap_or("none")
     ))?;
-    if let Some(resync) = status.resync {
+    if let Some(resync) = status.resync.filter(|_| status.pool.is_none()) {
         let (done, total) = (format_size(resync.done), format_size(resync.total));
         say(format_args!("resync   {done} of {total}"))?;
     }
@@ -79,8 +88,12 @@ fn print(status: &Status) -> io::Result<()> {
             0 => String::new(),
             bytes => format!(", up to {} behind", format_size(bytes)),
         };
+        let room = match member.allocated_bytes.zip(member.size) {
+            Some((taken, size)) => format!(", {} of {} taken", format_size(taken), format_size(size)),
+            None => String::new(),
+        };
         say(format_args!(
-            "member   {name:width$}  {}{behind}",
+            "member   {name:width$}  {}{behind}{room}",
             member.state
         ))?;
     }
@@ -95,4 +108,31 @@ fn print(status: &Status) -> io::Result<()> {
     notes
         .iter()
         .try_for_each(|note| say(format_args!("note     {note}")))
+}
+
+fn print_pool(pool: &PoolStatus, is_boundless: bool) -> io::Result<()> {
+    say(format_args!("used     {}", format_size(pool.used_bytes)))?;
+    match is_boundless {
+        true => say("free     no limit")?,
+        false => say(format_args!("free     {}", format_size(pool.free_bytes)))?,
+    }
+    let secrecy = if pool.encrypted { "encrypted" } else { "not encrypted" };
+    say(format_args!("stored   {}, compression {}, {secrecy}", pool.redundancy, pool.compression))?;
+    if let Some(job) = &pool.job {
+        let (done, total) = (format_size(job.done), format_size(job.total));
+        say(format_args!("job      {}, {done} of {total}", job.kind))?;
+    }
+    for (bytes, what, why) in [
+        (pool.degraded_bytes, "degraded", "with less parity than it should have"),
+        (pool.lost_bytes, "lost", "that cannot be read; `jbodadm scrub` names the files"),
+    ] {
+        if bytes > 0 {
+            say(format_args!("{what:8} {} {why}", format_size(bytes)))?;
+        }
+    }
+    if !pool.requests.is_empty() {
+        let counts = pool.requests.iter().map(|(kind, count)| format!("{kind} {count}"));
+        say(format_args!("requests {}", Vec::from_iter(counts).join(", ")))?;
+    }
+    Ok(())
 }
