@@ -7,7 +7,7 @@ use std::path::Path;
 use jbod_device::Error;
 use jbod_pool::{Passphrase, PoolError};
 
-use crate::HostError;
+use crate::{HostError, Options, PoolFile};
 
 const LONGEST: usize = 4096;
 
@@ -48,9 +48,29 @@ pub fn can_ask() -> bool {
     io::stderr().is_terminal() && File::open("/dev/tty").is_ok()
 }
 
-/// Asks for a pool's passphrase on the terminal.
-pub(crate) async fn ask(pool: &str) -> Result<Passphrase, HostError> {
-    prompt(format!("Passphrase of pool:{pool}: ")).await
+/// The passphrase that was typed, or given, or else the one that the pool's file leads to.
+pub(crate) fn known(typed: Option<&Passphrase>, file: Option<&PoolFile>, options: &Options) -> Result<Option<Passphrase>, Error> {
+    match (typed.or(options.passphrase.as_ref()), file) {
+        (Some(given), _) => Ok(Some(given.clone())),
+        (None, Some(PoolFile { passphrase_file: Some(path), .. })) => Ok(Some(read(path)?)),
+        (None, Some(file)) if file.encrypted => Err(PoolError::PassphraseRequired { pool: file.name.clone() }.into()),
+        (None, _) => Ok(None),
+    }
+}
+
+/// Makes an attempt with nothing typed. If only the passphrase is lacking, and none was given, asks
+/// for it where that is allowed, and makes one more.
+pub(crate) async fn or_ask<T, F: Future<Output = Result<T, Error>>>(
+    pool: &str,
+    options: &Options,
+    attempt: impl Fn(Option<Passphrase>) -> F,
+) -> Result<T, Error> {
+    match attempt(None).await {
+        Err(error) if is_lacking(&error) && options.passphrase.is_none() && options.may_ask && can_ask() => {
+            attempt(Some(prompt(format!("Passphrase of pool:{pool}: ")).await?)).await
+        }
+        outcome => outcome,
+    }
 }
 
 /// Asks twice for the passphrase that a pool is to have.

@@ -102,26 +102,13 @@ impl Route {
         }
     }
 
-    /// The passphrase that was given, or else the one that the pool's file leads to.
-    fn known_passphrase(&self) -> Result<Vec<Passphrase>> {
-        Ok(match (&self.options.passphrase, &self.file.passphrase_file) {
-            (Some(given), _) => vec![given.clone()],
-            (None, Some(path)) => vec![passphrase::read(path)?],
-            (None, None) if self.file.encrypted => Err(PoolError::PassphraseRequired { pool: self.file.name.clone() })?,
-            (None, None) => Vec::new(),
-        })
-    }
-
     async fn take_first_role(&self) -> Result<Role> {
         let (options, pool) = (&self.options, self.file.name.clone());
-        let role = match self.take_role(|| self.known_passphrase()).await {
-            // Nothing is held while the question waits for its answer.
-            Err(error) if passphrase::is_lacking(&error) && options.passphrase.is_none() && options.may_ask && passphrase::can_ask() => {
-                let typed = passphrase::ask(&pool).await?;
-                self.take_role(|| Ok(vec![typed.clone()])).await
-            }
-            taken => taken,
-        }?;
+        // Nothing is held while a question waits for its answer.
+        let role = passphrase::or_ask(&pool, options, |typed| {
+            self.take_role(move || Ok(Vec::from_iter(passphrase::known(typed.as_ref(), Some(&self.file), options)?)))
+        });
+        let role = role.await?;
         match (&options.passphrase, role.news().passphrases.first()) {
             (Some(_), None) => Err(PoolError::NotEncrypted { pool }.into()),
             (Some(given), Some(right)) if given.as_bytes() != right.0.as_bytes() => {

@@ -1,15 +1,15 @@
 //! What takes no open pool: making one, finding one, and looking at one.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use jbod_device::Result;
 use jbod_net::control_socket::MESSAGE_TIMEOUT;
-use jbod_pool::{Pool, PoolError, Settings, Status};
+use jbod_pool::{Passphrase, Pool, PoolError, PoolId, Settings, Status};
 use tokio::task::spawn_blocking;
 
 use crate::guest::{Guest, Knock};
 use crate::machine::core_options;
-use crate::{HostError, Options, PoolFile, Report, folders};
+use crate::{HostError, Options, PoolFile, Report, folders, passphrase};
 
 /// The path for the file of the pool `name`, and the file that is there now if it can be read.
 /// One that cannot be read counts as none only with `may_replace`.
@@ -59,13 +59,21 @@ pub async fn create(
     Ok((record(PoolFile::describing(path, name, &status), options).await?, status))
 }
 
+/// Reads the labels. `file` is what the path holds now.
+async fn survey(name: &str, id: Option<PoolId>, members: &[String], (path, file): (&Path, Option<&PoolFile>), options: &Options) -> Result<Status> {
+    let attempt = |typed: Option<Passphrase>| async move {
+        let core = core_options(path, file, passphrase::known(typed.as_ref(), file, options)?, options);
+        Box::pin(Pool::survey(name, id, members, &core)).await
+    };
+    passphrase::or_ask(name, options, attempt).await
+}
+
 /// Writes the file of the pool that `member` belongs to. It takes no lease, so the pool may be in use.
 ///
 /// A file of the same pool is brought up to date. That of another pool is left alone.
 pub async fn attach(name: &str, member: &str, options: &Options) -> Result<(PoolFile, Status)> {
     let (path, known) = place(name, true, options)?;
-    let core = core_options(&path, known.as_ref(), options.passphrase.clone(), options);
-    let status = Pool::survey(name, None, &[member.into()], &core).await?;
+    let status = survey(name, None, &[member.into()], (&path, known.as_ref()), options).await?;
     if options.passphrase.is_some() && !status.encrypted {
         return Err(PoolError::NotEncrypted { pool: name.into() }.into());
     }
@@ -82,15 +90,14 @@ pub async fn attach(name: &str, member: &str, options: &Options) -> Result<(Pool
 }
 
 /// How a pool is doing. Its owner is asked if it runs here and answers; otherwise the labels are
-/// read. It takes no lease, needs no passphrase, and changes nothing.
+/// read. It takes no lease, and changes nothing.
 pub async fn look(name: &str, options: &Options) -> Result<Report> {
     let file = PoolFile::find(name, options.folder.as_deref())?;
     if let Ok(Knock::Welcome(guest)) = Guest::knock(&file, MESSAGE_TIMEOUT, MESSAGE_TIMEOUT).await {
         return Ok(guest.news().report);
     }
-    let core = core_options(&file.path, Some(&file), options.passphrase.clone(), options);
     Ok(Report {
-        status: Pool::survey(name, Some(file.id), &file.members, &core).await?,
+        status: survey(name, Some(file.id), &file.members, (&file.path, Some(&file)), options).await?,
         owner: None,
         requests: Default::default(),
     })

@@ -79,8 +79,8 @@ pub(crate) enum Answer {
     Opened { ticket: Ticket, size: u64 },
     Staged(bool),
     NextData(Option<Run>),
-    /// The free bytes, and whether they run out before the volume does.
-    Space(Option<(u64, bool)>),
+    /// The free bytes, whether they run out before the volume does, and the storage that has them.
+    Space(Option<(u64, bool, u64)>),
     Size(u64),
     /// The data is a [`Failure`] as JSON.
     Failed,

@@ -51,7 +51,7 @@ fn names(status: &Status) -> Vec<String> {
 }
 
 /// The socket of the volume's writer, if that runs on this machine and has one.
-async fn visit(status: &Status, options: &Options) -> Result<Option<Visit>> {
+pub(crate) async fn visit(status: &Status, options: &Options) -> Result<Option<Visit>> {
     let writer = status.writer.as_deref().unwrap_or_default();
     let process = writer.split_once("(pid ").and_then(|(_, rest)| rest.split_once(')')?.0.parse().ok());
     let Some(process) = process else {
@@ -71,18 +71,4 @@ async fn visit(status: &Status, options: &Options) -> Result<Option<Visit>> {
     let is_alone = visits.len() == 1;
     let is_wanted = |visit: &Visit| visit.identity.names.iter().any(|name| wanted.contains(name));
     Ok(visits.into_iter().find(|visit| is_alone || is_wanted(visit)))
-}
-
-/// Has the process on this machine that writes a volume outside any pool grow it, and the file system
-/// on it. Returns the new size, or `None` if there is no such process.
-pub async fn resize_in_use(name: &VolumeName, size: u64, options: &Options) -> Result<Option<u64>> {
-    let status = crate::status(name, options).await?;
-    let Some(visit) = visit(&status, options).await? else {
-        return Ok(None);
-    };
-    crate::admin::check_larger(name, status.size, size)?;
-    match visit.grow(size).await? {
-        true => Ok(Some(crate::status(name, options).await?.size)),
-        false => Ok(None),
-    }
 }

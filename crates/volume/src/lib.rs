@@ -2,7 +2,7 @@
 //!
 //! - [`create`], [`open`] and [`status`] take a [`VolumeName`], and the [`Options`] that [`Flags`] give.
 //! - [`admin`]: the rest of what `jbodadm` does to a volume.
-//! - [`pool`]: the same for pools. [`mounted_at`] and [`resize_in_use`] reach volumes that are in use.
+//! - [`pool`]: the same for pools. [`mounted_at`] gives the volume of a mount point.
 //! - [`control_socket`]: how one process reaches another that has a volume or a mount.
 
 pub mod admin;
@@ -37,7 +37,7 @@ pub use self::create::{CreateOptions, create};
 use self::directories::Directories;
 pub use self::flags::Flags;
 use self::name::{MemberName, Shape};
-pub use self::in_use::{UserGuard, resize_in_use};
+pub use self::in_use::UserGuard;
 pub use self::mounts::mounted_at;
 pub use self::name::{NameError, PoolName, VolumeName};
 pub use self::options::Options;

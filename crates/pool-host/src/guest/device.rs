@@ -20,8 +20,6 @@ struct Remote {
     guest: Guest,
     name: String,
     size: AtomicU64,
-    /// The same for all volumes of the pool, which share its room.
-    storage: u64,
 }
 
 impl Guest {
@@ -31,8 +29,7 @@ impl Guest {
         let Answer::Opened { ticket, size } = answer else {
             return Err(self.nonsense());
         };
-        let storage = u128::from_le_bytes(self.news().report.status.id.to_bytes()) as u64;
-        Ok((Arc::new(Remote { guest: self, name, size: size.into(), storage }), ticket))
+        Ok((Arc::new(Remote { guest: self, name, size: size.into() }), ticket))
     }
 }
 
@@ -131,10 +128,10 @@ impl BlockDevice for Remote {
     }
 
     async fn space(&self) -> Option<Space> {
-        let Answer::Space(Some((free, runs_out))) = self.ask(DeviceCall::Space).await.ok()? else {
+        let Answer::Space(Some((free, runs_out, storage))) = self.ask(DeviceCall::Space).await.ok()? else {
             return None;
         };
-        Some(Space::new(if runs_out { u64::MAX } else { 0 }, free, self.storage))
+        Some(Space::new(if runs_out { u64::MAX } else { 0 }, free, storage))
     }
 
     async fn close(&self) -> Result<()> {

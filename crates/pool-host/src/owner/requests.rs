@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use jbod_device::{Address, Result};
-use jbod_pool::{Guid, PoolError, VolumeInfo};
+use jbod_pool::{Guid, MemberState, PoolError, VolumeInfo};
 use tokio::time::{Instant, sleep};
 
 use super::Owner;
@@ -102,6 +102,10 @@ impl Owner {
             let mut all = self.pool.volume(name).ok()?.snapshots.into_iter();
             Some(all.find(|it| it.name == snapshot)?.guid.to_string())
         };
+        let state_of = |address: &str| {
+            let mut all = self.pool.status().members.into_iter();
+            Some(all.find(|it| it.name == address)?.state)
+        };
         match change {
             Change::Create { name, .. }
             | Change::Clone { new: name, .. }
@@ -111,10 +115,12 @@ impl Owner {
                 guid_of(name, snapshot)
             }
             Change::Adopt { name, snapshot, .. } => guid_of(name, &snapshot.name),
-            Change::Add { address, .. } | Change::Remove { address } => {
-                let members = self.pool.status().members.into_iter();
-                members.map(|member| member.name).find(|name| name == address)
+            // Adding also calls a removal off, and replaces a member that has been wiped.
+            Change::Add { address, .. } => {
+                let is_taken_in = matches!(state_of(address)?, MemberState::Current | MemberState::Missing);
+                is_taken_in.then(|| address.clone())
             }
+            Change::Remove { address } => state_of(address).map(|_| address.clone()),
         }
     }
 

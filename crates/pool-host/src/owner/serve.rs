@@ -177,7 +177,7 @@ async fn call_device(device: Device, call: DeviceCall, data: Bytes) -> Result<(A
         }
         DeviceCall::Space => {
             let space = device.space().await;
-            Ok(Answer::Space(space.map(|it| (it.free(), it.limit().is_some()))))
+            Ok(Answer::Space(space.map(|it| (it.free(), it.limit().is_some(), it.storage()))))
         }
         DeviceCall::Grow(size) => device.grow(size).await.map(|()| Answer::Size(device.size())),
     };

@@ -13,7 +13,7 @@ pub use self::export::export;
 pub use self::image::TransferError;
 pub use self::import::import;
 pub use self::members::{add, remove, replace};
-pub use self::resize::{check_larger, resize};
+pub use self::resize::resize;
 pub use self::scrub::scrub;
 pub use super::contents::holds_file_system;
 pub use super::name::MemberName;

@@ -19,6 +19,9 @@ pub enum Refusal {
     #[error("{0} is a snapshot, which never changes; `jbodadm clone` it to get a volume that can")]
     Snapshot(String),
 
+    #[error("{0} has no limit, so it is as large as its pool already; `jbodadm pool add` gives that more room")]
+    NoLimit(String),
+
     #[error("{0} cannot be a new volume; write pool:POOL/NAME, or make a pool with `jbodadm pool create`")]
     NotANewVolume(String),
 

@@ -7,13 +7,15 @@ use jbod_volume::{Flags, VolumeName, admin};
 const EXAMPLES: &str = "\
 Examples:
   jbodadm resize local:./volume 200G
-  jbodadm resize mirror:jbod://one,jbod://two 2T";
+  jbodadm resize mirror:jbod://one,jbod://two 2T
+  jbodadm resize pool:tank/disk 80G";
 
-/// Make a volume larger; its file system grows with it
+/// Make a volume larger, also while it is in use; its file system grows with it
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// The volume to enlarge
+    /// The volume to enlarge, or its mount point
+    #[arg(value_parser = crate::target::parse_volume)]
     volume: VolumeName,
     /// Its new size, such as 200G
     #[arg(value_parser = parse_size)]
