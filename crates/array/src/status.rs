@@ -208,7 +208,8 @@ impl MemberStatus {
             state,
             behind_bytes,
             problem: None,
- size: None, allocated_bytes: None,
+            size: None,
+            allocated_bytes: None,
         }
     }
 

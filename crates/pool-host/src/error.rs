@@ -33,13 +33,17 @@ pub enum HostError {
         flaw: String,
     },
 
-    #[error("cannot write {path:?}: {cause}; set JBOD_CONFIG_DIR to a folder that you may write to")]
+    #[error(
+        "cannot write {path:?}: {cause}; set JBOD_CONFIG_DIR to a folder that you may write to"
+    )]
     Unwritable { path: PathBuf, cause: io::Error },
 
     #[error("cannot read a passphrase from {from}: {cause}; give it with --passphrase-file FILE")]
     NoPassphrase { from: String, cause: io::Error },
 
-    #[error("{device} is in use by another user: {cause}; run this as that user, or end that process")]
+    #[error(
+        "{device} is in use by another user: {cause}; run this as that user, or end that process"
+    )]
     OtherUser { device: String, cause: io::Error },
 
     #[error(
@@ -50,7 +54,9 @@ pub enum HostError {
     #[error("{device} is in use by a process that does not answer; resume or end that process")]
     Silent { device: String },
 
-    #[error("pool:{pool} is in use by another version of these programs; use that version, or end it first")]
+    #[error(
+        "pool:{pool} is in use by another version of these programs; use that version, or end it first"
+    )]
     OtherVersion { pool: String },
 
     #[error(

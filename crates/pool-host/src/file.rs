@@ -143,7 +143,9 @@ impl PoolFile {
     /// The path by which a later process finds the same content. A pipe has none.
     pub fn lasting_path(path: &Path) -> Option<PathBuf> {
         let path = path::absolute(path).ok()?;
-        let is_passing = ["/dev/fd", "/dev/stdin", "/proc"].iter().any(|it| path.starts_with(it));
+        let is_passing = ["/dev/fd", "/dev/stdin", "/proc"]
+            .iter()
+            .any(|it| path.starts_with(it));
         let fits_a_line = path.to_str().is_some_and(|it| !it.contains(['\n', '\r']));
         (path.is_file() && !is_passing && fits_a_line).then_some(path)
     }
@@ -155,7 +157,10 @@ pub(crate) fn addresses(status: &Status) -> Vec<String> {
 
 impl fmt::Display for PoolFile {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "# A pool. `jbodadm` rewrites this file, and `jbodadm pool attach` rebuilds it.")?;
+        writeln!(
+            f,
+            "# A pool. `jbodadm` rewrites this file, and `jbodadm pool attach` rebuilds it."
+        )?;
         writeln!(f, "id {}", self.id)?;
         for member in &self.members {
             writeln!(f, "member {member}")?;

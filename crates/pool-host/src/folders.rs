@@ -25,7 +25,9 @@ pub(crate) fn searched(only: Option<&Path>) -> Vec<PathBuf> {
     let only = only.and_then(|only| path::absolute(only).ok());
     match only.or_else(|| from_environment("JBOD_CONFIG_DIR")) {
         Some(only) => vec![only],
-        None => Vec::from_iter((of_user("XDG_CONFIG_HOME", ".config").into_iter()).chain([SYSTEM.into()])),
+        None => Vec::from_iter(
+            (of_user("XDG_CONFIG_HOME", ".config").into_iter()).chain([SYSTEM.into()]),
+        ),
     }
 }
 

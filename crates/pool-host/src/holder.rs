@@ -73,17 +73,27 @@ pub struct Holder {
 
 impl Holder {
     /// Takes `socket`, to serve `user` and root. `names` gives the volume's names as they are then.
-    pub fn bind(socket: &str, user: u32, names: impl Fn() -> Vec<String> + Send + 'static) -> io::Result<Self> {
+    pub fn bind(
+        socket: &str,
+        user: u32,
+        names: impl Fn() -> Vec<String> + Send + 'static,
+    ) -> io::Result<Self> {
         let (listener, users) = (Listener::bind(socket, user)?, User::default());
         let (process, known) = (crate::owner::process_name(), users.clone());
         let serving = async move {
             loop {
                 let connection = listener.accept().await;
-                let identity = Identity { process: process.clone(), names: names() };
+                let identity = Identity {
+                    process: process.clone(),
+                    names: names(),
+                };
                 tokio::spawn(answer(connection, identity, known.clone()));
             }
         };
-        Ok(Self { users, serving: AbortOnDropHandle::new(tokio::spawn(serving)) })
+        Ok(Self {
+            users,
+            serving: AbortOnDropHandle::new(tokio::spawn(serving)),
+        })
     }
 
     /// Requests go to `user` for as long as it lives, and then to the one before it again.
@@ -130,7 +140,12 @@ pub struct Visit {
 
 impl Visit {
     /// `None` if nobody has `socket`. Its holder must be `user` or root. Errors speak of `volume`.
-    pub async fn begin(socket: &str, user: u32, volume: &str, wait: Duration) -> Result<Option<Self>> {
+    pub async fn begin(
+        socket: &str,
+        user: u32,
+        volume: &str,
+        wait: Duration,
+    ) -> Result<Option<Self>> {
         let (device, silence_timeout) = (volume.to_owned(), silence_timeout(wait));
         let mut hang_ups = 0;
         loop {
@@ -140,7 +155,12 @@ impl Visit {
             };
             let cause = match greeted.await {
                 Ok((identity, connection)) => {
-                    return Ok(Some(Self { identity, connection, volume: device, silence_timeout }));
+                    return Ok(Some(Self {
+                        identity,
+                        connection,
+                        volume: device,
+                        silence_timeout,
+                    }));
                 }
                 Err(cause) => cause,
             };
@@ -157,12 +177,16 @@ impl Visit {
 
     /// The refusal for somebody who wants the volume too.
     pub(crate) fn busy(self) -> Error {
-        Error::Busy { device: self.volume, holder: self.identity.process }
+        Error::Busy {
+            device: self.volume,
+            holder: self.identity.process,
+        }
     }
 
     /// Has the holder commit. `false` if it ended first.
     pub(crate) async fn commit(self) -> Result<bool> {
-        self.ask(Request::Commit, "could not commit its writes").await
+        self.ask(Request::Commit, "could not commit its writes")
+            .await
     }
 
     /// Has the holder grow the volume, and what lies on it. `false` if it ended first.
@@ -174,7 +198,11 @@ impl Visit {
         let exchange = async {
             self.connection.send(&request).await?;
             loop {
-                if let Some(outcome) = self.connection.receive::<Option<Result<(), String>>>(self.silence_timeout).await? {
+                if let Some(outcome) = self
+                    .connection
+                    .receive::<Option<Result<(), String>>>(self.silence_timeout)
+                    .await?
+                {
                     return io::Result::Ok(outcome);
                 }
             }
@@ -182,8 +210,16 @@ impl Visit {
         let (outcome, device, holder) = (exchange.await, self.volume, self.identity.process);
         match outcome {
             Ok(Ok(())) => Ok(true),
-            Ok(Err(cause)) => Err(HostError::HolderFailed { device, holder, what, cause }.into()),
-            Err(cause) if cause.kind() == ErrorKind::TimedOut => Err(HostError::Silent { device }.into()),
+            Ok(Err(cause)) => Err(HostError::HolderFailed {
+                device,
+                holder,
+                what,
+                cause,
+            }
+            .into()),
+            Err(cause) if cause.kind() == ErrorKind::TimedOut => {
+                Err(HostError::Silent { device }.into())
+            }
             Err(_) => Ok(false),
         }
     }

@@ -29,7 +29,9 @@ pub fn read(path: &Path) -> Result<Passphrase, HostError> {
     let read = || {
         // With room for all of it, no copy is left behind in freed memory.
         let mut bytes = Vec::with_capacity(LONGEST + 2);
-        File::open(path)?.take(LONGEST as u64 + 1).read_to_end(&mut bytes)?;
+        File::open(path)?
+            .take(LONGEST as u64 + 1)
+            .read_to_end(&mut bytes)?;
         checked(bytes)
     };
     let from = format!("{path:?}");
@@ -39,8 +41,10 @@ pub fn read(path: &Path) -> Result<Passphrase, HostError> {
 /// Whether only the right passphrase is lacking.
 pub fn is_lacking(error: &Error) -> bool {
     use PoolError::{PassphraseRequired, WrongPassphrase};
-    matches!(PoolError::of(error), Some(PassphraseRequired { .. } | WrongPassphrase { .. }))
-        || matches!(HostError::of(error), Some(HostError::NoPassphrase { .. }))
+    matches!(
+        PoolError::of(error),
+        Some(PassphraseRequired { .. } | WrongPassphrase { .. })
+    ) || matches!(HostError::of(error), Some(HostError::NoPassphrase { .. }))
 }
 
 /// Whether somebody would see a question, and could answer it.
@@ -49,11 +53,24 @@ pub fn can_ask() -> bool {
 }
 
 /// The passphrase that was typed, or given, or else the one that the pool's file leads to.
-pub(crate) fn known(typed: Option<&Passphrase>, file: Option<&PoolFile>, options: &Options) -> Result<Option<Passphrase>, Error> {
+pub(crate) fn known(
+    typed: Option<&Passphrase>,
+    file: Option<&PoolFile>,
+    options: &Options,
+) -> Result<Option<Passphrase>, Error> {
     match (typed.or(options.passphrase.as_ref()), file) {
         (Some(given), _) => Ok(Some(given.clone())),
-        (None, Some(PoolFile { passphrase_file: Some(path), .. })) => Ok(Some(read(path)?)),
-        (None, Some(file)) if file.encrypted => Err(PoolError::PassphraseRequired { pool: file.name.clone() }.into()),
+        (
+            None,
+            Some(PoolFile {
+                passphrase_file: Some(path),
+                ..
+            }),
+        ) => Ok(Some(read(path)?)),
+        (None, Some(file)) if file.encrypted => Err(PoolError::PassphraseRequired {
+            pool: file.name.clone(),
+        }
+        .into()),
         (None, _) => Ok(None),
     }
 }
@@ -66,7 +83,12 @@ pub(crate) async fn or_ask<T, F: Future<Output = Result<T, Error>>>(
     attempt: impl Fn(Option<Passphrase>) -> F,
 ) -> Result<T, Error> {
     match attempt(None).await {
-        Err(error) if is_lacking(&error) && options.passphrase.is_none() && options.may_ask && can_ask() => {
+        Err(error)
+            if is_lacking(&error)
+                && options.passphrase.is_none()
+                && options.may_ask
+                && can_ask() =>
+        {
             attempt(Some(prompt(format!("Passphrase of pool:{pool}: ")).await?)).await
         }
         outcome => outcome,
@@ -108,6 +130,9 @@ mod tests {
             assert_eq!(of(text), Some(b"a b ".into()));
         }
         assert_eq!(of("a\nb\n\n"), Some(b"a\nb\n".into()));
-        assert_eq!([of(""), of("\n"), of(&"a".repeat(4097))], [None, None, None]);
+        assert_eq!(
+            [of(""), of("\n"), of(&"a".repeat(4097))],
+            [None, None, None]
+        );
     }
 }

@@ -77,13 +77,30 @@ pub(crate) enum Request {
     /// A value that changes whenever a volume or a snapshot does.
     CatalogVersion,
     Volumes,
-    Volume { name: String },
+    Volume {
+        name: String,
+    },
     Usage,
-    DeriveKey { purpose: String },
-    IsWritten { name: String },
-    Differences { name: String, snapshot: String, since: Option<String>, from: u64 },
-    Resize { name: String, size: u64 },
-    SetNote { name: String, note: String },
+    DeriveKey {
+        purpose: String,
+    },
+    IsWritten {
+        name: String,
+    },
+    Differences {
+        name: String,
+        snapshot: String,
+        since: Option<String>,
+        from: u64,
+    },
+    Resize {
+        name: String,
+        size: u64,
+    },
+    SetNote {
+        name: String,
+        note: String,
+    },
     Set(Settings),
     SetPassphrase(Secret),
     Scrub,
@@ -96,15 +113,43 @@ pub(crate) enum Request {
 /// A request that must not be carried out twice.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Change {
-    Create { name: String, size: Option<u64> },
-    Snapshot { name: String, snapshot: String, scheduled: bool },
-    Clone { name: String, snapshot: String, new: String },
-    Rollback { name: String, snapshot: String },
-    DestroyVolume { name: String },
-    DestroySnapshot { name: String, snapshot: String },
-    Adopt { from: String, name: String, snapshot: SnapshotInfo },
-    Add { address: String, force: bool },
-    Remove { address: String },
+    Create {
+        name: String,
+        size: Option<u64>,
+    },
+    Snapshot {
+        name: String,
+        snapshot: String,
+        scheduled: bool,
+    },
+    Clone {
+        name: String,
+        snapshot: String,
+        new: String,
+    },
+    Rollback {
+        name: String,
+        snapshot: String,
+    },
+    DestroyVolume {
+        name: String,
+    },
+    DestroySnapshot {
+        name: String,
+        snapshot: String,
+    },
+    Adopt {
+        from: String,
+        name: String,
+        snapshot: SnapshotInfo,
+    },
+    Add {
+        address: String,
+        force: bool,
+    },
+    Remove {
+        address: String,
+    },
 }
 
 impl Request {

@@ -65,7 +65,10 @@ pub(crate) struct Route {
 impl Route {
     pub async fn knock(&self) -> Result<Knock> {
         let silence = silence_timeout(self.options.timeout);
-        let starting = self.options.start_timeout.map_or(Duration::ZERO, silence_timeout);
+        let starting = self
+            .options
+            .start_timeout
+            .map_or(Duration::ZERO, silence_timeout);
         Guest::knock(&self.file.reread(), silence + starting, silence).await
     }
 
@@ -77,7 +80,9 @@ impl Route {
                 Knock::HungUp => {}
                 Knock::Nobody => {
                     let passphrases = passphrases()?;
-                    if let Ok(listener) = Listener::bind(&wire::socket_name(self.file.id), self.file.user) {
+                    if let Ok(listener) =
+                        Listener::bind(&wire::socket_name(self.file.id), self.file.user)
+                    {
                         let owner = Box::pin(self.open(passphrases)).await?;
                         owner.listen(listener);
                         return Ok(Role::Owner(owner));
@@ -86,7 +91,10 @@ impl Route {
             }
             sleep(RETRY_INTERVAL).await;
         }
-        Err(HostError::TurnedAway { pool: self.file.name.clone() }.into())
+        Err(HostError::TurnedAway {
+            pool: self.file.name.clone(),
+        }
+        .into())
     }
 
     /// Tries each passphrase in turn, or none if there is none.
@@ -95,7 +103,13 @@ impl Route {
         loop {
             let core = core_options(&file.path, Some(&file), rest.next(), &self.options);
             match Pool::open(&file.name, Some(file.id), &file.members, &core).await {
-                Ok(pool) => return Ok(Owner::new(pool, core.passphrase, Some(self.options.members.clone()))),
+                Ok(pool) => {
+                    return Ok(Owner::new(
+                        pool,
+                        core.passphrase,
+                        Some(self.options.members.clone()),
+                    ));
+                }
                 Err(error) if passphrase::is_lacking(&error) && rest.len() > 0 => {}
                 Err(error) => return Err(error),
             }
@@ -106,7 +120,13 @@ impl Route {
         let (options, pool) = (&self.options, self.file.name.clone());
         // Nothing is held while a question waits for its answer.
         let role = passphrase::or_ask(&pool, options, |typed| {
-            self.take_role(move || Ok(Vec::from_iter(passphrase::known(typed.as_ref(), Some(&self.file), options)?)))
+            self.take_role(move || {
+                Ok(Vec::from_iter(passphrase::known(
+                    typed.as_ref(),
+                    Some(&self.file),
+                    options,
+                )?))
+            })
         });
         let role = role.await?;
         match (&options.passphrase, role.news().passphrases.first()) {
@@ -156,7 +176,9 @@ impl Seat {
     pub async fn role(&self) -> Result<Role> {
         let is_closed = self.is_closed.lock().await;
         if *is_closed {
-            return Err(Error::Closed { device: format!("pool:{}", self.name) });
+            return Err(Error::Closed {
+                device: format!("pool:{}", self.name),
+            });
         }
         let (guest, route) = match (self.last_role(), &self.route) {
             (Role::Guest(guest), Some(route)) if !guest.is_connected() => (guest, route),
@@ -165,7 +187,8 @@ impl Seat {
         let passphrases = || {
             let told = guest.news().passphrases.into_iter().map(|secret| secret.0);
             // It may have been changed while this process had no connection.
-            let stored = (route.file.reread().passphrase_file).and_then(|path| passphrase::read(&path).ok());
+            let stored =
+                (route.file.reread().passphrase_file).and_then(|path| passphrase::read(&path).ok());
             Ok(told.chain(stored).collect())
         };
         let deadline = Instant::now() + silence_timeout(route.options.timeout);

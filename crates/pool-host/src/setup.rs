@@ -13,7 +13,11 @@ use crate::{HostError, Options, PoolFile, Report, folders, passphrase};
 
 /// The path for the file of the pool `name`, and the file that is there now if it can be read.
 /// One that cannot be read counts as none only with `may_replace`.
-fn place(name: &str, may_replace: bool, options: &Options) -> Result<(PathBuf, Option<PoolFile>), HostError> {
+fn place(
+    name: &str,
+    may_replace: bool,
+    options: &Options,
+) -> Result<(PathBuf, Option<PoolFile>), HostError> {
     match PoolFile::find(name, options.folder.as_deref()) {
         Ok(file) => Ok((file.path.clone(), Some(file))),
         Err(HostError::BadFile { path, .. }) if may_replace => Ok((path, None)),
@@ -32,7 +36,12 @@ async fn record(mut file: PoolFile, options: &Options) -> Result<PoolFile> {
     file.passphrase_file = lasting(&options.passphrase_file).or(file.passphrase_file);
     let path = file.path.clone();
     let written = spawn_blocking(move || file.write().map(|()| file)).await;
-    Ok(written.unwrap_or_else(|cause| Err(HostError::Unwritable { path, cause: cause.into() }))?)
+    Ok(written.unwrap_or_else(|cause| {
+        Err(HostError::Unwritable {
+            path,
+            cause: cause.into(),
+        })
+    })?)
 }
 
 /// Makes a pool and its file. It is encrypted if the options have a passphrase. `prepare` is to make
@@ -49,20 +58,38 @@ pub async fn create(
 ) -> Result<(PoolFile, Status)> {
     let (path, known) = place(name, force, options)?;
     if known.is_some() && !force {
-        return Err(HostError::Exists { pool: name.into(), path }.into());
+        return Err(HostError::Exists {
+            pool: name.into(),
+            path,
+        }
+        .into());
     }
     prepare.await?;
     let core = core_options(&path, None, options.passphrase.clone(), options);
     let pool = Pool::create(name, members, settings, force, &core).await?;
     let status = pool.status();
     pool.close().await?;
-    Ok((record(PoolFile::describing(path, name, &status), options).await?, status))
+    Ok((
+        record(PoolFile::describing(path, name, &status), options).await?,
+        status,
+    ))
 }
 
 /// Reads the labels. `file` is what the path holds now.
-async fn survey(name: &str, id: Option<PoolId>, members: &[String], (path, file): (&Path, Option<&PoolFile>), options: &Options) -> Result<Status> {
+async fn survey(
+    name: &str,
+    id: Option<PoolId>,
+    members: &[String],
+    (path, file): (&Path, Option<&PoolFile>),
+    options: &Options,
+) -> Result<Status> {
     let attempt = |typed: Option<Passphrase>| async move {
-        let core = core_options(path, file, passphrase::known(typed.as_ref(), file, options)?, options);
+        let core = core_options(
+            path,
+            file,
+            passphrase::known(typed.as_ref(), file, options)?,
+            options,
+        );
         Box::pin(Pool::survey(name, id, members, &core)).await
     };
     passphrase::or_ask(name, options, attempt).await
@@ -73,7 +100,14 @@ async fn survey(name: &str, id: Option<PoolId>, members: &[String], (path, file)
 /// A file of the same pool is brought up to date. That of another pool is left alone.
 pub async fn attach(name: &str, member: &str, options: &Options) -> Result<(PoolFile, Status)> {
     let (path, known) = place(name, true, options)?;
-    let status = survey(name, None, &[member.into()], (&path, known.as_ref()), options).await?;
+    let status = survey(
+        name,
+        None,
+        &[member.into()],
+        (&path, known.as_ref()),
+        options,
+    )
+    .await?;
     if options.passphrase.is_some() && !status.encrypted {
         return Err(PoolError::NotEncrypted { pool: name.into() }.into());
     }
@@ -83,7 +117,13 @@ pub async fn attach(name: &str, member: &str, options: &Options) -> Result<(Pool
             file.encrypted |= known.encrypted;
             (file.key_file, file.passphrase_file) = (known.key_file, known.passphrase_file);
         }
-        Some(_) => return Err(HostError::Exists { pool: name.into(), path: file.path }.into()),
+        Some(_) => {
+            return Err(HostError::Exists {
+                pool: name.into(),
+                path: file.path,
+            }
+            .into());
+        }
         None => {}
     }
     Ok((record(file, options).await?, status))
@@ -97,7 +137,14 @@ pub async fn look(name: &str, options: &Options) -> Result<Report> {
         return Ok(guest.news().report);
     }
     Ok(Report {
-        status: survey(name, Some(file.id), &file.members, (&file.path, Some(&file)), options).await?,
+        status: survey(
+            name,
+            Some(file.id),
+            &file.members,
+            (&file.path, Some(&file)),
+            options,
+        )
+        .await?,
         owner: None,
         requests: Default::default(),
     })

@@ -63,7 +63,10 @@ impl Way {
             // The seat learns in a moment that its owner has gone.
             tokio::time::sleep(RETRY_INTERVAL).await;
         }
-        Err(HostError::TurnedAway { pool: self.seat.name.clone() }.into())
+        Err(HostError::TurnedAway {
+            pool: self.seat.name.clone(),
+        }
+        .into())
     }
 
     /// What a failure to open the volume again means for its user.
@@ -72,7 +75,9 @@ impl Way {
         let device = self.name.clone();
         match error {
             Error::Fenced { .. } | Error::Closed { .. } | Error::WritesLost { .. } => error,
-            _ if matches!(PoolError::of(&error), Some(NoSuchVolume { .. })) => Error::Fenced { device },
+            _ if matches!(PoolError::of(&error), Some(NoSuchVolume { .. })) => {
+                Error::Fenced { device }
+            }
             _ if matches!(PoolError::of(&error), Some(NoSuchSnapshot { .. })) => error,
             _ if matches!(HostError::of(&error), Some(HostError::Silent { .. })) => error,
             // Members may return, and whoever is in the way may leave.
@@ -111,7 +116,10 @@ impl OpenVolume {
         access: Access,
         lock: Option<Holder>,
     ) -> Result<Arc<Self>> {
-        let (at, reader) = (snapshot.map_or("", |_| "@"), if lock.is_none() { READER } else { "" });
+        let (at, reader) = (
+            snapshot.map_or("", |_| "@"),
+            if lock.is_none() { READER } else { "" },
+        );
         let way = Arc::new(Way {
             name: format!("pool:{}/{name}{at}{}", seat.name, snapshot.unwrap_or("")),
             opening: Mutex::new(Opening {
@@ -128,13 +136,27 @@ impl OpenVolume {
         let device: Device = match (way.seat.role().await?, &way.seat.route) {
             (Role::Guest(_), Some(route)) => {
                 let timeout = crate::options::silence_timeout(route.options.timeout);
-                Arc::new(Reconnecting::within(way.clone(), timeout, &route.options.replay_budget).await?)
+                Arc::new(
+                    Reconnecting::within(way.clone(), timeout, &route.options.replay_budget)
+                        .await?,
+                )
             }
             _ => way.connect().await?,
         };
-        let history = way.opening.lock().resumes.expect("it has been opened").history;
+        let history = way
+            .opening
+            .lock()
+            .resumes
+            .expect("it has been opened")
+            .history;
         let (lock, closes_pool) = (Mutex::new(lock), AtomicBool::new(false));
-        let volume = Arc::new(Self { device: Arc::new(device), way, history, lock, closes_pool });
+        let volume = Arc::new(Self {
+            device: Arc::new(device),
+            way,
+            history,
+            lock,
+            closes_pool,
+        });
         volume.set_user(Arc::downgrade(&volume.device) as _);
         Ok(volume)
     }

@@ -58,7 +58,10 @@ pub(crate) enum Call {
 #[derive(Serialize, Deserialize)]
 pub(crate) enum DeviceCall {
     Read(Run),
-    Write { at: u64, from_reserve: bool },
+    Write {
+        at: u64,
+        from_reserve: bool,
+    },
     Discard(Run),
     Flush,
     /// The data is that of all their writes, in order.
@@ -76,7 +79,10 @@ pub(crate) enum Answer {
     /// Unasked. Its data is the `News`, unless the connection has a device.
     Heartbeat,
     Done,
-    Opened { ticket: Ticket, size: u64 },
+    Opened {
+        ticket: Ticket,
+        size: u64,
+    },
     Staged(bool),
     NextData(Option<Run>),
     /// The free bytes, whether they run out before the volume does, and the storage that has them.
@@ -110,13 +116,13 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         if let Some(refusal) = PoolError::of(&error) {
             return match refusal.clone() {
-PoolError::NoSuchVolume { pool, name } => Self::NoSuchVolume(pool, name),
-PoolError::NoSuchSnapshot { pool, name } => Self::NoSuchSnapshot(pool, name),
-PoolError::Exists { pool, name } => Self::Exists(pool, name),
-PoolError::InUse { pool, name } => Self::InUse(pool, name),
-PoolError::Written { pool, name } => Self::Written(pool, name),
-PoolError::Unrelated { pool, name } => Self::Unrelated(pool, name),
-other => Self::Other(other.to_string()),
+                PoolError::NoSuchVolume { pool, name } => Self::NoSuchVolume(pool, name),
+                PoolError::NoSuchSnapshot { pool, name } => Self::NoSuchSnapshot(pool, name),
+                PoolError::Exists { pool, name } => Self::Exists(pool, name),
+                PoolError::InUse { pool, name } => Self::InUse(pool, name),
+                PoolError::Written { pool, name } => Self::Written(pool, name),
+                PoolError::Unrelated { pool, name } => Self::Unrelated(pool, name),
+                other => Self::Other(other.to_string()),
             };
         }
         match error {
@@ -135,19 +141,25 @@ other => Self::Other(other.to_string()),
 impl From<Failure> for Error {
     fn from(failure: Failure) -> Self {
         match failure {
-            Failure::OutOfRange(run, size) => Self::OutOfRange { extent: extent_of(run), size },
-            Failure::Damaged(device, run) => Self::Damaged { device, extent: extent_of(run) },
+            Failure::OutOfRange(run, size) => Self::OutOfRange {
+                extent: extent_of(run),
+                size,
+            },
+            Failure::Damaged(device, run) => Self::Damaged {
+                device,
+                extent: extent_of(run),
+            },
             Failure::NoSpace(device) => Self::NoSpace { device },
             Failure::Busy(device, holder) => Self::Busy { device, holder },
             Failure::Fenced(device) => Self::Fenced { device },
             Failure::WritesLost(device) => Self::WritesLost { device },
             Failure::ReadOnly(device) => Self::ReadOnly { device },
-Failure::NoSuchVolume(pool, name) => PoolError::NoSuchVolume { pool, name }.into(),
-Failure::NoSuchSnapshot(pool, name) => PoolError::NoSuchSnapshot { pool, name }.into(),
-Failure::Exists(pool, name) => PoolError::Exists { pool, name }.into(),
-Failure::InUse(pool, name) => PoolError::InUse { pool, name }.into(),
-Failure::Written(pool, name) => PoolError::Written { pool, name }.into(),
-Failure::Unrelated(pool, name) => PoolError::Unrelated { pool, name }.into(),
+            Failure::NoSuchVolume(pool, name) => PoolError::NoSuchVolume { pool, name }.into(),
+            Failure::NoSuchSnapshot(pool, name) => PoolError::NoSuchSnapshot { pool, name }.into(),
+            Failure::Exists(pool, name) => PoolError::Exists { pool, name }.into(),
+            Failure::InUse(pool, name) => PoolError::InUse { pool, name }.into(),
+            Failure::Written(pool, name) => PoolError::Written { pool, name }.into(),
+            Failure::Unrelated(pool, name) => PoolError::Unrelated { pool, name }.into(),
             Failure::Other(message) => HostError::Relayed(message).into(),
         }
     }
@@ -163,7 +175,9 @@ pub(crate) struct Frame<H> {
 pub(crate) type Outgoing<H> = (Frame<H>, Option<OwnedSemaphorePermit>);
 
 pub(crate) fn to_json(value: &impl Serialize) -> Bytes {
-    serde_json::to_vec(value).expect("messages have only text as keys").into()
+    serde_json::to_vec(value)
+        .expect("messages have only text as keys")
+        .into()
 }
 
 pub(crate) async fn receive<H: DeserializeOwned>(
@@ -198,7 +212,8 @@ pub(crate) async fn send_all<H: Serialize>(
     let mut to = BufWriter::with_capacity(BUFFER, to);
     while let Some((frame, _memory)) = frames.recv().await {
         let head = postcard::to_stdvec(&(frame.number, frame.head)).map_err(io::Error::other)?;
-        to.write_u64((head.len() as u64) << 32 | frame.data.len() as u64).await?;
+        to.write_u64((head.len() as u64) << 32 | frame.data.len() as u64)
+            .await?;
         to.write_all(&head).await?;
         to.write_all(&frame.data).await?;
         if frames.is_empty() {

@@ -42,7 +42,11 @@ impl Flags {
             key: self.key.as_ref().map(Key::load).transpose()?,
             pool: ForPool {
                 buffer_cache: None,
-                passphrase: self.passphrase_file.as_deref().map(passphrase::read).transpose()?,
+                passphrase: self
+                    .passphrase_file
+                    .as_deref()
+                    .map(passphrase::read)
+                    .transpose()?,
                 may_ask: true,
                 passphrase_file: self.passphrase_file.clone(),
                 key_file: self.key.clone(),

@@ -32,28 +32,44 @@ pub struct UserGuard {
 impl UserGuard {
     pub(crate) fn in_pool(volume: &PoolVolume, user: Arc<dyn VolumeUser>) -> Self {
         volume.set_user(Arc::downgrade(&user));
-        Self { _user: user, _holder: None }
+        Self {
+            _user: user,
+            _holder: None,
+        }
     }
 
     pub(crate) fn on_own_socket(monitor: Monitor, user: Arc<dyn VolumeUser>) -> Self {
         let holder = (0..SLOTS).find_map(|slot| {
             let (socket, monitor) = (socket_name(std::process::id(), slot), monitor.clone());
-            Holder::bind(&socket, geteuid().as_raw(), move || names(&monitor.status())).ok()
+            Holder::bind(&socket, geteuid().as_raw(), move || {
+                names(&monitor.status())
+            })
+            .ok()
         });
-        holder.iter().for_each(|holder| holder.set_user(Arc::downgrade(&user)));
-        Self { _user: user, _holder: holder }
+        holder
+            .iter()
+            .for_each(|holder| holder.set_user(Arc::downgrade(&user)));
+        Self {
+            _user: user,
+            _holder: holder,
+        }
     }
 }
 
 fn names(status: &Status) -> Vec<String> {
-    let name = status.name.parse().map(|name: VolumeName| name.absolute().to_string());
+    let name = status
+        .name
+        .parse()
+        .map(|name: VolumeName| name.absolute().to_string());
     name.into_iter().chain(status.id.clone()).collect()
 }
 
 /// The socket of the volume's writer, if that runs on this machine and has one.
 pub(crate) async fn visit(status: &Status, options: &Options) -> Result<Option<Visit>> {
     let writer = status.writer.as_deref().unwrap_or_default();
-    let process = writer.split_once("(pid ").and_then(|(_, rest)| rest.split_once(')')?.0.parse().ok());
+    let process = writer
+        .split_once("(pid ")
+        .and_then(|(_, rest)| rest.split_once(')')?.0.parse().ok());
     let Some(process) = process else {
         return Ok(None);
     };
@@ -69,6 +85,14 @@ pub(crate) async fn visit(status: &Status, options: &Options) -> Result<Option<V
     }
     // A server may have several names. If its writer has one volume, this is it.
     let is_alone = visits.len() == 1;
-    let is_wanted = |visit: &Visit| visit.identity.names.iter().any(|name| wanted.contains(name));
-    Ok(visits.into_iter().find(|visit| is_alone || is_wanted(visit)))
+    let is_wanted = |visit: &Visit| {
+        visit
+            .identity
+            .names
+            .iter()
+            .any(|name| wanted.contains(name))
+    };
+    Ok(visits
+        .into_iter()
+        .find(|visit| is_alone || is_wanted(visit)))
 }

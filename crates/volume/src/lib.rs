@@ -36,9 +36,9 @@ use parking_lot::Mutex;
 pub use self::create::{CreateOptions, create};
 use self::directories::Directories;
 pub use self::flags::Flags;
-use self::name::{MemberName, Shape};
 pub use self::in_use::UserGuard;
 pub use self::mounts::mounted_at;
+use self::name::{MemberName, Shape};
 pub use self::name::{NameError, PoolName, VolumeName};
 pub use self::options::Options;
 use self::pool::{PoolMonitor, PoolVolume, VolumeUser};
@@ -81,7 +81,11 @@ impl Volume {
             trackers,
             directories: Directories::default(),
         };
-        Self { device, monitor, pool: None }
+        Self {
+            device,
+            monitor,
+            pool: None,
+        }
     }
 
     /// The volume's bytes. It stays open until this is closed or its last handle is dropped.
@@ -169,7 +173,10 @@ async fn open_by_shape(name: &VolumeName, options: &Options) -> Result<Volume> {
         Shape::Pool(name) => {
             let (device, monitor, pool) = Box::pin(pool::open(name, options)).await?;
             let volume = Volume::new(device, Source::Pool(Arc::new(monitor)), Vec::new());
-            return Ok(Volume { pool: Some(pool), ..volume });
+            return Ok(Volume {
+                pool: Some(pool),
+                ..volume
+            });
         }
         Shape::Array(Kind::Mirror, members) if options.shares() => {
             return shared_mirror::open(members, options).await;

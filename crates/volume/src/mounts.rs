@@ -1,9 +1,9 @@
 //! From a mount point to the volume that is mounted there, without touching the mount itself.
 
 use std::ffi::OsString;
+use std::fs;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{self, Path, PathBuf};
-use std::fs;
 
 use crate::VolumeName;
 
@@ -22,11 +22,22 @@ impl Entry {
     fn parse(line: &[u8]) -> Option<Self> {
         let mut fields = line.split(|&byte| byte == b' ').map(unescape);
         let text = |field: Vec<u8>| String::from_utf8_lossy(&field).into_owned();
-        let (device, point) = (text(fields.nth(2)?), OsString::from_vec(fields.nth(1)?).into());
+        let (device, point) = (
+            text(fields.nth(2)?),
+            OsString::from_vec(fields.nth(1)?).into(),
+        );
         let mut rest = fields.map(text).skip_while(|field| field != "-").skip(1);
         let (kind, source, options) = (rest.next()?, rest.next()?, rest.next()?);
-        let owner = options.split(',').find_map(|it| it.strip_prefix("user_id=")?.parse().ok());
-        Some(Self { device, point, kind, source, owner })
+        let owner = options
+            .split(',')
+            .find_map(|it| it.strip_prefix("user_id=")?.parse().ok());
+        Some(Self {
+            device,
+            point,
+            kind,
+            source,
+            owner,
+        })
     }
 
     /// A mirror's name changes with its members, and only the mount's process knows the latest.
@@ -72,7 +83,10 @@ pub fn mounted_at(path: &Path) -> Option<VolumeName> {
     let beside = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
     let entry = (beside().and_then(topmost)).or_else(|| topmost(path.canonicalize().ok()?));
     let entry = entry.filter(|entry| entry.kind == "fuse.cachefs")?;
-    let renamed = entry.source.starts_with("mirror:").then(|| entry.present_name());
+    let renamed = entry
+        .source
+        .starts_with("mirror:")
+        .then(|| entry.present_name());
     renamed.flatten().unwrap_or(entry.source).parse().ok()
 }
 

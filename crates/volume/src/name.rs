@@ -234,11 +234,20 @@ impl FromStr for PoolName {
             return Err(malformed(text, FORM));
         }
         // A volume that is being received has that mark.
-        let unmarked = volume.as_deref().map(|it| it.strip_suffix('%').unwrap_or(it));
-        for part in [Some(pool.as_str()), unmarked, snapshot.as_deref()].into_iter().flatten() {
+        let unmarked = volume
+            .as_deref()
+            .map(|it| it.strip_suffix('%').unwrap_or(it));
+        for part in [Some(pool.as_str()), unmarked, snapshot.as_deref()]
+            .into_iter()
+            .flatten()
+        {
             jbod_pool::check_name(part).map_err(|flaw| malformed(text, flaw))?;
         }
-        Ok(Self { pool, volume, snapshot })
+        Ok(Self {
+            pool,
+            volume,
+            snapshot,
+        })
     }
 }
 
@@ -252,7 +261,8 @@ impl fmt::Display for PoolName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "pool:{}", self.pool)?;
         let mut parts = [('/', &self.volume), ('@', &self.snapshot)].into_iter();
-        parts.try_for_each(|(mark, part)| part.iter().try_for_each(|part| write!(f, "{mark}{part}")))
+        parts
+            .try_for_each(|(mark, part)| part.iter().try_for_each(|part| write!(f, "{mark}{part}")))
     }
 }
 
@@ -296,7 +306,10 @@ mod tests {
             ("linear:local:/a, jbod://b", "linear:local:/a,jbod://b:3333"),
             ("POOL:Tank/", "pool:Tank"),
             ("pool:tank/home%", "pool:tank/home%"),
-            ("pool:tank/a.b@2031-01-02T10:00", "pool:tank/a.b@2031-01-02T10:00"),
+            (
+                "pool:tank/a.b@2031-01-02T10:00",
+                "pool:tank/a.b@2031-01-02T10:00",
+            ),
             ("mirror:jbod://a", "mirror:jbod://a:3333"),
         ] {
             let name: VolumeName = text.parse().unwrap();
@@ -333,7 +346,15 @@ mod tests {
             "jbod://a,jbod://b",
             "local:",
             "local://volume",
-            "pool:", "pool://tank", "pool:../etc/x", "pool:tank@a", "pool:tank/a/b", "pool:tank/a@", "pool:tank/@a", "pool:tank/a@b@c", "mirror:pool:a/b,pool:c/d",
+            "pool:",
+            "pool://tank",
+            "pool:../etc/x",
+            "pool:tank@a",
+            "pool:tank/a/b",
+            "pool:tank/a@",
+            "pool:tank/@a",
+            "pool:tank/a@b@c",
+            "mirror:pool:a/b,pool:c/d",
             "mirror:",
             "mirror:jbod://a,",
             "mirror:jbod://a,b",

@@ -66,7 +66,7 @@ impl Default for Options {
             key: None,
             for_export: false,
             replay_budget: ReplayBudget::default(),
- pool: ForPool::default(),
+            pool: ForPool::default(),
         }
     }
 }

@@ -29,7 +29,14 @@ impl Guest {
         let Answer::Opened { ticket, size } = answer else {
             return Err(self.nonsense());
         };
-        Ok((Arc::new(Remote { guest: self, name, size: size.into() }), ticket))
+        Ok((
+            Arc::new(Remote {
+                guest: self,
+                name,
+                size: size.into(),
+            }),
+            ticket,
+        ))
     }
 }
 
@@ -43,7 +50,10 @@ impl Remote {
     }
 
     async fn read_part(&self, at: Address, len: usize) -> Result<Bytes> {
-        match self.call(DeviceCall::Read((at.0, len as u64)), Bytes::new()).await? {
+        match self
+            .call(DeviceCall::Read((at.0, len as u64)), Bytes::new())
+            .await?
+        {
             (_, data) if data.len() == len => Ok(data),
             _ => Err(self.guest.nonsense()),
         }
@@ -53,7 +63,10 @@ impl Remote {
         Extent::new(at, data.len() as u64).check_within(self.size())?;
         let write = |start: usize| {
             let part = data.slice(start..data.len().min(start + LONGEST_TRANSFER));
-            let call = DeviceCall::Write { at: at.0 + start as u64, from_reserve };
+            let call = DeviceCall::Write {
+                at: at.0 + start as u64,
+                from_reserve,
+            };
             async move { self.call(call, part).await.map(drop) }
         };
         let starts = (0..data.len().max(1)).step_by(LONGEST_TRANSFER);
@@ -93,7 +106,9 @@ impl BlockDevice for Remote {
     }
 
     async fn discard(&self, extent: Extent) -> Result<()> {
-        self.ask(DeviceCall::Discard(run_of(extent))).await.map(drop)
+        self.ask(DeviceCall::Discard(run_of(extent)))
+            .await
+            .map(drop)
     }
 
     async fn flush(&self) -> Result<()> {
@@ -103,10 +118,14 @@ impl BlockDevice for Remote {
     async fn write_in_stages(&self, stages: &[Stage]) -> Result<bool> {
         const MOST_WRITES: usize = 4096;
         let data = Vec::from_iter(stages.iter().flatten().map(|(_, data)| &data[..]));
-        if data.len() > MOST_WRITES || data.iter().map(|it| it.len()).sum::<usize>() > LONGEST_TRANSFER {
+        if data.len() > MOST_WRITES
+            || data.iter().map(|it| it.len()).sum::<usize>() > LONGEST_TRANSFER
+        {
             return Ok(false);
         }
-        let runs = |stage: &Stage| Vec::from_iter(stage.iter().map(|(at, data)| (at.0, data.len() as u64)));
+        let runs = |stage: &Stage| {
+            Vec::from_iter(stage.iter().map(|(at, data)| (at.0, data.len() as u64)))
+        };
         let call = DeviceCall::Stages(stages.iter().map(runs).collect());
         let (answer, _) = self.call(call, data.concat().into()).await?;
         Ok(matches!(answer, Answer::Staged(true)))
@@ -128,10 +147,16 @@ impl BlockDevice for Remote {
     }
 
     async fn space(&self) -> Option<Space> {
-        let Answer::Space(Some((free, runs_out, storage))) = self.ask(DeviceCall::Space).await.ok()? else {
+        let Answer::Space(Some((free, runs_out, storage))) =
+            self.ask(DeviceCall::Space).await.ok()?
+        else {
             return None;
         };
-        Some(Space::new(if runs_out { u64::MAX } else { 0 }, free, storage))
+        Some(Space::new(
+            if runs_out { u64::MAX } else { 0 },
+            free,
+            storage,
+        ))
     }
 
     async fn close(&self) -> Result<()> {

@@ -50,16 +50,25 @@ pub(crate) enum Knock {
 impl Guest {
     /// An owner that is still opening the pool has `welcome_timeout` to finish. Nothing is sent to a
     /// process of another user.
-    pub async fn knock(file: &PoolFile, welcome_timeout: Duration, silence_timeout: Duration) -> Result<Knock> {
+    pub async fn knock(
+        file: &PoolFile,
+        welcome_timeout: Duration,
+        silence_timeout: Duration,
+    ) -> Result<Knock> {
         let (pool, device) = (file.name.clone(), format!("pool:{}", file.name));
         let stream = match Connection::connect_to(&wire::socket_name(file.id), file.user).await {
             Ok(connection) => connection.into_stream(),
             Err(cause) => {
                 return match cause.kind() {
                     ErrorKind::ConnectionRefused => Ok(Knock::Nobody),
-                    ErrorKind::PermissionDenied => Err(HostError::OtherUser { device, cause }.into()),
+                    ErrorKind::PermissionDenied => {
+                        Err(HostError::OtherUser { device, cause }.into())
+                    }
                     ErrorKind::WouldBlock | ErrorKind::ConnectionReset => Ok(Knock::HungUp),
-                    _ => Err(Error::Io { device, cause: cause.into() }),
+                    _ => Err(Error::Io {
+                        device,
+                        cause: cause.into(),
+                    }),
                 };
             }
         };
@@ -72,23 +81,39 @@ impl Guest {
             Err(_) => return Err(HostError::Silent { device }.into()),
         };
         let members = &news.report.status.members;
-        if !members.iter().any(|member| file.members.contains(&member.name)) {
+        if !members
+            .iter()
+            .any(|member| file.members.contains(&member.name))
+        {
             let owner = news.report.owner.unwrap_or_default();
             return Err(HostError::Copy { pool, owner }.into());
         }
-        let state = Arc::new(Mutex::new(State { news, last_number: 0, waiting: Ok(HashMap::new()) }));
+        let state = Arc::new(Mutex::new(State {
+            news,
+            last_number: 0,
+            waiting: Ok(HashMap::new()),
+        }));
         let ((outbox, frames), shared) = (mpsc::unbounded_channel(), state.clone());
         let traffic = async move {
             // What the owner has sent is taken even if it no longer listens.
             let _sending = AbortOnDropHandle::new(tokio::spawn(wire::send_all(to, frames)));
             let Err(cause) = take_answers(from, &shared, silence_timeout).await;
             shared.lock().waiting = Err(Arc::new(match cause.kind() {
-                ErrorKind::TimedOut => io::Error::new(cause.kind(), "the process that runs the pool does not answer"),
+                ErrorKind::TimedOut => io::Error::new(
+                    cause.kind(),
+                    "the process that runs the pool does not answer",
+                ),
                 kind => io::Error::new(kind, "the process that ran the pool has ended"),
             }));
         };
         let _traffic = AbortOnDropHandle::new(tokio::spawn(traffic));
-        Ok(Knock::Welcome(Self { term, pool: device, state, outbox, _traffic }))
+        Ok(Knock::Welcome(Self {
+            term,
+            pool: device,
+            state,
+            outbox,
+            _traffic,
+        }))
     }
 
     /// As the owner last told it.
@@ -123,9 +148,12 @@ impl Guest {
             }
         }
         match answer.await {
-            Ok(Frame { head: Answer::Failed, data, .. }) => {
-                Err(serde_json::from_slice::<Failure>(&data).map_or_else(|_| self.nonsense(), Error::from))
-            }
+            Ok(Frame {
+                head: Answer::Failed,
+                data,
+                ..
+            }) => Err(serde_json::from_slice::<Failure>(&data)
+                .map_or_else(|_| self.nonsense(), Error::from)),
             Ok(Frame { head, data, .. }) => Ok((head, data)),
             Err(_) => {
                 let cause = self.state.lock().waiting.as_ref().err().cloned();
@@ -151,9 +179,11 @@ async fn welcome(from: &mut BufReader<OwnedReadHalf>) -> io::Result<Option<(Guid
         return Ok(None);
     }
     Ok(match wire::receive(from).await? {
-        Frame { head: Answer::Welcome(term), data, .. } => {
-            serde_json::from_slice(&data).ok().map(|news| (term, news))
-        }
+        Frame {
+            head: Answer::Welcome(term),
+            data,
+            ..
+        } => serde_json::from_slice(&data).ok().map(|news| (term, news)),
         _ => None,
     })
 }
@@ -166,7 +196,8 @@ async fn take_answers(
     loop {
         let frame = timeout(silence_timeout, wire::receive(&mut from)).await??;
         if !matches!(frame.head, Answer::Heartbeat) {
-            let caller = (state.lock().waiting.as_mut().ok()).and_then(|all| all.remove(&frame.number));
+            let caller =
+                (state.lock().waiting.as_mut().ok()).and_then(|all| all.remove(&frame.number));
             let _ = caller.ok_or(ErrorKind::InvalidData)?.send(frame);
         } else if !frame.data.is_empty() {
             state.lock().news = serde_json::from_slice(&frame.data)?;

@@ -12,12 +12,19 @@ use crate::request::{Change, Reply, Request, Secret};
 impl SharedPool {
     /// Takes a member in. Data moves to it in the background.
     pub async fn add(&self, address: &str, force: bool) -> Result<()> {
-        self.change_members(Change::Add { address: address.into(), force }).await
+        self.change_members(Change::Add {
+            address: address.into(),
+            force,
+        })
+        .await
     }
 
     /// Returns once nothing depends on the member.
     pub async fn remove(&self, address: &str) -> Result<()> {
-        self.change_members(Change::Remove { address: address.into() }).await
+        self.change_members(Change::Remove {
+            address: address.into(),
+        })
+        .await
     }
 
     async fn change_members(&self, change: Change) -> Result<()> {
@@ -30,10 +37,16 @@ impl SharedPool {
     /// Any one member leads to the others, so a file that cannot be written does no harm yet.
     pub(super) async fn note_members(&self) {
         let members = addresses(&self.last_status());
-        let Some(file) = self.file().filter(|file| file.reread().members != members).cloned() else {
+        let Some(file) = self
+            .file()
+            .filter(|file| file.reread().members != members)
+            .cloned()
+        else {
             return;
         };
-        if let Ok(Err(error)) = spawn_blocking(move || file.update(|file| file.members = members)).await {
+        if let Ok(Err(error)) =
+            spawn_blocking(move || file.update(|file| file.members = members)).await
+        {
             tracing::warn!("{self} has other members than its file names: {error}");
         }
     }
@@ -45,7 +58,8 @@ impl SharedPool {
 
     /// Every process that has the pool open learns the new one.
     pub async fn set_passphrase(&self, new: &Passphrase) -> Result<()> {
-        self.ask(Request::SetPassphrase(Secret(new.clone()))).await?;
+        self.ask(Request::SetPassphrase(Secret(new.clone())))
+            .await?;
         self.status().await.map(drop)
     }
 

@@ -8,7 +8,9 @@ macro_rules! expect {
     ($pool:expr, $kind:ident, $request:expr) => {
         match $pool.ask($request).await? {
             Reply::$kind(value) => Ok(value),
-            _ => Err(jbod_device::Error::from(HostError::OtherVersion { pool: $pool.name().into() })),
+            _ => Err(jbod_device::Error::from(HostError::OtherVersion {
+                pool: $pool.name().into(),
+            })),
         }
     };
 }
@@ -25,7 +27,7 @@ use jbod_pool::{Passphrase, Pool, PoolId, Status};
 use crate::owner::Owner;
 use crate::request::{Change, Reply, Request};
 use crate::seat::{Role, Route, Seat};
-use crate::{HostError, Options, PoolFile, Report};
+use crate::{HostError, Options, PoolFile, Report, wire};
 
 /// An open pool, whether or not this process is its owner.
 ///
@@ -35,12 +37,17 @@ use crate::{HostError, Options, PoolFile, Report};
 pub struct SharedPool {
     seat: Arc<Seat>,
     id: PoolId,
+    /// How the names of its volumes' locks begin.
+    socket_stem: String,
 }
 
 impl SharedPool {
     /// Reaches the process on this machine that has the pool open, or else opens it.
     pub async fn connect(name: &str, options: &Options) -> Result<Self> {
-        let (file, options) = (PoolFile::find(name, options.folder.as_deref())?, options.clone());
+        let (file, options) = (
+            PoolFile::find(name, options.folder.as_deref())?,
+            options.clone(),
+        );
         let pool = Self::on(Seat::take(Route { file, options }).await?);
         pool.note_members().await;
         Ok(pool)
@@ -53,7 +60,14 @@ impl SharedPool {
 
     fn on(seat: Seat) -> Self {
         let id = seat.last_role().news().report.status.id;
-        Self { seat: Arc::new(seat), id }
+        // A pool that is shared with nobody shares no locks either.
+        let socket_stem =
+            wire::socket_name(seat.route.as_ref().map_or_else(PoolId::random, |_| id));
+        Self {
+            seat: Arc::new(seat),
+            id,
+            socket_stem,
+        }
     }
 
     /// Its name on this machine, without `pool:`.
@@ -99,7 +113,13 @@ impl SharedPool {
 
     /// A key for `purpose`, the same in every process. `None` unless the pool is encrypted.
     pub async fn derive_key(&self, purpose: &str) -> Result<Option<[u8; 32]>> {
-        expect!(self, Key, Request::DeriveKey { purpose: purpose.into() })
+        expect!(
+            self,
+            Key,
+            Request::DeriveKey {
+                purpose: purpose.into()
+            }
+        )
     }
 
     /// Ends the use of every clone. An owner flushes, and hands the pool to a guest if it has any.
@@ -123,7 +143,11 @@ impl SharedPool {
         let mut asked: Option<(Role, Option<String>)> = None;
         loop {
             let role = self.seat.role().await.map_err(|error| match &asked {
-                Some((old, _)) if matches!(HostError::of(&error), Some(HostError::Silent { .. })) => self.unsure(old),
+                Some((old, _))
+                    if matches!(HostError::of(&error), Some(HostError::Silent { .. })) =>
+                {
+                    self.unsure(old)
+                }
                 _ => error,
             })?;
             let Some(Reply::Mark(now)) = role.ask(&mark).await? else {
@@ -145,7 +169,10 @@ impl SharedPool {
     }
 
     fn unsure(&self, asked: &Role) -> jbod_device::Error {
-        let (pool, owner) = (self.name().into(), asked.news().report.owner.unwrap_or_default());
+        let (pool, owner) = (
+            self.name().into(),
+            asked.news().report.owner.unwrap_or_default(),
+        );
         HostError::Unsure { pool, owner }.into()
     }
 }

@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep};
 use super::SharedPool;
 use crate::holder::{Holder, Visit};
 use crate::request::{Access, Change, Reply, Request};
-use crate::wire::{self, extent_of};
+use crate::wire::extent_of;
 use crate::{HostError, OpenVolume};
 
 /// `umount` returns before the program behind the mount has flushed and let the volume go.
@@ -49,10 +49,24 @@ impl SharedPool {
     }
 
     /// The next runs from `from` on in which `snapshot` may differ from `since`.
-    pub async fn differences(&self, name: &str, snapshot: &str, since: Option<&str>, from: Address) -> Result<Vec<Extent>> {
+    pub async fn differences(
+        &self,
+        name: &str,
+        snapshot: &str,
+        since: Option<&str>,
+        from: Address,
+    ) -> Result<Vec<Extent>> {
         let (name, snapshot, since) = (name.into(), snapshot.into(), since.map(Into::into));
-        let request = Request::Differences { name, snapshot, since, from: from.0 };
-        Ok(expect!(self, Differences, request)?.into_iter().map(extent_of).collect())
+        let request = Request::Differences {
+            name,
+            snapshot,
+            since,
+            from: from.0,
+        };
+        Ok(expect!(self, Differences, request)?
+            .into_iter()
+            .map(extent_of)
+            .collect())
     }
 
     /// Stores up to 900 bytes with a volume.
@@ -63,12 +77,21 @@ impl SharedPool {
 
     /// Makes a volume of zeros.
     pub async fn create_volume(&self, name: &str, size: Option<u64>) -> Result<()> {
-        self.change(Change::Create { name: name.into(), size }).await.map(drop)
+        self.change(Change::Create {
+            name: name.into(),
+            size,
+        })
+        .await
+        .map(drop)
     }
 
     /// Makes a volume larger, and has the process that writes it take up the room.
     pub async fn resize(&self, name: &str, size: u64) -> Result<()> {
-        self.ask(Request::Resize { name: name.into(), size }).await?;
+        self.ask(Request::Resize {
+            name: name.into(),
+            size,
+        })
+        .await?;
         match self.visit(name).await? {
             Some(visit) => visit.grow(size).await.map(drop),
             None => Ok(()),
@@ -76,34 +99,61 @@ impl SharedPool {
     }
 
     /// Has the process that writes the volume commit, and then takes the snapshot.
-    pub async fn snapshot(&self, name: &str, snapshot: &str, scheduled: bool) -> Result<SnapshotInfo> {
+    pub async fn snapshot(
+        &self,
+        name: &str,
+        snapshot: &str,
+        scheduled: bool,
+    ) -> Result<SnapshotInfo> {
         if let Some(visit) = self.visit(name).await? {
             // A writer that has ended has flushed, or else has crashed.
             visit.commit().await?;
         }
-        let change = Change::Snapshot { name: name.into(), snapshot: snapshot.into(), scheduled };
+        let change = Change::Snapshot {
+            name: name.into(),
+            snapshot: snapshot.into(),
+            scheduled,
+        };
         if let Reply::Snapshot(taken) = self.change(change).await? {
             return Ok(taken);
         }
         let mut all = self.volume(name).await?.snapshots.into_iter();
-        let gone = || HostError::Relayed(format!("{self}/{name}@{snapshot} has been destroyed meanwhile"));
+        let gone = || {
+            HostError::Relayed(format!(
+                "{self}/{name}@{snapshot} has been destroyed meanwhile"
+            ))
+        };
         Ok(all.find(|it| it.name == snapshot).ok_or_else(gone)?)
     }
 
     /// Makes the volume `new` with a snapshot's content.
     pub async fn clone_snapshot(&self, name: &str, snapshot: &str, new: &str) -> Result<()> {
         let (name, snapshot, new) = (name.into(), snapshot.into(), new.into());
-        self.change(Change::Clone { name, snapshot, new }).await.map(drop)
+        self.change(Change::Clone {
+            name,
+            snapshot,
+            new,
+        })
+        .await
+        .map(drop)
     }
 
     /// Gives a volume that is not open a snapshot's content.
     pub async fn rollback(&self, name: &str, snapshot: &str) -> Result<()> {
-        self.change_locked(name, Change::Rollback { name: name.into(), snapshot: snapshot.into() }).await
+        self.change_locked(
+            name,
+            Change::Rollback {
+                name: name.into(),
+                snapshot: snapshot.into(),
+            },
+        )
+        .await
     }
 
     /// The volume must not be open, and must have no snapshots.
     pub async fn destroy_volume(&self, name: &str) -> Result<()> {
-        self.change_locked(name, Change::DestroyVolume { name: name.into() }).await
+        self.change_locked(name, Change::DestroyVolume { name: name.into() })
+            .await
     }
 
     /// The same, but its snapshots go first. None does if a writer has the volume open.
@@ -113,7 +163,8 @@ impl SharedPool {
             for snapshot in self.volume(name).await?.snapshots.iter().rev() {
                 self.destroy_snapshot(name, &snapshot.name).await?;
             }
-            self.change(Change::DestroyVolume { name: name.into() }).await
+            self.change(Change::DestroyVolume { name: name.into() })
+                .await
         };
         let destroyed = destroying.await;
         lock.release().await;
@@ -123,12 +174,22 @@ impl SharedPool {
     /// Whoever has the snapshot open gets errors from then on.
     pub async fn destroy_snapshot(&self, name: &str, snapshot: &str) -> Result<()> {
         let (name, snapshot) = (name.into(), snapshot.into());
-        self.change(Change::DestroySnapshot { name, snapshot }).await.map(drop)
+        self.change(Change::DestroySnapshot { name, snapshot })
+            .await
+            .map(drop)
     }
 
     /// The volume `from` goes, and its content becomes that of `name` and of its new `snapshot`.
     pub async fn adopt(&self, from: &str, name: &str, snapshot: SnapshotInfo) -> Result<()> {
-        self.change_locked(name, Change::Adopt { from: from.into(), name: name.into(), snapshot }).await
+        self.change_locked(
+            name,
+            Change::Adopt {
+                from: from.into(),
+                name: name.into(),
+                snapshot,
+            },
+        )
+        .await
     }
 
     /// Opens a volume as its one writer.
@@ -142,7 +203,12 @@ impl SharedPool {
     }
 
     /// Opens a volume, or one of its snapshots, which can only be read. `Busy` names who is in the way.
-    pub async fn open(&self, name: &str, snapshot: Option<&str>, access: Access) -> Result<Arc<OpenVolume>> {
+    pub async fn open(
+        &self,
+        name: &str,
+        snapshot: Option<&str>,
+        access: Access,
+    ) -> Result<Arc<OpenVolume>> {
         let lock = match (snapshot, access) {
             (None, Access::Write) => Some(self.lock(name, Duration::ZERO).await?),
             (None, Access::Share) => match self.visit(name).await? {
@@ -170,16 +236,27 @@ impl SharedPool {
     fn socket_name(&self, name: &str) -> String {
         let mut hasher = SipHasher24::new();
         hasher.write(name.as_bytes());
-        format!("{}-{:032x}", wire::socket_name(self.id), hasher.finish128().as_u128())
+        format!("{}-{:032x}", self.socket_stem, hasher.finish128().as_u128())
     }
 
     fn user(&self) -> u32 {
-        self.file().map_or_else(|| rustix::process::geteuid().as_raw(), |file| file.user)
+        self.file()
+            .map_or_else(|| rustix::process::geteuid().as_raw(), |file| file.user)
     }
 
     async fn visit(&self, name: &str) -> Result<Option<Visit>> {
-        let timeout = self.seat.route.as_ref().map_or(DEFAULT_TIMEOUT, |it| it.options.timeout);
-        Visit::begin(&self.socket_name(name), self.user(), &format!("{self}/{name}"), timeout).await
+        let timeout = self
+            .seat
+            .route
+            .as_ref()
+            .map_or(DEFAULT_TIMEOUT, |it| it.options.timeout);
+        Visit::begin(
+            &self.socket_name(name),
+            self.user(),
+            &format!("{self}/{name}"),
+            timeout,
+        )
+        .await
     }
 
     async fn lock(&self, name: &str, wait: Duration) -> Result<Holder> {
@@ -192,7 +269,10 @@ impl SharedPool {
             match self.visit(name).await? {
                 Some(holder) if began.elapsed() >= wait => return Err(holder.busy()),
                 None if began.elapsed() >= wait + HANDOVER => {
-                    return Err(Error::Io { device: format!("{self}/{name}"), cause });
+                    return Err(Error::Io {
+                        device: format!("{self}/{name}"),
+                        cause,
+                    });
                 }
                 _ => sleep(HANDOVER / 100).await,
             }

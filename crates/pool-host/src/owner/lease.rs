@@ -46,7 +46,11 @@ struct Lease {
 impl Opened {
     fn new(device: Device) -> Arc<Self> {
         let (gate, holder) = Default::default();
-        Arc::new(Self { device, gate, holder })
+        Arc::new(Self {
+            device,
+            gate,
+            holder,
+        })
     }
 
     async fn pass(&self, opening: &Opening) -> Result<Box<dyn Send + Sync>> {
@@ -57,10 +61,12 @@ impl Opened {
                 _ => Box::new(gate.read_owned().await),
             }
         };
-        let pass = timeout(DRAIN_TIMEOUT, pass).await.map_err(|_| Error::Busy {
-            device: self.device.to_string(),
-            holder: self.holder.lock().clone(),
-        })?;
+        let pass = timeout(DRAIN_TIMEOUT, pass)
+            .await
+            .map_err(|_| Error::Busy {
+                device: self.device.to_string(),
+                holder: self.holder.lock().clone(),
+            })?;
         self.holder.lock().clone_from(&opening.holder);
         Ok(pass)
     }
@@ -83,10 +89,15 @@ impl Owner {
             self.store_note(name, Some(Guid::random()), None).await?;
         }
         let volume = self.pool.volume(name)?;
-        let found = volume.snapshots.iter().find(|it| Some(&it.name) == snapshot);
+        let found = volume
+            .snapshots
+            .iter()
+            .find(|it| Some(&it.name) == snapshot);
         let ticket = Ticket {
             history: found.map_or(volume.history, |it| it.guid),
-            writer: split_note(&volume.note).0.filter(|_| access != Access::Observe),
+            writer: split_note(&volume.note)
+                .0
+                .filter(|_| access != Access::Observe),
         };
         let device = opened.device.to_string();
         if opening.resumes.is_some_and(|earlier| earlier != ticket) {
@@ -116,11 +127,15 @@ impl Owner {
 
 impl Lease {
     fn held(&self) -> Result<Arc<Held>> {
-        self.held.lock().clone().ok_or_else(|| Error::Closed { device: self.to_string() })
+        self.held.lock().clone().ok_or_else(|| Error::Closed {
+            device: self.to_string(),
+        })
     }
 
     fn volume_to_write(&self) -> Result<&String> {
-        self.writes.as_ref().ok_or_else(|| Error::ReadOnly { device: self.to_string() })
+        self.writes.as_ref().ok_or_else(|| Error::ReadOnly {
+            device: self.to_string(),
+        })
     }
 
     fn held_to_write(&self) -> Result<Arc<Held>> {
@@ -150,7 +165,11 @@ impl BlockDevice for Lease {
     }
 
     async fn write_from_reserve(&self, at: Address, data: Bytes) -> Result<()> {
-        self.held_to_write()?.opened.device.write_from_reserve(at, data).await
+        self.held_to_write()?
+            .opened
+            .device
+            .write_from_reserve(at, data)
+            .await
     }
 
     async fn discard(&self, extent: Extent) -> Result<()> {
@@ -166,7 +185,11 @@ impl BlockDevice for Lease {
     }
 
     async fn write_in_stages(&self, stages: &[Stage]) -> Result<bool> {
-        self.held_to_write()?.opened.device.write_in_stages(stages).await
+        self.held_to_write()?
+            .opened
+            .device
+            .write_in_stages(stages)
+            .await
     }
 
     async fn grow(&self, size: u64) -> Result<()> {
@@ -174,7 +197,10 @@ impl BlockDevice for Lease {
             return Ok(());
         }
         let (name, _held) = (self.volume_to_write()?.clone(), self.held()?);
-        self.owner.carry_out(&Request::Resize { name, size }).await.map(drop)
+        self.owner
+            .carry_out(&Request::Resize { name, size })
+            .await
+            .map(drop)
     }
 
     async fn next_data(&self, within: Extent) -> Result<Option<Extent>> {

@@ -66,7 +66,9 @@ impl Owner {
         *self.listener.lock() = Some(listener.clone());
         self.guests.spawn(async move {
             while let Some(guest) = owner.leaving.run_until_cancelled(listener.accept()).await {
-                owner.guests.spawn(serve::serve(owner.clone(), guest.into_stream()));
+                owner
+                    .guests
+                    .spawn(serve::serve(owner.clone(), guest.into_stream()));
             }
         });
     }
@@ -78,7 +80,10 @@ impl Owner {
             requests: (self.members.as_ref().map(|it| it.requests())).unwrap_or_default(),
         };
         let passphrases = self.passphrases.borrow().clone();
-        News { report, passphrases }
+        News {
+            report,
+            passphrases,
+        }
     }
 
     /// Sends its guests away, so that none of them keeps the pool open.

@@ -28,7 +28,8 @@ pub(super) async fn when_free<T, F: Future<Output = Result<T>>>(call: impl Fn() 
 
 /// A volume's stored note is the token of its last writer, a space, and the note that callers see.
 pub(super) fn split_note(stored: &str) -> (Option<Guid>, &str) {
-    let split = (stored.split_once(' ')).and_then(|(token, note)| Some((token.parse().ok()?, note)));
+    let split =
+        (stored.split_once(' ')).and_then(|(token, note)| Some((token.parse().ok()?, note)));
     split.map_or((None, stored), |(token, note)| (Some(token), note))
 }
 
@@ -52,22 +53,33 @@ impl Owner {
         match request {
             Request::News => Ok(Reply::News(Box::new(self.news()))),
             Request::CatalogVersion => Ok(Reply::CatalogVersion(*self.catalog_version.lock())),
-            Request::Volumes => {
-                Ok(Reply::Volumes(pool.volumes().into_iter().map(without_token).collect()))
-            }
+            Request::Volumes => Ok(Reply::Volumes(
+                pool.volumes().into_iter().map(without_token).collect(),
+            )),
             Request::Volume { name } => pool.volume(name).map(without_token).map(Reply::Volume),
             Request::Usage => pool.usage().await.map(Reply::Usage),
             Request::DeriveKey { purpose } => Ok(Reply::Key(pool.derive_key(purpose))),
-            Request::IsWritten { name } => pool.is_written_since_snapshot(name).map(Reply::IsWritten),
-            Request::Differences { name, snapshot, since, from } => {
-                let runs = pool.differences(name, snapshot, since.as_deref(), Address(*from)).await?;
+            Request::IsWritten { name } => {
+                pool.is_written_since_snapshot(name).map(Reply::IsWritten)
+            }
+            Request::Differences {
+                name,
+                snapshot,
+                since,
+                from,
+            } => {
+                let runs = pool
+                    .differences(name, snapshot, since.as_deref(), Address(*from))
+                    .await?;
                 Ok(Reply::Differences(runs.into_iter().map(run_of).collect()))
             }
             Request::Resize { name, size } => {
                 let _changing = Changing(self);
                 pool.resize(name, *size).await.map(done)
             }
-            Request::SetNote { name, note } => self.store_note(name, None, Some(note)).await.map(done),
+            Request::SetNote { name, note } => {
+                self.store_note(name, None, Some(note)).await.map(done)
+            }
             Request::Set(settings) => pool.set(*settings).await.map(done),
             Request::SetPassphrase(new) => self.set_passphrase(new).await.map(done),
             Request::Scrub => pool.scrub().await.map(Reply::Scrubbed),
@@ -80,17 +92,34 @@ impl Owner {
     async fn change(&self, change: &Change) -> Result<Reply> {
         let (pool, _changing) = (&self.pool, Changing(self));
         match change {
-            Change::Snapshot { name, snapshot, scheduled } => {
-                return pool.snapshot(name, snapshot, *scheduled).await.map(Reply::Snapshot);
+            Change::Snapshot {
+                name,
+                snapshot,
+                scheduled,
+            } => {
+                return pool
+                    .snapshot(name, snapshot, *scheduled)
+                    .await
+                    .map(Reply::Snapshot);
             }
             Change::Create { name, size } => pool.create_volume(name, *size).await,
-            Change::Clone { name, snapshot, new } => pool.clone_snapshot(name, snapshot, new).await,
-            Change::Rollback { name, snapshot } => when_free(|| pool.rollback(name, snapshot)).await,
-            Change::DestroyVolume { name } => when_free(|| pool.destroy_volume(name)).await,
-            Change::DestroySnapshot { name, snapshot } => pool.destroy_snapshot(name, snapshot).await,
-            Change::Adopt { from, name, snapshot } => {
-                when_free(|| pool.adopt(from, name, snapshot.clone())).await
+            Change::Clone {
+                name,
+                snapshot,
+                new,
+            } => pool.clone_snapshot(name, snapshot, new).await,
+            Change::Rollback { name, snapshot } => {
+                when_free(|| pool.rollback(name, snapshot)).await
             }
+            Change::DestroyVolume { name } => when_free(|| pool.destroy_volume(name)).await,
+            Change::DestroySnapshot { name, snapshot } => {
+                pool.destroy_snapshot(name, snapshot).await
+            }
+            Change::Adopt {
+                from,
+                name,
+                snapshot,
+            } => when_free(|| pool.adopt(from, name, snapshot.clone())).await,
             Change::Add { address, force } => pool.add(address, *force).await,
             Change::Remove { address } => pool.remove(address).await,
         }?;
@@ -110,14 +139,18 @@ impl Owner {
             Change::Create { name, .. }
             | Change::Clone { new: name, .. }
             | Change::Rollback { name, .. }
-            | Change::DestroyVolume { name } => Some(self.pool.volume(name).ok()?.history.to_string()),
-            Change::Snapshot { name, snapshot, .. } | Change::DestroySnapshot { name, snapshot } => {
-                guid_of(name, snapshot)
+            | Change::DestroyVolume { name } => {
+                Some(self.pool.volume(name).ok()?.history.to_string())
             }
+            Change::Snapshot { name, snapshot, .. }
+            | Change::DestroySnapshot { name, snapshot } => guid_of(name, snapshot),
             Change::Adopt { name, snapshot, .. } => guid_of(name, &snapshot.name),
             // Adding also calls a removal off, and replaces a member that has been wiped.
             Change::Add { address, .. } => {
-                let is_taken_in = matches!(state_of(address)?, MemberState::Current | MemberState::Missing);
+                let is_taken_in = matches!(
+                    state_of(address)?,
+                    MemberState::Current | MemberState::Missing
+                );
                 is_taken_in.then(|| address.clone())
             }
             Change::Remove { address } => state_of(address).map(|_| address.clone()),
@@ -125,12 +158,19 @@ impl Owner {
     }
 
     /// Replaces the parts of a volume's stored note that are given.
-    pub(super) async fn store_note(&self, name: &str, token: Option<Guid>, note: Option<&str>) -> Result<()> {
+    pub(super) async fn store_note(
+        &self,
+        name: &str,
+        token: Option<Guid>,
+        note: Option<&str>,
+    ) -> Result<()> {
         let (_in_turn, _changing) = (self.editing.lock().await, Changing(self));
         let stored = self.pool.volume(name)?.note;
         let (old_token, old_note) = split_note(&stored);
         let token = token.or(old_token).unwrap_or_else(Guid::random);
-        self.pool.set_note(name, &format!("{token} {}", note.unwrap_or(old_note))).await
+        self.pool
+            .set_note(name, &format!("{token} {}", note.unwrap_or(old_note)))
+            .await
     }
 
     async fn set_passphrase(&self, new: &Secret) -> Result<()> {

@@ -21,7 +21,9 @@ use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 use super::Owner;
 use crate::HostError;
 use crate::request::Request;
-use crate::wire::{self, Answer, Call, DeviceCall, Failure, Frame, Outgoing, Run, extent_of, run_of, to_json};
+use crate::wire::{
+    self, Answer, Call, DeviceCall, Failure, Frame, Outgoing, Run, extent_of, run_of, to_json,
+};
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
 /// The memory for one connection's calls and answers.
@@ -57,7 +59,10 @@ pub(super) async fn serve(owner: Arc<Owner>, mut stream: UnixStream) {
         calls: TaskTracker::new(),
     });
     let work = async {
-        let _ = session.ended.run_until_cancelled(session.take_calls(from)).await;
+        let _ = session
+            .ended
+            .run_until_cancelled(session.take_calls(from))
+            .await;
         session.ended.cancel();
         session.calls.close();
         session.calls.wait().await;
@@ -72,19 +77,39 @@ pub(super) async fn serve(owner: Arc<Owner>, mut stream: UnixStream) {
 }
 
 impl Session {
-    fn send(&self, number: u64, (head, data): (Answer, Bytes), memory: Option<OwnedSemaphorePermit>) {
+    fn send(
+        &self,
+        number: u64,
+        (head, data): (Answer, Bytes),
+        memory: Option<OwnedSemaphorePermit>,
+    ) {
         let _ = self.outbox.send((Frame { number, head, data }, memory));
     }
 
-    fn answer(&self, number: u64, outcome: Result<(Answer, Bytes)>, memory: Option<OwnedSemaphorePermit>) {
+    fn answer(
+        &self,
+        number: u64,
+        outcome: Result<(Answer, Bytes)>,
+        memory: Option<OwnedSemaphorePermit>,
+    ) {
         let failed = |error| (Answer::Failed, to_json(&Failure::from(error)));
         self.send(number, outcome.unwrap_or_else(failed), memory);
     }
 
     /// Never returns. Heartbeats do not pile up for a guest that takes none.
     async fn send_news(&self) {
-        let (mut passphrases, turn) = (self.owner.passphrases.subscribe(), Arc::new(Semaphore::new(1)));
-        self.send(0, (Answer::Welcome(self.owner.term), to_json(&self.owner.news())), None);
+        let (mut passphrases, turn) = (
+            self.owner.passphrases.subscribe(),
+            Arc::new(Semaphore::new(1)),
+        );
+        self.send(
+            0,
+            (
+                Answer::Welcome(self.owner.term),
+                to_json(&self.owner.news()),
+            ),
+            None,
+        );
         loop {
             let _ = timeout(HEARTBEAT, passphrases.changed()).await;
             let turn = turn.clone().acquire_owned().await.ok();
@@ -108,7 +133,12 @@ impl Session {
                 return Err(io::ErrorKind::InvalidData.into());
             }
             let cost = (CALL_COST + data.len() + answer_len as usize).min(WINDOW);
-            let memory = self.window.clone().acquire_many_owned(cost as u32).await.ok();
+            let memory = self
+                .window
+                .clone()
+                .acquire_many_owned(cost as u32)
+                .await
+                .ok();
             let turn = changed.map(|(at, len)| self.changes.lock(at..at.saturating_add(len)));
             let session = self.clone();
             self.calls.spawn(async move {
@@ -133,7 +163,9 @@ impl Session {
                     true => self.ended.run_until_cancelled(work).await,
                     false => Some(work.await),
                 };
-                return Ok(reply.transpose()?.map(|reply| (Answer::Done, to_json(&reply))));
+                return Ok(reply
+                    .transpose()?
+                    .map(|reply| (Answer::Done, to_json(&reply))));
             }
             Call::Open(opening) => {
                 let (device, ticket) = Box::pin(self.owner.open(&opening)).await?;
@@ -152,7 +184,8 @@ impl Session {
 }
 
 fn misuse() -> HostError {
-    let message = "the pool's owner cannot make sense of this; use the same version of all programs";
+    let message =
+        "the pool's owner cannot make sense of this; use the same version of all programs";
     HostError::Relayed(message.into())
 }
 
@@ -172,14 +205,19 @@ async fn call_device(device: Device, call: DeviceCall, data: Bytes) -> Result<(A
             let stages = split_stages(&runs, data).ok_or_else(misuse)?;
             device.write_in_stages(&stages).await.map(Answer::Staged)
         }
-        DeviceCall::NextData(run) => {
-            Ok(Answer::NextData(device.next_data(extent_of(run)).await?.map(run_of)))
-        }
+        DeviceCall::NextData(run) => Ok(Answer::NextData(
+            device.next_data(extent_of(run)).await?.map(run_of),
+        )),
         DeviceCall::Space => {
             let space = device.space().await;
-            Ok(Answer::Space(space.map(|it| (it.free(), it.limit().is_some(), it.storage()))))
+            Ok(Answer::Space(
+                space.map(|it| (it.free(), it.limit().is_some(), it.storage())),
+            ))
         }
-        DeviceCall::Grow(size) => device.grow(size).await.map(|()| Answer::Size(device.size())),
+        DeviceCall::Grow(size) => device
+            .grow(size)
+            .await
+            .map(|()| Answer::Size(device.size())),
     };
     Ok((head?, Bytes::new()))
 }
@@ -188,5 +226,8 @@ fn split_stages(stages: &[Vec<Run>], mut data: Bytes) -> Option<Vec<Stage>> {
     let mut take = |&(at, len): &Run| {
         (len <= data.len() as u64).then(|| (Address(at), data.split_to(len as usize)))
     };
-    stages.iter().map(|stage| stage.iter().map(&mut take).collect()).collect()
+    stages
+        .iter()
+        .map(|stage| stage.iter().map(&mut take).collect())
+        .collect()
 }

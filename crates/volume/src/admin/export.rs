@@ -38,7 +38,10 @@ pub async fn export(
         ..options.clone()
     };
     let device = match open(name, &options).await {
-        Err(Error::Busy { device: volume, holder: writer }) if name.pool().is_some() && volume == name.to_string() => {
+        Err(Error::Busy {
+            device: volume,
+            holder: writer,
+        }) if name.pool().is_some() && volume == name.to_string() => {
             return Err(TransferError::InUse { volume, writer });
         }
         opened => opened?.device,
@@ -80,7 +83,10 @@ async fn export_open(
     if let Some(writer) = before.iter().find_map(|(_, found)| found.writer.clone()) {
         return Err(TransferError::InUse { volume, writer });
     }
-    let total = match length { Some(length) => length, None => natural_length(device).await? };
+    let total = match length {
+        Some(length) => length,
+        None => natural_length(device).await?,
+    };
     if total > device.size() {
         return Err(TransferError::DoesNotFit {
             what: format!("a length of {total} bytes"),

@@ -42,7 +42,11 @@ async fn resize_in_pool(name: &PoolName, size: u64, options: &Options) -> Result
     let pool = pool::connect(&name.pool, options).await?;
     let growing = async {
         let present = pool.volume(volume).await?.size;
-        check_larger(name, present.ok_or_else(|| Refusal::NoLimit(name.to_string()))?, size)?;
+        check_larger(
+            name,
+            present.ok_or_else(|| Refusal::NoLimit(name.to_string()))?,
+            size,
+        )?;
         pool.resize(volume, size).await?;
         Ok(pool.volume(volume).await?.size.unwrap_or(size))
     };

@@ -16,12 +16,21 @@ const COPYING: &str = "copy";
 const CHUNKS_AT_ONCE: usize = 8;
 
 fn new_volume(name: &PoolName) -> Result<&str, Refusal> {
-    let volume = name.volume.as_deref().filter(|it| jbod_pool::check_name(it).is_ok());
-    (volume.filter(|_| name.snapshot.is_none())).ok_or_else(|| Refusal::NotANewVolume(name.to_string()))
+    let volume = name
+        .volume
+        .as_deref()
+        .filter(|it| jbod_pool::check_name(it).is_ok());
+    (volume.filter(|_| name.snapshot.is_none()))
+        .ok_or_else(|| Refusal::NotANewVolume(name.to_string()))
 }
 
 /// With `force`, a volume that exists is erased. Its snapshots stay.
-pub(crate) async fn create_volume(name: &PoolName, size: Option<u64>, force: bool, options: &Options) -> Result<u64> {
+pub(crate) async fn create_volume(
+    name: &PoolName,
+    size: Option<u64>,
+    force: bool,
+    options: &Options,
+) -> Result<u64> {
     let (volume, pool) = (new_volume(name)?, connect(&name.pool, options).await?);
     let making = async {
         if force && pool.volume(volume).await.is_ok() {
@@ -52,13 +61,24 @@ pub async fn copy_in(
     size: Option<u64>,
     watcher: impl Fn(Progress),
 ) -> Result<Option<u64>> {
-    let (volume, exact) = (new_volume(name)?, Some(source.size()).filter(|&it| it != UNLIMITED_SIZE));
+    let (volume, exact) = (
+        new_volume(name)?,
+        Some(source.size()).filter(|&it| it != UNLIMITED_SIZE),
+    );
     if size.is_some_and(|size| size < source.size()) {
         let (volume, source_name) = (name.to_string(), source.to_string());
-        return Err(Refusal::SmallerThanSource { volume, source_name }.into());
+        return Err(Refusal::SmallerThanSource {
+            volume,
+            source_name,
+        }
+        .into());
     }
     if pool.volume(volume).await.is_ok() {
-        return Err(PoolError::Exists { pool: name.pool.clone(), name: volume.into() }.into());
+        return Err(PoolError::Exists {
+            pool: name.pool.clone(),
+            name: volume.into(),
+        }
+        .into());
     }
     let draft = format!("{volume}%");
     match pool.volume(&draft).await {
@@ -67,7 +87,8 @@ pub async fn copy_in(
         Err(_) => {}
     }
     let is_elastic = holds_file_system(source).await;
-    pool.create_volume(&draft, size.or(exact.filter(|_| !is_elastic))).await?;
+    pool.create_volume(&draft, size.or(exact.filter(|_| !is_elastic)))
+        .await?;
     let copying = async {
         pool.set_note(&draft, COPYING).await?;
         let target = pool.open_volume(&draft).await?;
@@ -75,7 +96,13 @@ pub async fn copy_in(
         // Only a snapshot can give a hidden volume its name.
         let (info, guid) = (pool.volume(&draft).await?, Guid::random());
         let (name, size, created) = (format!("copy-{guid}"), info.size, info.created);
-        let snapshot = SnapshotInfo { name: name.clone(), guid, size, created, scheduled: false };
+        let snapshot = SnapshotInfo {
+            name: name.clone(),
+            guid,
+            size,
+            created,
+            scheduled: false,
+        };
         pool.adopt(&draft, volume, snapshot).await?;
         pool.destroy_snapshot(volume, &name).await.map(|()| size)
     };
@@ -95,7 +122,9 @@ async fn copy(source: &Device, target: &Device, watcher: impl Fn(Progress)) -> R
     let copies = chunks.try_for_each_concurrent(CHUNKS_AT_ONCE, |chunk| {
         watcher(Progress::new(chunk.start, total));
         async move {
-            let data = source.read(Address(chunk.start), (chunk.end - chunk.start) as usize).await?;
+            let data = source
+                .read(Address(chunk.start), (chunk.end - chunk.start) as usize)
+                .await?;
             target.write(Address(chunk.start), data).await
         }
     });

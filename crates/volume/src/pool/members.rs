@@ -33,12 +33,21 @@ impl FromStr for PoolMember {
     type Err = NameError;
 
     fn from_str(text: &str) -> Result<Self, NameError> {
-        let malformed = |flaw| NameError::Malformed { name: text.into(), flaw };
-        let scheme = text.split_once(':').map(|(scheme, _)| scheme.to_ascii_lowercase());
+        let malformed = |flaw| NameError::Malformed {
+            name: text.into(),
+            flaw,
+        };
+        let scheme = text
+            .split_once(':')
+            .map(|(scheme, _)| scheme.to_ascii_lowercase());
         let member = match scheme.as_deref() {
             Some("s3") => {
                 let bucket = text.parse::<BucketName>();
-                Self::Bucket(bucket.map_err(|_| malformed("write s3://BUCKET or s3://BUCKET/PREFIX"))?.to_string())
+                Self::Bucket(
+                    bucket
+                        .map_err(|_| malformed("write s3://BUCKET or s3://BUCKET/PREFIX"))?
+                        .to_string(),
+                )
             }
             Some("jbod" | "local" | "nbd") => Self::Disks(MemberName::parse(text)?.absolute()),
             _ => Err(malformed(
@@ -46,8 +55,13 @@ impl FromStr for PoolMember {
             ))?,
         };
         // The pool's file has one line of text for it.
-        match member.to_string().contains(|c: char| c.is_control() || c == char::REPLACEMENT_CHARACTER) {
-            true => Err(malformed("its whole path must be printable text; rename it")),
+        match member
+            .to_string()
+            .contains(|c: char| c.is_control() || c == char::REPLACEMENT_CHARACTER)
+        {
+            true => Err(malformed(
+                "its whole path must be printable text; rename it",
+            )),
             false => Ok(member),
         }
     }
@@ -71,7 +85,10 @@ pub(super) struct Ways {
 
 impl Ways {
     pub fn new(options: &Options) -> Arc<Self> {
-        Arc::new(Self { options: options.clone(), buckets: Mutex::default() })
+        Arc::new(Self {
+            options: options.clone(),
+            buckets: Mutex::default(),
+        })
     }
 
     pub fn bucket(&self, address: &str) -> Result<Bucket> {
@@ -90,7 +107,10 @@ impl Ways {
     /// The options for members. A key that was given comes before that of the pool's file.
     pub fn options(&self, key_file: Option<&Path>) -> Result<Options> {
         // However its volumes are opened, a pool holds its members as their writer.
-        let mut options = Options { read_only: false, ..self.options.clone() };
+        let mut options = Options {
+            read_only: false,
+            ..self.options.clone()
+        };
         if options.key.is_none() {
             options.key = key_file.map(Key::load).transpose()?;
         }
@@ -99,7 +119,12 @@ impl Ways {
 }
 
 impl Members for Ways {
-    fn connector(&self, address: &str, role: Role, key_file: Option<&Path>) -> Result<Arc<dyn Connector>> {
+    fn connector(
+        &self,
+        address: &str,
+        role: Role,
+        key_file: Option<&Path>,
+    ) -> Result<Arc<dyn Connector>> {
         match address.parse().map_err(Refusal::Name)? {
             PoolMember::Disks(name) => Site::new(&name, &self.options(key_file)?).connector(role),
             PoolMember::Bucket(name) => Ok(self.bucket(&name)?.connector(role)),
@@ -116,7 +141,11 @@ impl Members for Ways {
 
     fn requests(&self) -> BTreeMap<String, u64> {
         let requests = self.buckets.lock().values().next().map(Bucket::requests);
-        let by_kind = requests.and_then(|it| serde_json::to_value(it).and_then(serde_json::from_value).ok());
+        let by_kind = requests.and_then(|it| {
+            serde_json::to_value(it)
+                .and_then(serde_json::from_value)
+                .ok()
+        });
         by_kind.unwrap_or_default()
     }
 }

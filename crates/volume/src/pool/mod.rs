@@ -34,15 +34,23 @@ pub async fn connect(pool: &str, options: &Options) -> Result<SharedPool> {
 }
 
 /// Closes the pool whatever the work's `result`, and reports the first failure.
-pub async fn closing<T, E: From<jbod_device::Error>>(pool: &SharedPool, result: Result<T, E>) -> Result<T, E> {
+pub async fn closing<T, E: From<jbod_device::Error>>(
+    pool: &SharedPool,
+    result: Result<T, E>,
+) -> Result<T, E> {
     let closed = pool.close().await;
     result.and_then(|value| Ok(closed.map(|()| value)?))
 }
 
 /// The directories on this machine that the pool's file names as members.
 pub fn local_paths(pool: &str) -> Vec<PathBuf> {
-    let members = PoolFile::find(pool, None).map(|file| file.members).unwrap_or_default();
-    members.iter().filter_map(|it| Some(it.strip_prefix("local:")?.into())).collect()
+    let members = PoolFile::find(pool, None)
+        .map(|file| file.members)
+        .unwrap_or_default();
+    members
+        .iter()
+        .filter_map(|it| Some(it.strip_prefix("local:")?.into()))
+        .collect()
 }
 
 fn host_options(ways: Arc<Ways>, options: &Options) -> jbod_pool_host::Options {

@@ -49,8 +49,14 @@ impl PoolVolume {
     }
 }
 
-pub(crate) async fn open(name: &PoolName, options: &Options) -> Result<(Device, PoolMonitor, PoolVolume)> {
-    let volume = name.volume.as_ref().ok_or_else(|| Refusal::WholePool(name.to_string()))?;
+pub(crate) async fn open(
+    name: &PoolName,
+    options: &Options,
+) -> Result<(Device, PoolMonitor, PoolVolume)> {
+    let volume = name
+        .volume
+        .as_ref()
+        .ok_or_else(|| Refusal::WholePool(name.to_string()))?;
     let access = match (options.read_only, options.shared_lease) {
         (false, _) => Access::Write,
         (true, true) => Access::Share,
@@ -63,7 +69,10 @@ pub(crate) async fn open(name: &PoolName, options: &Options) -> Result<(Device, 
     let pool = connect(&name.pool, options).await?;
     let opening = async {
         let was_created = may_create && create_if_missing(&pool, volume).await?;
-        Ok((pool.open(volume, name.snapshot.as_deref(), access).await?, was_created))
+        Ok((
+            pool.open(volume, name.snapshot.as_deref(), access).await?,
+            was_created,
+        ))
     };
     let (open, was_created) = match opening.await {
         Ok(opened) => opened,

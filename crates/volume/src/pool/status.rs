@@ -19,11 +19,18 @@ pub(crate) struct PoolMonitor {
 
 impl PoolMonitor {
     pub fn new(volume: &Arc<OpenVolume>) -> Self {
-        Self { volume: Arc::downgrade(volume), at_first: Self::status_of(volume) }
+        Self {
+            volume: Arc::downgrade(volume),
+            at_first: Self::status_of(volume),
+        }
     }
 
     fn status_of(volume: &OpenVolume) -> Status {
-        describe(volume.to_string(), Some(volume.size()), volume.last_report())
+        describe(
+            volume.to_string(),
+            Some(volume.size()),
+            volume.last_report(),
+        )
     }
 
     pub fn status(&self) -> Status {
@@ -32,7 +39,9 @@ impl PoolMonitor {
 
     /// While the pool has a problem, it waits and fails as a call would.
     pub async fn confirm(&self) -> Result<()> {
-        let closed = || Error::Closed { device: self.at_first.name.clone() };
+        let closed = || Error::Closed {
+            device: self.at_first.name.clone(),
+        };
         let volume = self.volume.upgrade().ok_or_else(closed)?;
         if volume.last_report().status.problem.is_some() {
             volume.read(Address(0), 0).await?;
@@ -44,7 +53,11 @@ impl PoolMonitor {
 
 /// Without `size`, it is the whole pool's: what it holds and what still fits.
 fn describe(name: String, size: Option<u64>, report: Report) -> Status {
-    let Report { status: found, owner, requests } = report;
+    let Report {
+        status: found,
+        owner,
+        requests,
+    } = report;
     let room = found.used_bytes.saturating_add(found.free_bytes);
     let mut status = jbod_array::plain_status(name, size.unwrap_or(room));
     status.health = match &found.problem {
@@ -58,7 +71,8 @@ fn describe(name: String, size: Option<u64>, report: Report) -> Status {
     status.resync = rebuild.map(|job| Progress::new(job.done, job.total));
     let (counters, mut pool) = (found.counters, PoolStatus::default());
     (status.copied_bytes, status.repaired_bytes) = (counters.moved_bytes, counters.repaired_bytes);
-    (pool.written_bytes, pool.member_written_bytes) = (counters.written_bytes, counters.member_written_bytes);
+    (pool.written_bytes, pool.member_written_bytes) =
+        (counters.written_bytes, counters.member_written_bytes);
     pool.redundancy = found.settings.redundancy.to_string();
     pool.compression = found.settings.compression.to_string();
     (pool.encrypted, pool.requests) = (found.encrypted, requests);
@@ -85,7 +99,8 @@ fn describe_member(found: jbod_pool::MemberStatus) -> jbod_array::MemberStatus {
     };
     let size = (!found.name.starts_with("s3:")).then_some(found.size);
     let mut member = jbod_array::member_status(found.name, state);
-    (member.problem, member.size, member.allocated_bytes) = (found.problem, size, Some(found.allocated_bytes));
+    (member.problem, member.size, member.allocated_bytes) =
+        (found.problem, size, Some(found.allocated_bytes));
     member
 }
 
@@ -100,7 +115,10 @@ pub(crate) async fn status(name: &PoolName, options: &Options) -> Result<Status>
     let report = jbod_pool_host::look(&name.pool, &host_options(ways.clone(), options)).await?;
     let mut status = describe(name.to_string(), None, report);
     if status.writer.is_none() {
-        let answering = status.members.iter().filter(|member| member.problem.is_none());
+        let answering = status
+            .members
+            .iter()
+            .filter(|member| member.problem.is_none());
         let disks = answering.filter_map(|member| match member.name.parse() {
             Ok(PoolMember::Disks(name)) => Some(name),
             _ => None,
@@ -117,11 +135,18 @@ async fn of_volume(pool: &SharedPool, name: &PoolName, volume: &str) -> Result<S
         None => (info.size, pool.writer(volume).await?),
         Some(snapshot) => {
             let found = info.snapshots.iter().find(|it| it.name == *snapshot);
-            let missing = || PoolError::NoSuchSnapshot { pool: name.pool.clone(), name: format!("{volume}@{snapshot}") };
+            let missing = || PoolError::NoSuchSnapshot {
+                pool: name.pool.clone(),
+                name: format!("{volume}@{snapshot}"),
+            };
             (found.ok_or_else(missing)?.size, None)
         }
     };
-    let mut status = describe(name.to_string(), size.or(Some(UNLIMITED_SIZE)), pool.last_report());
+    let mut status = describe(
+        name.to_string(),
+        size.or(Some(UNLIMITED_SIZE)),
+        pool.last_report(),
+    );
     status.writer = writer;
     Ok(status)
 }

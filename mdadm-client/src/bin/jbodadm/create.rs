@@ -56,7 +56,10 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 
 async fn copy(source: &VolumeName, args: &Args, options: &Options) -> anyhow::Result<u64> {
     let Some(name) = args.volume.pool() else {
-        bail!("--from makes a pool's volume; copy to {} with `jbodadm export` and `jbodadm import`", args.volume);
+        bail!(
+            "--from makes a pool's volume; copy to {} with `jbodadm export` and `jbodadm import`",
+            args.volume
+        );
     };
     // Writers are kept off the source, so that the copy is whole.
     let mut reading = options.clone();
@@ -65,5 +68,7 @@ async fn copy(source: &VolumeName, args: &Args, options: &Options) -> anyhow::Re
     let size = pools::on_pool(&name.pool, options, async |pool| {
         Ok(copy_in(pool, name, &source, args.size, progress::bar("copying")).await?)
     });
-    Ok(closing(&source, size.await).await?.unwrap_or(UNLIMITED_SIZE))
+    Ok(closing(&source, size.await)
+        .await?
+        .unwrap_or(UNLIMITED_SIZE))
 }

@@ -65,7 +65,9 @@ fn refuse_pool(volume: &VolumeName) -> anyhow::Result<()> {
     let Some(PoolName { pool, .. }) = volume.pool() else {
         return Ok(());
     };
-    anyhow::bail!("pool:{pool} is no mirror; use `jbodadm pool add {pool} MEMBER` and `jbodadm pool remove {pool} MEMBER`")
+    anyhow::bail!(
+        "pool:{pool} is no mirror; use `jbodadm pool add {pool} MEMBER` and `jbodadm pool remove {pool} MEMBER`"
+    )
 }
 
 pub async fn add(args: Add) -> anyhow::Result<()> {

@@ -56,7 +56,10 @@ fn print(status: &Status) -> io::Result<()> {
     let is_boundless = status.pool.is_some() && status.members.iter().any(|m| m.size.is_none());
     match status.size {
         UNLIMITED_SIZE.. if status.pool.is_some() => say("size     no limit")?,
-        size => say(format_args!("size     {} ({size} bytes)", format_size(size)))?,
+        size => say(format_args!(
+            "size     {} ({size} bytes)",
+            format_size(size)
+        ))?,
     }
     if let Some(pool) = &status.pool {
         print_pool(pool, is_boundless)?;
@@ -89,7 +92,9 @@ fn print(status: &Status) -> io::Result<()> {
             bytes => format!(", up to {} behind", format_size(bytes)),
         };
         let room = match member.allocated_bytes.zip(member.size) {
-            Some((taken, size)) => format!(", {} of {} taken", format_size(taken), format_size(size)),
+            Some((taken, size)) => {
+                format!(", {} of {} taken", format_size(taken), format_size(size))
+            }
             None => String::new(),
         };
         say(format_args!(
@@ -116,23 +121,44 @@ fn print_pool(pool: &PoolStatus, is_boundless: bool) -> io::Result<()> {
         true => say("free     no limit")?,
         false => say(format_args!("free     {}", format_size(pool.free_bytes)))?,
     }
-    let secrecy = if pool.encrypted { "encrypted" } else { "not encrypted" };
-    say(format_args!("stored   {}, compression {}, {secrecy}", pool.redundancy, pool.compression))?;
+    let secrecy = if pool.encrypted {
+        "encrypted"
+    } else {
+        "not encrypted"
+    };
+    say(format_args!(
+        "stored   {}, compression {}, {secrecy}",
+        pool.redundancy, pool.compression
+    ))?;
     if let Some(job) = &pool.job {
         let (done, total) = (format_size(job.done), format_size(job.total));
         say(format_args!("job      {}, {done} of {total}", job.kind))?;
     }
     for (bytes, what, why) in [
-        (pool.degraded_bytes, "degraded", "with less parity than it should have"),
-        (pool.lost_bytes, "lost", "that cannot be read; `jbodadm scrub` names the files"),
+        (
+            pool.degraded_bytes,
+            "degraded",
+            "with less parity than it should have",
+        ),
+        (
+            pool.lost_bytes,
+            "lost",
+            "that cannot be read; `jbodadm scrub` names the files",
+        ),
     ] {
         if bytes > 0 {
             say(format_args!("{what:8} {} {why}", format_size(bytes)))?;
         }
     }
     if !pool.requests.is_empty() {
-        let counts = pool.requests.iter().map(|(kind, count)| format!("{kind} {count}"));
-        say(format_args!("requests {}", Vec::from_iter(counts).join(", ")))?;
+        let counts = pool
+            .requests
+            .iter()
+            .map(|(kind, count)| format!("{kind} {count}"));
+        say(format_args!(
+            "requests {}",
+            Vec::from_iter(counts).join(", ")
+        ))?;
     }
     Ok(())
 }

@@ -77,7 +77,9 @@ pub fn parse_volume(text: &str) -> Result<VolumeName, NameError> {
 pub fn parse_pool_name(text: &str) -> Result<String> {
     let name = format!("pool:{}", text.strip_prefix("pool:").unwrap_or(text));
     match name.parse::<PoolName>()? {
-        PoolName { pool, volume: None, .. } => Ok(pool),
+        PoolName {
+            pool, volume: None, ..
+        } => Ok(pool),
         _ => bail!("a pool's name has no slash; write it like tank"),
     }
 }
@@ -85,7 +87,10 @@ pub fn parse_pool_name(text: &str) -> Result<String> {
 /// The same, or the mount point of one of the pool's volumes. A pool that is known comes first.
 pub fn parse_known_pool(text: &str) -> Result<String> {
     let named = parse_pool_name(text);
-    if named.as_ref().is_ok_and(|name| PoolFile::find(name, None).is_ok()) {
+    if named
+        .as_ref()
+        .is_ok_and(|name| PoolFile::find(name, None).is_ok())
+    {
         return named;
     }
     match mounted_at(Path::new(text)) {

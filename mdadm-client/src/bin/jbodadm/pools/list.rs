@@ -73,7 +73,10 @@ struct Row {
 
 pub async fn run(args: Args) -> Result<()> {
     let name = args.pool.in_pool()?;
-    let listing = on_pool(&name.pool, &args.flags.options()?, async |pool| gather(pool, name.volume.as_deref()).await).await?;
+    let listing = on_pool(&name.pool, &args.flags.options()?, async |pool| {
+        gather(pool, name.volume.as_deref()).await
+    })
+    .await?;
     match args.json {
         true => Ok(say(serde_json::to_string_pretty(&listing)?)?),
         false => Ok(print(&listing)?),
@@ -87,14 +90,27 @@ async fn gather(pool: &SharedPool, only: Option<&str>) -> Result<Listing> {
     };
     found.sort_by(|a, b| a.name.cmp(&b.name));
     let usage = pool.usage().await?.into_iter();
-    let usage: HashMap<_, _> = usage.map(|it| ((it.volume, it.snapshot), (it.referenced_bytes, it.unique_bytes))).collect();
+    let usage: HashMap<_, _> = usage
+        .map(|it| {
+            (
+                (it.volume, it.snapshot),
+                (it.referenced_bytes, it.unique_bytes),
+            )
+        })
+        .collect();
     let mut volumes = Vec::new();
     for volume in found {
         let row = |snapshot: Option<String>, size, created| {
             let name = snapshot.clone().unwrap_or_else(|| volume.name.clone());
             let bytes = usage.get(&(volume.name.clone(), snapshot)).copied();
             let (referenced_bytes, unique_bytes) = bytes.unwrap_or_default();
-            Row { name, size, created, referenced_bytes, unique_bytes }
+            Row {
+                name,
+                size,
+                created,
+                referenced_bytes,
+                unique_bytes,
+            }
         };
         let snapshots = volume.snapshots.iter().map(|it| Snapshot {
             row: row(Some(it.name.clone()), it.size, it.created),
@@ -104,12 +120,20 @@ async fn gather(pool: &SharedPool, only: Option<&str>) -> Result<Listing> {
         volumes.push(Volume {
             row: row(None, volume.size, volume.created),
             // One that does not answer is no reason to show nothing.
-            writer: pool.writer(&volume.name).await.unwrap_or_else(|_| Some("a process that does not answer".into())),
+            writer: pool
+                .writer(&volume.name)
+                .await
+                .unwrap_or_else(|_| Some("a process that does not answer".into())),
             snapshots: snapshots.collect(),
         });
     }
     let status = pool.status().await?;
-    Ok(Listing { pool: pool.name().into(), used_bytes: status.used_bytes, free_bytes: status.free_bytes, volumes })
+    Ok(Listing {
+        pool: pool.name().into(),
+        used_bytes: status.used_bytes,
+        free_bytes: status.free_bytes,
+        volumes,
+    })
 }
 
 fn print(listing: &Listing) -> io::Result<()> {
@@ -140,7 +164,12 @@ fn print(listing: &Listing) -> io::Result<()> {
         }));
     }
     let width = table.iter().map(|[name, ..]| name.len()).max().unwrap_or(0);
-    table.iter().try_for_each(|[name, size, holds, frees, created, remark]| {
-        say(format!("{name:width$}  {size:>10}  {holds:>10}  {frees:>10}  {created}  {remark}").trim_end())
-    })
+    table
+        .iter()
+        .try_for_each(|[name, size, holds, frees, created, remark]| {
+            say(
+                format!("{name:width$}  {size:>10}  {holds:>10}  {frees:>10}  {created}  {remark}")
+                    .trim_end(),
+            )
+        })
 }

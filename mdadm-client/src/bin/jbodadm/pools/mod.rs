@@ -53,7 +53,11 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 /// Does `work` on a pool, and hands the pool over however that ends, also at a signal.
-pub async fn on_pool<T>(name: &str, options: &Options, work: impl AsyncFnOnce(&SharedPool) -> Result<T>) -> Result<T> {
+pub async fn on_pool<T>(
+    name: &str,
+    options: &Options,
+    work: impl AsyncFnOnce(&SharedPool) -> Result<T>,
+) -> Result<T> {
     let pool = connect(name, options).await?;
     closing(&pool, until_stopped(&pool, work(&pool)).await).await
 }
@@ -67,7 +71,11 @@ async fn until_stopped<T>(pool: &SharedPool, work: impl Future<Output = Result<T
 }
 
 /// Shows the pool's job for as long as `work` lasts.
-async fn with_progress<T>(pool: &SharedPool, doing: &'static str, work: impl Future<Output = T>) -> T {
+async fn with_progress<T>(
+    pool: &SharedPool,
+    doing: &'static str,
+    work: impl Future<Output = T>,
+) -> T {
     let (bar, mut work) = (progress::bar(doing), std::pin::pin!(work));
     loop {
         if let Ok(outcome) = tokio::time::timeout(Duration::from_millis(200), &mut work).await {

@@ -45,20 +45,30 @@ pub async fn run(pool: &str, accept_loss: bool, json: bool, options: &Options) -
         }
         // What an absent member holds may yet make up for the loss.
         let accepts = accept_loss && report.unchecked.is_empty();
-        for (name, harm) in harms.iter().filter(|(name, _)| accepts && !name.contains('@')) {
+        for (name, harm) in harms
+            .iter()
+            .filter(|(name, _)| accepts && !name.contains('@'))
+        {
             give_up(pool, name, &harm.runs).await?;
         }
         match json {
             true => print_json(&report, accepts, &harms)?,
             false => print(pool, &report, &harms)?,
         }
-        conclude(pool, &report, accepts, harms.keys().find(|name| name.contains('@')).copied())
+        conclude(
+            pool,
+            &report,
+            accepts,
+            harms.keys().find(|name| name.contains('@')).copied(),
+        )
     })
     .await
 }
 
 async fn find_damage(pool: &SharedPool, name: &str, runs: &[Extent]) -> Result<Damage> {
-    let (volume, snapshot) = name.split_once('@').map_or((name, None), |(it, at)| (it, Some(at)));
+    let (volume, snapshot) = name
+        .split_once('@')
+        .map_or((name, None), |(it, at)| (it, Some(at)));
     let device: Device = pool.open(volume, snapshot, Access::Observe).await?;
     Ok(closing(&device, blockfs::find_damage(&device, Some(runs)).await).await?)
 }
@@ -74,10 +84,30 @@ async fn give_up(pool: &SharedPool, name: &str, runs: &[Extent]) -> jbod_device:
     closing(&device, discarding.await).await
 }
 
-fn print_json(report: &ScrubReport, loss_accepted: bool, harms: &BTreeMap<&str, Harm>) -> Result<()> {
-    let files = |harm: &Harm| Some(harm.damage.as_ref()?.files.iter().map(JsonFile::from).collect());
-    let damaged_files = harms.iter().filter_map(|(&name, harm)| Some((name, files(harm)?))).collect();
-    Ok(say(serde_json::to_string_pretty(&Json { report, loss_accepted, damaged_files })?)?)
+fn print_json(
+    report: &ScrubReport,
+    loss_accepted: bool,
+    harms: &BTreeMap<&str, Harm>,
+) -> Result<()> {
+    let files = |harm: &Harm| {
+        Some(
+            harm.damage
+                .as_ref()?
+                .files
+                .iter()
+                .map(JsonFile::from)
+                .collect(),
+        )
+    };
+    let damaged_files = harms
+        .iter()
+        .filter_map(|(&name, harm)| Some((name, files(harm)?)))
+        .collect();
+    Ok(say(serde_json::to_string_pretty(&Json {
+        report,
+        loss_accepted,
+        damaged_files,
+    })?)?)
 }
 
 fn print(pool: &SharedPool, report: &ScrubReport, harms: &BTreeMap<&str, Harm>) -> Result<()> {
@@ -86,25 +116,48 @@ fn print(pool: &SharedPool, report: &ScrubReport, harms: &BTreeMap<&str, Harm>) 
     }
     for (name, Harm { runs, damage }) in harms {
         let size = format_size(runs.iter().map(|run| run.len).sum());
-        say(format_args!("{pool}/{name}: no good copy of {size}, from address {} on", runs[0].start))?;
-        for line in damage.iter().flat_map(|it| &it.files).flat_map(|file| file.describe()) {
+        say(format_args!(
+            "{pool}/{name}: no good copy of {size}, from address {} on",
+            runs[0].start
+        ))?;
+        for line in damage
+            .iter()
+            .flat_map(|it| &it.files)
+            .flat_map(|file| file.describe())
+        {
             say(one_line(line))?;
         }
         if damage.as_ref().is_some_and(|it| it.needs_repair) && !name.contains('@') {
-            say(format_args!("metadata is affected; unmount it, and run `cachefs fsck --repair {pool}/{name}`"))?;
+            say(format_args!(
+                "metadata is affected; unmount it, and run `cachefs fsck --repair {pool}/{name}`"
+            ))?;
         }
     }
-    let [checked, repaired, lost] = [report.checked_bytes, report.repaired_bytes, report.lost_bytes].map(format_size);
-    Ok(say(format_args!("checked {checked}, repaired {repaired}, lost {lost}"))?)
+    let [checked, repaired, lost] = [
+        report.checked_bytes,
+        report.repaired_bytes,
+        report.lost_bytes,
+    ]
+    .map(format_size);
+    Ok(say(format_args!(
+        "checked {checked}, repaired {repaired}, lost {lost}"
+    ))?)
 }
 
 /// Fails if something still cannot be read. `snapshot` is one that has lost data.
-fn conclude(pool: &SharedPool, report: &ScrubReport, accepted: bool, snapshot: Option<&str>) -> Result<()> {
+fn conclude(
+    pool: &SharedPool,
+    report: &ScrubReport,
+    accepted: bool,
+    snapshot: Option<&str>,
+) -> Result<()> {
     let size = format_size(report.lost_bytes);
     match (report.lost_bytes, report.unchecked.first(), snapshot) {
         (0, ..) => {}
         (_, Some(away), _) => {
-            bail!("{pool}: {size} cannot be read from the members that are here; bring {away} back, and scrub again")
+            bail!(
+                "{pool}: {size} cannot be read from the members that are here; bring {away} back, and scrub again"
+            )
         }
         _ if !accepted => bail!(
             "{pool}: {size} are damaged beyond repair; restore or delete the files named, or give the bytes up with --accept-loss"
@@ -112,7 +165,12 @@ fn conclude(pool: &SharedPool, report: &ScrubReport, accepted: bool, snapshot: O
         (.., Some(snapshot)) => bail!(
             "{pool}: a snapshot cannot change, so {snapshot} still lacks data; copy out what you need, and `jbodadm destroy {pool}/{snapshot}`"
         ),
-        (.., None) => complain("jbodadm", format_args!("{pool}: the runs named now read as zeros; scrub again to see that no more are left")),
+        (.., None) => complain(
+            "jbodadm",
+            format_args!(
+                "{pool}: the runs named now read as zeros; scrub again to see that no more are left"
+            ),
+        ),
     }
     Ok(())
 }

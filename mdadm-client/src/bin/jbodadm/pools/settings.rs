@@ -46,7 +46,9 @@ pub struct Set {
 
 /// Return once a pool has rebuilt, converted and rebalanced all that it can
 #[derive(clap::Args)]
-#[command(after_help = "If nothing else has the pool open, this does the work.\n\nExamples:\n  jbodadm pool wait tank")]
+#[command(
+    after_help = "If nothing else has the pool open, this does the work.\n\nExamples:\n  jbodadm pool wait tank"
+)]
 pub struct Wait {
     /// The pool, or a mount point of it
     #[arg(value_parser = parse_known_pool)]
@@ -67,16 +69,25 @@ pub async fn set(mut args: Set) -> Result<()> {
         None if args.new_passphrase => Some(passphrase::ask_new(&args.pool).await?),
         None => None,
     };
-    let done = on_pool(&args.pool, &args.flags.options()?, async |pool| {
+    let options = args.flags.options()?;
+    let done = on_pool(&args.pool, &options, async |pool| {
         let status = pool.status().await?;
         if new.is_some() && !status.encrypted {
-            bail!(PoolError::NotEncrypted { pool: args.pool.clone() });
+            bail!(PoolError::NotEncrypted {
+                pool: args.pool.clone()
+            });
         }
         if converts {
             let redundancy = args.redundancy.unwrap_or(status.settings.redundancy);
             let compression = args.compress.unwrap_or(status.settings.compression);
-            pool.set(Settings { redundancy, compression }).await?;
-            say(format_args!("{pool} is now {redundancy}, with compression {compression}"))?;
+            pool.set(Settings {
+                redundancy,
+                compression,
+            })
+            .await?;
+            say(format_args!(
+                "{pool} is now {redundancy}, with compression {compression}"
+            ))?;
         }
         if let Some(new) = &new {
             pool::set_passphrase(pool, new, new_file.as_deref()).await?;
@@ -100,7 +111,11 @@ pub async fn set(mut args: Set) -> Result<()> {
 pub async fn wait(args: Wait) -> Result<()> {
     on_pool(&args.pool, &args.flags.options()?, async |pool| {
         with_progress(pool, "moving data", pool.wait_idle()).await?;
-        let health = if pool.last_status().is_healthy() { "healthy" } else { "degraded" };
+        let health = if pool.last_status().is_healthy() {
+            "healthy"
+        } else {
+            "degraded"
+        };
         Ok(say(format_args!("{pool} is idle and {health}"))?)
     })
     .await

@@ -103,7 +103,13 @@ pub async fn create(args: Create) -> Result<()> {
         redundancy: (args.redundancy).unwrap_or(Redundancy::default_for(args.members.len())),
         compression: args.compress,
     };
-    let new = NewPool { name: &args.pool, members: &args.members, settings, size: args.size, force: args.force };
+    let new = NewPool {
+        name: &args.pool,
+        members: &args.members,
+        settings,
+        size: args.size,
+        force: args.force,
+    };
     let (file, status) = pool::create(new, &options).await?;
     let room = match args.members[0] {
         PoolMember::Bucket(_) => "no limit".into(),
@@ -120,7 +126,12 @@ pub async fn create(args: Create) -> Result<()> {
 
 pub async fn attach(args: Attach) -> Result<()> {
     let (file, status) = pool::attach(&args.pool, &args.member, &args.flags.options()?).await?;
-    say(format_args!("attached pool:{}: {}; its file is {}", args.pool, file.members.join(", "), file.path.display()))?;
+    say(format_args!(
+        "attached pool:{}: {}; its file is {}",
+        args.pool,
+        file.members.join(", "),
+        file.path.display()
+    ))?;
     let problems = status.members.iter().flat_map(|member| &member.problem);
     problems.for_each(|problem| complain("jbodadm", format_args!("warning: {problem}")));
     Ok(())
@@ -138,7 +149,10 @@ pub async fn add(args: Add) -> Result<()> {
 
 pub async fn remove(args: Remove) -> Result<()> {
     on_pool(&args.pool, &args.flags.options()?, async |pool| {
-        let (member, before) = (args.member.to_string(), pool.last_status().settings.redundancy);
+        let (member, before) = (
+            args.member.to_string(),
+            pool.last_status().settings.redundancy,
+        );
         with_progress(pool, "moving data", pool.remove(&member)).await?;
         let now = pool.last_status().settings.redundancy;
         let narrowed = match now == before {

@@ -9,7 +9,9 @@ use crate::target::Target;
 
 /// Keep a pool's volume as it is now, also while it is mounted
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  jbodadm snapshot pool:tank/home@monday\n  jbodadm snapshot /mnt/home@monday")]
+#[command(
+    after_help = "Examples:\n  jbodadm snapshot pool:tank/home@monday\n  jbodadm snapshot /mnt/home@monday"
+)]
 pub struct Snapshot {
     /// pool:POOL/NAME@SNAPSHOT or MOUNTPOINT@SNAPSHOT
     snapshot: Target,
@@ -45,7 +47,9 @@ pub struct Rollback {
 
 /// Drop a snapshot, or a volume that is not in use, for good
 #[derive(clap::Args)]
-#[command(after_help = "Examples:\n  jbodadm destroy pool:tank/home@monday\n  jbodadm destroy pool:tank/trial --snapshots")]
+#[command(
+    after_help = "Examples:\n  jbodadm destroy pool:tank/home@monday\n  jbodadm destroy pool:tank/trial --snapshots"
+)]
 pub struct Destroy {
     /// pool:POOL/NAME, pool:POOL/NAME@SNAPSHOT or MOUNTPOINT@SNAPSHOT
     target: Target,
@@ -58,7 +62,10 @@ pub struct Destroy {
 
 pub async fn snapshot(args: Snapshot) -> Result<()> {
     let (pool, name, snapshot) = args.snapshot.snapshot()?;
-    on_pool(pool, &args.flags.options()?, async |pool| Ok(pool.snapshot(name, snapshot, false).await?)).await?;
+    on_pool(pool, &args.flags.options()?, async |pool| {
+        Ok(pool.snapshot(name, snapshot, false).await?)
+    })
+    .await?;
     Ok(say(format_args!("created {}", args.snapshot))?)
 }
 
@@ -70,14 +77,25 @@ pub async fn clone(args: Clone) -> Result<()> {
         args.new,
         args.snapshot
     );
-    on_pool(pool, &args.flags.options()?, async |pool| Ok(pool.clone_snapshot(name, snapshot, new).await?)).await?;
-    Ok(say(format_args!("created {} from {}", args.new, args.snapshot))?)
+    on_pool(pool, &args.flags.options()?, async |pool| {
+        Ok(pool.clone_snapshot(name, snapshot, new).await?)
+    })
+    .await?;
+    Ok(say(format_args!(
+        "created {} from {}",
+        args.new, args.snapshot
+    ))?)
 }
 
 pub async fn rollback(args: Rollback) -> Result<()> {
     let (pool, name, snapshot) = args.snapshot.snapshot()?;
-    on_pool(pool, &args.flags.options()?, async |pool| Ok(pool.rollback(name, snapshot).await?)).await?;
-    Ok(say(format_args!("rolled pool:{pool}/{name} back to {snapshot}"))?)
+    on_pool(pool, &args.flags.options()?, async |pool| {
+        Ok(pool.rollback(name, snapshot).await?)
+    })
+    .await?;
+    Ok(say(format_args!(
+        "rolled pool:{pool}/{name} back to {snapshot}"
+    ))?)
 }
 
 pub async fn destroy(args: Destroy) -> Result<()> {

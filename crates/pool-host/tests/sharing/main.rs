@@ -1,0 +1,5 @@
+//! Several processes on one pool.
+
+mod handover;
+mod rig;
+mod volumes;
