@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Options;
 use super::admin::carry_out;
-use super::control_socket::{Connection, Listener, MESSAGE_TIMEOUT};
+use jbod_net::control_socket::{Connection, Listener, MESSAGE_TIMEOUT};
 
 const HEARTBEAT: Duration = Duration::from_millis(200);
 

@@ -8,7 +8,6 @@
 pub mod admin;
 mod contents;
 mod control;
-pub mod control_socket;
 mod create;
 mod directories;
 mod flags;
@@ -30,6 +29,7 @@ use jbod_array::{Kind, Mirror, Place, Plan, Status, Survey, Tracker, Trackers};
 use jbod_device::{Address, Connector, Device, Result};
 use jbod_member::start_up::await_server;
 use jbod_member::{Reconnecting, Role};
+pub use jbod_net::control_socket;
 pub use jbod_net::tls::{Key, KeyError};
 use parking_lot::Mutex;
 

@@ -4,10 +4,12 @@
 //! the volume has been opened again. Changes that overlap take effect in the order in which they came.
 
 use std::io;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use jbod_device::range_locks::RangeLocks;
 use jbod_device::{Address, Device, Result, Stage};
 use tokio::io::{AsyncWriteExt, BufReader};
@@ -146,7 +148,11 @@ impl Session {
                     Some(turn) => Some(turn.await),
                     None => None,
                 };
-                if let Some(outcome) = session.call(head, data).await.transpose() {
+                // Heartbeats go on, so a call that got no answer would wait for ever.
+                let outcome = AssertUnwindSafe(session.call(head, data))
+                    .catch_unwind()
+                    .await;
+                if let Some(outcome) = outcome.unwrap_or_else(|_| Err(fault().into())).transpose() {
                     session.answer(number, outcome, memory);
                 }
             });
@@ -187,6 +193,10 @@ fn misuse() -> HostError {
     let message =
         "the pool's owner cannot make sense of this; use the same version of all programs";
     HostError::Relayed(message.into())
+}
+
+fn fault() -> HostError {
+    HostError::Relayed("the pool's owner has met a fault of its own; see its log".into())
 }
 
 async fn call_device(device: Device, call: DeviceCall, data: Bytes) -> Result<(Answer, Bytes)> {
