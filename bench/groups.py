@@ -2,41 +2,19 @@
 
 import os
 import shutil
-import sys
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import pools
+import rounds
 import work
+from comparison import Group, Measure, Row
+from mounts import HERE, Mount, moosefs_mount, plain_mount, relay, sshfs_mount, volume_mount
 from rig import Rig, Word, free_port, mounted, run
+from rounds import commits, unpack, write_then_read
 from work import LARGE_MIB, MIB
-
-HERE = Path(__file__).resolve().parent
-
-Measure = Callable[[], list[float]]
-"""Gives one figure for each row of its group."""
-Mount = Callable[[], AbstractContextManager[Path]]
-
-
-@dataclass(frozen=True)
-class Row:
-    work: str
-    unit: str
-    target: float | None
-
-    def ratio(self, ours: float, peer: float) -> float:
-        return peer / ours if self.unit == "ms" else ours / peer
-
-
-@dataclass(frozen=True)
-class Group:
-    peer: str
-    rows: list[Row]
-    ours: Measure
-    theirs: Measure
 
 
 def tester(rig: Rig) -> Group:
@@ -89,80 +67,21 @@ def nbd(rig: Rig) -> Group:
     return Group("nbdkit file", rows, partial(measure, ours), partial(measure, theirs))
 
 
-def volume_mount(rig: Rig, volume: str, *flags: Word) -> Mount:
-    point = rig.folder()
-    return partial(mounted, point, "cachefs", "mount", volume, point, *flags)
-
-
-def plain_mount(rig: Rig, *flags: Word) -> Mount:
-    return volume_mount(rig, f"jbod://127.0.0.1:{rig.jbod_server()}", *flags)
-
-
-def write_then_read(mount: Mount) -> list[float]:
-    with mount() as root:
-        (root / "file").unlink(missing_ok=True)
-    os.sync()
-    with mount() as root:
-        written = work.write_file(root / "file", LARGE_MIB)
-    with mount() as root:
-        return [written, work.read_file(root / "file")]
-
-
-def relay(rig: Rig, target: int, milliseconds: int) -> int:
-    port = free_port()
-    return rig.serve(port, sys.executable, "-B", HERE / "link.py", port, target, milliseconds)
-
-
-def sshfs_mount(rig: Rig, remote: Path | None = None, milliseconds: int = 0, *flags: Word) -> Mount:
-    port, remote, point = free_port(), remote or rig.folder(), rig.folder()
-    listen = f"TCP-LISTEN:{port},bind=127.0.0.1,fork,reuseaddr,nodelay"
-    rig.serve(port, "socat", "-b", 1 << 18, listen, "EXEC:/usr/lib/openssh/sftp-server,nofork")
-    port = relay(rig, port, milliseconds) if milliseconds else port
-    return partial(mounted, point, "sshfs", "-f", *flags, "-o", f"directport={port}", f"127.0.0.1:{remote}", point)
-
-
 def files(rig: Rig) -> Group:
-    def measure(mount: Mount) -> list[float]:
-        figures = write_then_read(mount)
-        with mount() as root:
-            figures += [work.random_reads(root / "file"), work.create_files(root / "small", 2000)]
-            shutil.rmtree(root / "small")
-        return figures
-
-    rows = [
-        Row("volume: write 1 GiB and fsync", "MiB/s", 1.5),
-        Row("volume: read it after a remount", "MiB/s", 1.5),
-        Row("volume: 3,000 4K random reads after a remount", "/s", 1.2),
-        Row("volume: create files of 3 KB", "/s", 2.5),
-    ]
-    return Group("sshfs", rows, partial(measure, plain_mount(rig)), partial(measure, sshfs_mount(rig)))
-
-
-def unpack(mount: Mount, archive: Path) -> float:
-    """Milliseconds for `tar x` and the unmount."""
-    with mount() as root:
-        start = time.perf_counter()
-        run("tar", "-C", root, "-xf", archive)
-    return 1000 * (time.perf_counter() - start)
+    rows = rounds.file_rows("volume", (1.5, 1.5, 1.2, 2.5))
+    return Group("sshfs", rows, partial(rounds.files, plain_mount(rig)), partial(rounds.files, sshfs_mount(rig)))
 
 
 def tree(rig: Rig) -> Group:
-    archive = work.source_tree(rig.folder())
-
-    def measure(mount: Mount) -> list[float]:
-        figures = [unpack(mount, archive)]
-        with mount() as root:
-            figures.append(work.grep(root / "tree"))
-            work.git(root / "tree", "init", "-q")
-            return [*figures, work.git(root / "tree", "add", "."), work.milliseconds("rm", "-r", root / "tree")]
-
-    rows = [
-        Row("2,000 source files: tar x and unmount", "ms", 3),
-        Row("2,000 source files: grep -r after a remount", "ms", 3),
-        Row("2,000 source files: git add", "ms", 2.5),
-        Row("2,000 source files: rm -r", "ms", 1.5),
-    ]
+    measure = partial(rounds.tree, archive=work.source_tree(rig.folder()))
+    rows = rounds.tree_rows("2,000 source files", (3, 3, 2.5, 1.5))
     return Group("sshfs", rows, partial(measure, plain_mount(rig)), partial(measure, sshfs_mount(rig)))
+
+
+def moosefs(rig: Rig) -> Group:
+    ours, theirs = plain_mount(rig), moosefs_mount(rig, servers=1, copies=1)
+    rows = rounds.file_rows("volume", (None, None, None, None))
+    return Group("MooseFS, one copy", rows, partial(rounds.files, ours), partial(rounds.files, theirs))
 
 
 def warm_tree(rig: Rig) -> Group:
@@ -179,11 +98,6 @@ def warm_tree(rig: Rig) -> Group:
 
     rows = [Row("2,000 source files: grep -r again", "ms", 0.5)]
     return Group("the local disk", rows, ours, partial(again, archive.parent))
-
-
-def commits(mount: Mount) -> list[float]:
-    with mount() as root:
-        return [work.commits(root / "database")]
 
 
 def database(rig: Rig) -> Group:
@@ -230,15 +144,18 @@ def directory(rig: Rig) -> Group:
 
 def far_directory(rig: Rig) -> Group:
     remote, point = rig.folder(), rig.folder()
-    work.source_tree(remote)
+    work.source_tree(remote, 300)
+    # git reads a file again that is no older than its index, and sshfs counts whole seconds.
+    run("find", remote / "tree", "-exec", "touch", "-d", "1 hour ago", "{}", "+")
     for arguments in ("init", "-q"), ("add", "."), ("commit", "-qm", "all"):
         work.git(remote / "tree", *arguments)
     # Files go by size and time alone, as git would otherwise read them all again under sshfs's inode numbers.
     work.git(remote / "tree", "config", "core.checkStat", "minimal")
+    work.git(remote / "tree", "config", "core.trustCtime", "false")
     far = rig.enter_context(sshfs_mount(rig, remote, 20, "-o", "dcache_timeout=1")())
 
     def status(root: Path) -> list[float]:
-        time.sleep(2)
+        time.sleep(1.5)
         return [work.git(root / "tree", "--no-optional-locks", "status", "--short")]
 
     cached = rig.enter_context(mounted(point, "cachefs", "mount", far, point))
@@ -308,6 +225,7 @@ GROUPS: dict[str, Callable[[Rig], Group]] = {
     group.__name__: group
     for group in (
         *(tester, nbd, files, tree, warm_tree, database, busy_database),
-        *(directory, far_directory, mirror, tls, delay, slow_disks),
+        *(moosefs, directory, far_directory, mirror, tls, delay, slow_disks),
+        *(pools.pool, pools.full_pool, pools.parity, pools.degraded),
     )
 }

@@ -1,6 +1,7 @@
 """Measures us and each peer in turn on the same work, on loopback, and prints medians and ratios.
 
-It needs Debian's fio, git, nbdkit, sshfs, socat, openssh-sftp-server and rclone, and 8 GiB in TMPDIR.
+It needs Debian's fio, git, nbdkit, sshfs, socat, openssh-sftp-server and rclone, and 20 GiB in TMPDIR. The groups
+moosefs and parity need root, iproute2, moosefs-master, moosefs-chunkserver and moosefs-client.
 Run it on an idle machine.
 """
 
@@ -13,7 +14,8 @@ from pathlib import Path
 from typing import TypeVar
 
 import link
-from groups import GROUPS, Group
+from comparison import Group
+from groups import GROUPS
 from report import HEADER, Result, chart
 from rig import Rig
 
@@ -55,7 +57,7 @@ def processor_ticks() -> tuple[int, int]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS, help="the groups to run")
-    parser.add_argument("--rounds", type=int, default=5, help="turns for each side (default: 5)")
+    parser.add_argument("--rounds", type=int, default=3, help="turns for each side (default: 3)")
     parser.add_argument("--noise", action="store_true", help="run each peer against itself")
     parser.add_argument("--beside", type=Path, metavar="DIR", help="compare with our own programs in DIR instead")
     parser.add_argument("--chart", type=Path, metavar="FILE.svg", help="also draw the ratios")
@@ -68,6 +70,8 @@ def main() -> None:
     before = processor_ticks()
     for name in arguments.only:
         with Rig() as rig:
+            # Pools are named in a scratch folder, and never in the user's.
+            os.environ["JBOD_CONFIG_DIR"] = str(rig.folder())
             group = GROUPS[name](rig)
             if arguments.noise:
                 group = Group(group.peer, group.rows, group.theirs, group.theirs)

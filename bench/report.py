@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from html import escape
 from statistics import median
 
-from groups import Row
+from comparison import Row
 
 HEADER = "| work | ours | peer | its figure | ratio | range | target |\n| --- | --: | --- | --: | --: | --: | --: |"
 

@@ -6,7 +6,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 Word = str | Path | int
@@ -30,17 +30,24 @@ def is_listening(port: int) -> bool:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+def wait_until(condition: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + 30
+    while not condition():
+        if time.monotonic() > deadline:
+            raise SystemExit(f"{condition.__qualname__} did not come true in 30 s")
+        time.sleep(0.01)
+
+
 @contextmanager
 def background(ready: Callable[[], bool], *command: Word) -> Iterator[subprocess.Popen[bytes]]:
     with tempfile.TemporaryFile() as log:
         process = subprocess.Popen([str(word) for word in command], stdout=log, stderr=log)
         try:
-            deadline = time.monotonic() + 30
-            while not ready():
-                if process.poll() is not None or time.monotonic() > deadline:
-                    log.seek(0)
-                    raise SystemExit(f"{command} did not start:\n{log.read().decode()}")
-                time.sleep(0.01)
+            with suppress(SystemExit):
+                wait_until(lambda: ready() or process.poll() is not None)
+            if not ready():
+                log.seek(0)
+                raise SystemExit(f"{command} did not start:\n{log.read().decode()}")
             yield process
         finally:
             process.terminate()
@@ -58,6 +65,10 @@ def mounted(point: Path, *command: Word) -> Iterator[Path]:
             process.wait(60)
 
 
+def server_command(port: int, folder: Path, mebibytes: int) -> tuple[Word, ...]:
+    return "jbod_server", "-p", port, "--data", folder / "disks", "--disks", 16, "--disk-size", f"{mebibytes // 16}M"
+
+
 class Rig(ExitStack):
     """What one group of measurements has set up."""
 
@@ -68,8 +79,7 @@ class Rig(ExitStack):
         self.enter_context(background(lambda: is_listening(port), *command))
         return port
 
-    def jbod_server(self, *flags: Word) -> int:
-        """Serves 4 GiB from files, and returns the port."""
+    def jbod_server(self, *flags: Word, mebibytes: int = 4096) -> int:
+        """Serves new disks from files, and returns the port."""
         port = free_port()
-        disks = ("--data", self.folder() / "disks", "--disks", "16", "--disk-size", "256M")
-        return self.serve(port, "jbod_server", "-p", port, *disks, *flags)
+        return self.serve(port, *server_command(port, self.folder(), mebibytes), *flags)

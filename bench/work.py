@@ -32,9 +32,9 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def fio_rate(mode: str, block: int, *options: str) -> float:
-    """Operations a second, over two seconds."""
+    """Operations a second, over a second."""
     report = run(
-        *("fio", "--name=job", "--output-format=json", "--time_based", "--runtime=2"),
+        *("fio", "--name=job", "--output-format=json", "--time_based", "--runtime=1"),
         *(f"--rw={mode}", f"--bs={block}", *options),
     )
     job = json.loads(report[report.index("{") :])["jobs"][0]
@@ -76,6 +76,20 @@ def random_reads(path: Path, count: int = 3000) -> float:
         return count / seconds(lambda: [os.pread(file.fileno(), 4096, block * 4096) for block in blocks])
 
 
+def random_overwrites(path: Path, count: int) -> float:
+    """Writes of 4 KiB a second, one at a time, the last fsync included."""
+    blocks, content = random.choices(range(path.stat().st_size // 4096), k=count), os.urandom(MIB)
+    with open(path, "r+b", buffering=0) as file:
+
+        def overwrite() -> None:
+            for number, block in enumerate(blocks):
+                start = number % 256 * 4096
+                os.pwrite(file.fileno(), content[start : start + 4096], block * 4096)
+            os.fsync(file.fileno())
+
+        return count / seconds(overwrite)
+
+
 def small_reads(path: Path) -> float:
     """MiB a second over the first 128 MiB, as `dd bs=4k` reads them."""
     return 128 / seconds(lambda: run("dd", f"if={path}", "of=/dev/null", "bs=4k", "count=32768"))
@@ -107,16 +121,16 @@ def rewrite_small_file(path: Path) -> float:
         return 1000 * seconds(rewrite)
 
 
-def source_tree(folder: Path) -> Path:
-    """Makes `folder/tree` and returns a tar file of it: 2,000 text files, half under 4 KB, in 150 directories."""
+def source_tree(folder: Path, files: int = 2000) -> Path:
+    """Makes `folder/tree` and returns a tar file of it: text files, half under 4 KB, about 13 to a directory."""
     chance = random.Random(1)
     words = ["".join(chance.choices("etaoinshrdlu_", k=chance.randint(2, 9))) for _ in range(3000)]
     directories = [folder / "tree"]
-    for number in range(149):
+    for number in range(files * 3 // 40 - 1):
         directories.append(chance.choice(directories) / f"{chance.choice(words)}{number}")
     for directory in directories:
         directory.mkdir()
-    for number in range(2000):
+    for number in range(files):
         lines = min(int(chance.lognormvariate(4.4, 1.2)) + 1, 10_000)
         text = "".join(" ".join(chance.choices(words, k=7)) + "\n" for _ in range(lines))
         (chance.choice(directories) / f"{chance.choice(words)}{number}.c").write_text(text)

@@ -1,0 +1,71 @@
+"""Our mounts and those of the peers, each with its servers. A `Mount` can be mounted any number of times."""
+
+import os
+import shutil
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
+from pathlib import Path
+
+from rig import Rig, Word, background, free_port, mounted, run, wait_until
+
+HERE = Path(__file__).resolve().parent
+MOOSEFS_ADDRESS = "192.0.2.1"
+"""MooseFS refuses loopback addresses. This one is on `lo`, in a network namespace that has no way out."""
+
+Mount = Callable[[], AbstractContextManager[Path]]
+
+
+def volume_mount(rig: Rig, volume: str, *flags: Word) -> Mount:
+    point = rig.folder()
+    return partial(mounted, point, "cachefs", "mount", volume, point, *flags)
+
+
+def plain_mount(rig: Rig, *flags: Word) -> Mount:
+    return volume_mount(rig, f"jbod://127.0.0.1:{rig.jbod_server()}", *flags)
+
+
+def relay(rig: Rig, target: int, milliseconds: int) -> int:
+    port = free_port()
+    return rig.serve(port, sys.executable, "-B", HERE / "link.py", port, target, milliseconds)
+
+
+def sshfs_mount(rig: Rig, remote: Path | None = None, milliseconds: int = 0, *flags: Word) -> Mount:
+    port, remote, point = free_port(), remote or rig.folder(), rig.folder()
+    listen = f"TCP-LISTEN:{port},bind=127.0.0.1,fork,reuseaddr,nodelay"
+    rig.serve(port, "socat", "-b", 1 << 18, listen, "EXEC:/usr/lib/openssh/sftp-server,nofork")
+    port = relay(rig, port, milliseconds) if milliseconds else port
+    return partial(mounted, point, "sshfs", "-f", *flags, "-o", f"directport={port}", f"127.0.0.1:{remote}", point)
+
+
+def moosefs_mount(rig: Rig, servers: int, copies: int) -> Mount:
+    if os.geteuid() != 0:
+        raise SystemExit("MooseFS needs a network namespace: run as root, or leave its groups out with --only")
+    master, point = rig.folder(), rig.folder()
+    network = f'ip link set lo up && ip address add {MOOSEFS_ADDRESS} dev lo && touch "$0" && exec sleep infinity'
+    holder = rig.enter_context(background((master / "up").exists, "unshare", "--net", "sh", "-c", network, master / "up"))
+    inside = "nsenter", f"--net=/proc/{holder.pid}/ns/net"
+
+    def start(program: str, folder: Path, port: int, **settings: Word) -> None:
+        # At its usual priority of -19 it would be served before the client, which none of the others is.
+        settings |= {"WORKING_USER": "root", "WORKING_GROUP": "root", "DATA_PATH": folder, "NICE_LEVEL": 0}
+        (folder / "settings").write_text("".join(f"{name} = {value}\n" for name, value in settings.items()))
+        command = *inside, program, "-f", "-c", folder / "settings"
+        rig.enter_context(background(lambda: bool(run(*inside, "ss", "-Hltn", f"sport = {port}")), *command))
+
+    (master / "metadata.mfs").write_text("MFSM NEW")
+    (master / "exports").write_text("* / rw,alldirs,admin,maproot=0:0\n")
+    start("mfsmaster", master, 9421, EXPORTS_FILENAME=master / "exports", TOPOLOGY_FILENAME=os.devnull)
+    for port in range(9422, 9422 + servers):
+        folder = rig.folder()
+        (folder / "disks").write_text(f"{rig.folder()}\n")
+        settings = {"MASTER_HOST": MOOSEFS_ADDRESS, "CSSERV_LISTEN_PORT": str(port)}
+        start("mfschunkserver", folder, port, HDD_CONF_FILENAME=folder / "disks", **settings)
+    mount = partial(mounted, point, *inside, "mfsmount", "-f", "-o", "mfsnice=0", "-H", MOOSEFS_ADDRESS, point)
+    with mount():
+        run(*inside, "mfssetgoal", copies, point)
+        run(*inside, "mfssettrashtime", 0, point)
+        # Each server adds the whole disk once it has joined.
+        wait_until(lambda: shutil.disk_usage(point).total > (servers - 0.5) * shutil.disk_usage(master).total)
+    return mount
