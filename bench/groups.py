@@ -101,7 +101,7 @@ def warm_tree(rig: Rig) -> Group:
 
 
 def database(rig: Rig) -> Group:
-    rows = [Row("SQLite commits", "/s", 1)]
+    rows = [Row("SQLite commits", "/s", 1), Row("SQLite commits, the last quarter of that time", "/s", None)]
     return Group("sshfs", rows, partial(commits, plain_mount(rig)), partial(commits, sshfs_mount(rig)))
 
 
@@ -112,7 +112,8 @@ def busy_database(rig: Rig) -> Group:
         with mount() as root:
             return [work.commits_during_copy(root / "database", root / "copy")]
 
-    return Group("itself alone", [Row("SQLite commits during a large copy", "/s", 0.4)], during_copy, partial(commits, mount))
+    rows = [Row("SQLite commits during a large copy", "/s", 0.4)]
+    return Group("itself alone", rows, during_copy, lambda: commits(mount)[:1])
 
 
 def directory(rig: Rig) -> Group:

@@ -66,6 +66,6 @@ def moosefs_mount(rig: Rig, servers: int, copies: int) -> Mount:
     with mount():
         run(*inside, "mfssetgoal", copies, point)
         run(*inside, "mfssettrashtime", 0, point)
-        # Each server adds the whole disk once it has joined.
-        wait_until(lambda: shutil.disk_usage(point).total > (servers - 0.5) * shutil.disk_usage(master).total)
+        # Each server adds the free room of the disk once it has joined.
+        wait_until(lambda: shutil.disk_usage(point).free > (servers - 0.5) * shutil.disk_usage(master).free)
     return mount

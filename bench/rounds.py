@@ -64,4 +64,4 @@ def tree_rows(name: str, targets: Targets) -> list[Row]:
 
 def commits(mount: Mount) -> list[float]:
     with mount() as root:
-        return [work.commits(root / "database")]
+        return work.commits(root / "database")

@@ -151,22 +151,22 @@ def git(tree: Path, *arguments: str) -> float:
     return milliseconds("git", "-C", tree, "-c", "user.name=b", "-c", "user.email=b", "-c", "gc.auto=0", *arguments)
 
 
-def commits(path: Path) -> float:
-    """SQLite's commits of one row a second, over two seconds, in WAL mode with `synchronous=full`."""
+def commits(path: Path) -> list[float]:
+    """SQLite's commits of one row a second, in WAL mode with `synchronous=full`: over two seconds, and their last quarter."""
     with closing(sqlite3.connect(path, isolation_level=None)) as database:
         database.executescript("PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; CREATE TABLE IF NOT EXISTS t(v);")
-        start, count = time.perf_counter(), 0
-        while (took := time.perf_counter() - start) < 2:
+        start, ends = time.perf_counter(), [0.0]
+        while ends[-1] < 2:
             database.execute("INSERT INTO t VALUES (randomblob(200))")
-            count += 1
-        return count / took
+            ends.append(time.perf_counter() - start)
+        return [(len(ends) - 1) / ends[-1], sum(end > 1.5 for end in ends) / (ends[-1] - 1.5)]
 
 
 def commits_during_copy(path: Path, copy: Path) -> float:
     """The same, while `dd` writes a large file beside the database."""
     with subprocess.Popen(["dd", "if=/dev/zero", f"of={copy}", "bs=1M", "count=3072", "status=none"]) as writer:
         try:
-            return commits(path)
+            return commits(path)[0]
         finally:
             writer.terminate()
             writer.wait()
