@@ -1,5 +1,6 @@
 //! The write window: a device whose [`write_behind`](BlockDevice::write_behind) sends the write at
-//! once, and returns without its answer.
+//! once, and returns without its answer. Only between the flushes of a run, such as a database's,
+//! does a small write wait a moment for the next: it then goes once, and merged with its neighbours.
 //!
 //! A write stays in the [`Queue`] until the device has taken it. Reads see it there, and a flush,
 //! or another change to its sectors, waits for it. One that fails stays too: each of those calls
@@ -12,6 +13,7 @@ mod turns;
 use std::ops::Range;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
+use std::time::Duration;
 use std::{fmt, io};
 
 use async_trait::async_trait;
@@ -34,6 +36,8 @@ const MOST_BYTES: u64 = 12 << 20;
 const MOST_WRITES: usize = 192;
 /// So many small writes get in though a stream has filled the window, within an eighth of its bytes.
 const MOST_OVERTAKING: usize = 16;
+/// How long a small write waits for a flush that is expected, to go in one request with it.
+const PLUG_TIME: Duration = Duration::from_millis(1);
 /// The unit of a member's checksums. It refuses part of a damaged one.
 const PAGE: u64 = 4096;
 const EVERYTHING: Range<u64> = 0..u64::MAX;
@@ -140,6 +144,7 @@ impl Shared {
             let queue = &mut self.state.lock().queue;
             if queue.has_before(queue.end(), bytes) {
                 self.send(queue.retry());
+                self.send(queue.release_all());
             }
             queue.end()
         };
@@ -158,6 +163,7 @@ impl Shared {
         on_refusal: OnRefusal,
     ) -> Result<bool> {
         let (mut on_refusal, len) = (Some(on_refusal), data.len() as u64);
+        let is_plugged = data.len() < LARGE_WRITE && self.turns.expects_flush();
         let overtakes = self.state.lock().lets_overtake(data.len());
         let _in_turn = match overtakes {
             true => None,
@@ -173,10 +179,14 @@ impl Shared {
             let place = queue.place(&bytes);
             let charged = match place {
                 _ if len > backlog.ceiling() => return Some(Ok(false)),
-                _ if is_full && queue.len() > 0 && !overtakes => return None,
-                Place::Blocked => return None,
-                Place::Merged { len, .. } => len,
-                Place::Last => data.len(),
+                _ if is_full && queue.len() > 0 && !overtakes => None,
+                Place::Blocked => None,
+                Place::Merged { len, .. } => Some(len),
+                Place::Last => Some(data.len()),
+            };
+            let Some(charged) = charged else {
+                self.send(queue.release_all());
+                return None;
             };
             let Ok(_charge) = self.buffers.reserve(charged) else {
                 return Some(Ok(false));
@@ -187,10 +197,22 @@ impl Shared {
                 on_refusal: on_refusal.take()?,
                 _charge,
             };
-            self.send(queue.add(write, place));
+            match queue.add(write, place) {
+                Some(id) if is_plugged => self.release_later(id),
+                Some(id) => self.send(queue.release(id)),
+                None => {}
+            }
             Some(Ok(true))
         })
         .await
+    }
+
+    fn release_later(self: &Arc<Self>, id: u64) {
+        let shared = self.clone();
+        tokio::spawn(async move {
+            tokio::time::sleep(PLUG_TIME).await;
+            shared.send(shared.state.lock().queue.release(id));
+        });
     }
 
     /// Each in a task of its own, since a write that was abandoned could land after a later one.

@@ -43,7 +43,7 @@ pub struct Sending {
 }
 
 enum Progress {
-    /// For an earlier write to one of its sectors.
+    /// For an earlier write to one of its sectors, or for a flush that is about to come.
     Waiting,
     Sent,
     Failed(Error),
@@ -159,8 +159,9 @@ impl Queue {
         }
     }
 
-    /// Adds a write where [`place`](Self::place) has said, and gives it back if it is to be sent now.
-    pub fn add(&mut self, mut write: Write, place: Place) -> Option<Sending> {
+    /// Adds a write where [`place`](Self::place) has said. Unless it was merged, it gets an id, and
+    /// waits for [`release`](Self::release).
+    pub fn add(&mut self, mut write: Write, place: Place) -> Option<u64> {
         if let Place::Merged { id, len } = place
             && let Some(entry) = self.entries.get_mut(&id)
         {
@@ -184,7 +185,18 @@ impl Queue {
             is_staged: false,
         };
         self.entries.insert(id, entry);
+        Some(id)
+    }
+
+    /// Gives a write that waits, if it is its turn. If not, it is given when its turn comes.
+    pub fn release(&mut self, id: u64) -> Option<Sending> {
+        self.entries.get(&id).filter(|entry| entry.is_waiting())?;
         self.send_if_next(id)
+    }
+
+    /// The same for all.
+    pub fn release_all(&mut self) -> Vec<Sending> {
+        self.send_all(Entry::is_waiting)
     }
 
     fn send_if_next(&mut self, id: u64) -> Option<Sending> {
@@ -292,6 +304,6 @@ impl Queue {
             }
         }
         done.into_iter().for_each(|id| self.remove(id));
-        self.send_all(Entry::is_waiting)
+        self.release_all()
     }
 }

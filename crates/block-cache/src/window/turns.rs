@@ -73,6 +73,12 @@ impl Turns {
         Flushing { turns: self, began }
     }
 
+    /// Whether a run of flushes is under way, and between two of them.
+    pub fn expects_flush(&self) -> bool {
+        let state = self.state.lock();
+        state.is_run && state.run_end().is_some_and(|end| Instant::now() <= end)
+    }
+
     /// Waits until a write of `len` bytes may go. A writer that flushes for itself never waits.
     pub async fn wait_to_write(&self, len: usize) {
         let (began, flushed) = match &*self.state.lock() {

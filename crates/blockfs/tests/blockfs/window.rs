@@ -103,6 +103,28 @@ async fn appends_to_one_block_are_merged_and_read_back_before_they_have_landed()
 }
 
 #[tokio::test(start_paused = true)]
+async fn small_writes_between_the_syncs_of_a_run_go_as_one_even_if_no_sync_follows() {
+    let (rig, fs, ino) = far().await;
+    let mut content = noise(0, 16 * KIB).to_vec();
+    fs.write(ino, 0, content.clone().into()).await.unwrap();
+    for round in 1..=5 {
+        fs.sync_data(ino).await.unwrap();
+        assert!(rig.cut(round).mount().await.content(ino).await == content);
+        rig.calls();
+        let frame = noise(round, 4120);
+        content[100..4220].copy_from_slice(&frame);
+        for part in [0..24, 24..4000, 4000..4120] {
+            let at = 100 + part.start as u64;
+            fs.write(ino, at, frame.slice(part)).await.unwrap();
+        }
+    }
+    sleep(ROUND_TRIP / 2).await;
+    let lengths = Vec::from_iter(writes(&rig).iter().map(|write| write.len));
+    assert_eq!(lengths, [4120]);
+    assert!(fs.content(ino).await == content);
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_window_is_bounded_in_writes_and_in_bytes_by_the_budget() {
     for (budget, piece, most) in [
         (256 * MIB, 4 * KIB, 192),
