@@ -5,15 +5,21 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use buffer_cache::{Admission, Buffer, Claim, Key, Lookup};
 use bytes::{Bytes, BytesMut};
 use jbod_source::{Fetched, File, Result};
+use tokio::time::Instant;
 
 use super::prefetch::{IN_FLIGHT, is_read_all_over};
 use super::record::Record;
 use super::runs::Runs;
 use super::shared::{FOREGROUND_BYTES, Shared};
+
+/// A fetch that takes longer is mostly a wait for a seek or a link, whatever its length.
+const QUICK: Duration = Duration::from_millis(2);
 
 #[derive(Clone)]
 pub(super) struct Blocks {
@@ -97,6 +103,11 @@ impl Blocks {
     ) -> Result<Option<Bytes>> {
         let block_size = self.cache.block_size;
         let number = first.key().block;
+        if !streaming && self.is_stray(number, &wanted) {
+            drop(first);
+            let len = (wanted.end - wanted.start) as usize;
+            return self.bypass(wanted.start, len).await.map(Some);
+        }
         let mut claims = vec![first];
         let rest = number + 1..wanted.end.div_ceil(block_size);
         let rest = rest.take(self.cache.blocks_per_fetch as usize - 1);
@@ -126,6 +137,19 @@ impl Blocks {
             self.prefetch_around(number);
         }
         Ok(run.map(|run| part(&run, number * block_size, wanted)))
+    }
+
+    /// Whether a read that has missed `block` should fetch just its own bytes. In a file larger
+    /// than the cache, the rest is seldom read before it leaves again. A second miss fetches it.
+    fn is_stray(&self, block: u64, wanted: &Range<u64>) -> bool {
+        let cache = &self.cache;
+        // Only on a volume are bytes from past the cache sure to be of the cached version.
+        cache.exclusive
+            && cache.disk.is_none()
+            && wanted.end - wanted.start <= cache.block_size / 4
+            && cache.is_outsized(self.record.view().size)
+            && cache.is_quick.load(Relaxed)
+            && !self.record.is_missed_again(block)
     }
 
     /// The bytes of a block in a file of `size`.
@@ -233,7 +257,10 @@ impl Blocks {
         if len == 0 {
             return read.await;
         }
-        self.cache.fetches.measure(read, |it| it.bytes.len()).await
+        let began = Instant::now();
+        let fetched = self.cache.fetches.measure(read, |it| it.bytes.len()).await;
+        self.cache.is_quick.store(began.elapsed() < QUICK, Relaxed);
+        fetched
     }
 
     /// Fetches a run of claimed blocks in one call, and returns its bytes as [`fetch`](Self::fetch).

@@ -4,15 +4,20 @@
 //! ended, or before the last change of version was seen, may be older than what is known. If it
 //! disagrees it cannot be taken in, and the record is unverified until a later answer comes.
 
+use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use buffer_cache::{Policy, Replacement};
 use jbod_source::{Changed, Content, FileId, Version};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::shared::{FOREGROUND_BYTES, Moment, Shared};
 use crate::disk::{Label, StoredFile};
+
+/// How many blocks of a file are remembered to have been missed.
+const MISSES_REMEMBERED: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 
 pub(super) struct Record {
     /// The file's number in the buffer cache.
@@ -23,6 +28,7 @@ pub(super) struct Record {
     /// Held through a change, where the order of versions matters.
     write_lock: Semaphore,
     state: Mutex<State>,
+    missed: Mutex<Option<Box<Replacement<u64>>>>,
 }
 
 struct State {
@@ -100,7 +106,20 @@ impl Record {
             fetching: Semaphore::new(FOREGROUND_BYTES / 3),
             write_lock: Semaphore::new(1),
             state: Mutex::new(state),
+            missed: Mutex::default(),
         }
+    }
+
+    /// Takes note of a miss of `block`, and tells whether it had another not long ago.
+    pub fn is_missed_again(&self, block: u64) -> bool {
+        let new = || Box::new(Replacement::new(Policy::Fifo, MISSES_REMEMBERED));
+        let mut missed = self.missed.lock();
+        let missed = missed.get_or_insert_with(new);
+        let is_again = missed.remove(&block);
+        if !is_again {
+            missed.insert(block);
+        }
+        is_again
     }
 
     pub fn view(&self) -> View {

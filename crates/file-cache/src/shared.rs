@@ -1,7 +1,7 @@
 //! What all the files of one source share: the two tiers, and the limits on fetching.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use buffer_cache::{Budget, Buffers, Class, Policy, Pool};
@@ -37,6 +37,8 @@ pub(super) struct Shared {
     pub fetching: Semaphore,
     pub background: Background,
     pub fetches: Meter,
+    /// Whether the last fetch was so quick that its length mattered.
+    pub is_quick: AtomicBool,
 }
 
 impl Shared {
@@ -62,6 +64,7 @@ impl Shared {
             fetching: Semaphore::new(FOREGROUND_BYTES),
             background: Background::new(),
             fetches: Meter::default(),
+            is_quick: AtomicBool::new(false),
         }
     }
 

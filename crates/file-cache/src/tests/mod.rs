@@ -173,3 +173,29 @@ async fn scattered_reads_of_a_large_file_bring_in_only_their_blocks() {
     tokio::time::sleep(Duration::from_secs(1)).await;
     assert_eq!(mock.fetched(), 4 * BLOCK);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_small_read_of_an_outsized_file_on_a_quick_volume_fetches_its_block_on_the_second_miss() {
+    for (memory, exclusive, wait, expected) in [
+        (1 << 20, true, 0, [CELL, BLOCK, 0]),
+        (1 << 20, true, 10, [BLOCK, 0, 0]),
+        (1 << 20, false, 0, [BLOCK, 0, 0]),
+        (4 << 20, true, 0, [BLOCK, 0, 0]),
+    ] {
+        let (cache, mock) = (cache(memory, None, exclusive), patterned(2 * MIB));
+        let (file, content) = (open(&cache, &mock), bytes_of(&mock.present().cells));
+        mock.gate.forget_permits(usize::MAX);
+        let answer = async {
+            if wait > 0 {
+                tokio::time::sleep(Duration::from_millis(wait)).await;
+            }
+            mock.gate.add_permits(2 * MIB);
+        };
+        tokio::join!(file.read(0, CELL), answer).0.unwrap();
+        for (cell, expected) in expected.into_iter().enumerate() {
+            let (at, before) = (MIB + cell * CELL, mock.fetched());
+            assert!(file.read(at as u64, CELL).await.unwrap() == content[at..at + CELL]);
+            assert_eq!(mock.fetched() - before, expected);
+        }
+    }
+}
