@@ -51,6 +51,12 @@ impl Workers {
     pub fn new(threaded: bool) -> io::Result<Self> {
         let threads = Arc::new(Mutex::new(FxHashSet::default()));
         let (starting, stopping) = (threads.clone(), threads.clone());
+        let own = User {
+            uid: geteuid(),
+            gid: getegid(),
+            groups: getgroups()?,
+        };
+        let at_start = own.clone();
         let mut builder = Builder::new_current_thread();
         builder
             .max_blocking_threads(MOST_THREADS)
@@ -58,17 +64,17 @@ impl Workers {
             .on_thread_start(move || {
                 starting.lock().insert(thread_id());
                 clear_umask();
+                // A thread has the ids of the one that started it, which may be acting for a caller.
+                if (geteuid(), getegid()) != (at_start.uid, at_start.gid) {
+                    drop(Acting(Some(&at_start)));
+                }
             })
             .on_thread_stop(move || _ = stopping.lock().remove(&thread_id()));
         let runtime = threaded.then(|| builder.build()).transpose()?;
         Ok(Self {
             runtime,
             threads,
-            own: User {
-                uid: geteuid(),
-                gid: getegid(),
-                groups: getgroups()?,
-            },
+            own,
         })
     }
 
@@ -192,5 +198,26 @@ fn clear_umask() {
     // SAFETY: only unsharing the table of descriptors can invalidate what other threads hold.
     if unsafe { rustix::thread::unshare_unsafe(UnshareFlags::FS) }.is_ok() {
         rustix::process::umask(Mode::empty());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_worker_that_is_started_while_acting_for_a_caller_has_the_mounts_own_ids() {
+        let ids = || (geteuid(), getegid(), getgroups().unwrap());
+        let (workers, own) = (Workers::new(true).unwrap(), ids());
+        let caller = Caller {
+            uid: 4321,
+            gid: 4321,
+            pid: 0,
+        };
+        let (tell, told) = std::sync::mpsc::channel();
+        let acting = workers.act(&workers.rights(caller)).unwrap();
+        workers.spawn(move || tell.send(ids()).unwrap());
+        drop(acting);
+        assert_eq!(told.recv().unwrap(), own);
     }
 }
