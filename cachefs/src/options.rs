@@ -85,6 +85,9 @@ pub struct MountOptions {
     pub write_back: bool,
     /// A write that is sent to a volume waits for its answer, and reports its own failure.
     pub sync_writes: bool,
+    /// A directory's files go through the kernel's page cache. Small reads are much faster, and one
+    /// read may join two versions of a file that someone else changes.
+    pub page_cache: bool,
     /// Every change is refused.
     pub read_only: bool,
     /// Other users than the one who mounts may use the files, as far as their modes allow.
@@ -110,6 +113,7 @@ impl Default for MountOptions {
             attribute_ttl: Duration::from_secs(1),
             write_back: false,
             sync_writes: false,
+            page_cache: false,
             read_only: false,
             allow_other: false,
             flags: MountFlags::default(),

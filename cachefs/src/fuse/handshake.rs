@@ -20,11 +20,15 @@ pub(super) struct Terms {
     pub skips_opens: bool,
 }
 
-pub(super) fn agree(source: &dyn Source, config: &mut KernelConfig) -> Terms {
+pub(super) fn agree(
+    source: &dyn Source,
+    uses_page_cache: bool,
+    config: &mut KernelConfig,
+) -> Terms {
     let (behaviour, offered) = (source.behaviour(), config.capabilities());
     // Before Linux 6.6, a file that skips the page cache cannot be mapped shared.
     let mappable = InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
-    let direct = source.bypasses_page_cache() && offered.contains(mappable);
+    let direct = source.bypasses_page_cache() && !uses_page_cache && offered.contains(mappable);
     let listings = InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
     let opens = InitFlags::FUSE_NO_OPEN_SUPPORT | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
     // That is Linux 5.11, which also knows to pass over an entry that has no attributes.

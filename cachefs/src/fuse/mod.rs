@@ -7,6 +7,7 @@ mod handles;
 mod handshake;
 mod inodes;
 mod listing;
+mod poller;
 mod process;
 mod recent;
 mod replies;

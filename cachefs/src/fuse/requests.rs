@@ -32,6 +32,8 @@ use super::tree::{Target, Tree};
 
 /// The room that a short name takes in a listing.
 const ENTRY_BYTES: usize = 32;
+/// From this length on, a read or a write is part of a stream, which has a use for every core.
+const LARGE: usize = 64 << 10;
 const SEEK_DATA: i32 = 3;
 const SEEK_HOLE: i32 = 4;
 /// The file that [`Server::writeback`] has open. The source knows nothing of it.
@@ -77,6 +79,23 @@ impl Adapter {
         reply: R,
         work: impl FnOnce(Arc<Tree>, Caller) -> F + Send + 'static,
     ) {
+        self.start(call, effect, request, reply, work);
+        self.poll();
+    }
+
+    fn poll(&self) {
+        self.0.poller.poll(|| self.0.dispatcher.running());
+    }
+
+    fn start<R: Answer, F: Future<Output = Result<R::Value>> + Send + 'static>(
+        &self,
+        call: Call,
+        effect: Effect,
+        request: &Request,
+        reply: R,
+        work: impl FnOnce(Arc<Tree>, Caller) -> F + Send + 'static,
+    ) {
+        self.0.poller.request_came();
         let (server, caller) = (self.0.clone(), caller(request));
         self.0.dispatcher.run(async move {
             let tree = server.tree.clone();
@@ -119,7 +138,7 @@ impl Adapter {
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         self.0.tree.source.called(Call::Init);
-        self.0.tree.agree(handshake::agree(&*self.0.tree.source, config));
+        self.0.tree.agree(handshake::agree(&*self.0.tree.source, self.0.tree.uses_page_cache, config));
         Ok(())
     }
 
@@ -302,12 +321,17 @@ impl fuser::Filesystem for Adapter {
         let action = owner.map_or(Action::PageIn, |_| Action::Read);
         let target = Target { is_direct: flags.0 & libc::O_DIRECT != 0, ..target(node, handle) };
         let server = self.0.clone();
-        self.serve(Call::Read, action.on(id(node)).asking(offset), request, reply, move |tree, caller| async move {
+        self.start(Call::Read, action.on(id(node)).asking(offset), request, reply, move |tree, caller| async move {
             match action {
                 Action::PageIn => server.page_in(caller, target, offset, len as usize).await,
                 _ => tree.read(&*tree.file(caller, target).await?, offset, len as usize).await,
             }
         });
+        // A program asks for as much as its buffer holds, however short the file is.
+        let left = self.0.tree.size_of(target).saturating_sub(offset);
+        if left.min(len.into()) < LARGE as u64 {
+            self.poll();
+        }
     }
 
     fn write(
@@ -315,10 +339,10 @@ impl fuser::Filesystem for Adapter {
         origin: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let appending = open_flags(flags.0).contains(OFlags::APPEND) && !origin.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let data = spare::copy(data);
+        let (len, data) = (data.len(), spare::copy(data));
         let action = if appending { Action::Update } else { Action::Overwrite };
         let (server, target) = (self.0.clone(), target(node, handle));
-        self.serve(Call::Other, action.on(id(node)), request, reply, move |tree, caller| async move {
+        self.start(Call::Other, action.on(id(node)), request, reply, move |tree, caller| async move {
             if tree.terms().skips_opens {
                 tree.inodes.written(id(node));
                 if origin.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) && tree.drop_set_id(caller, id(node), |_| false).await? {
@@ -333,6 +357,9 @@ impl fuser::Filesystem for Adapter {
             }
             Ok(written)
         });
+        if len < LARGE {
+            self.poll();
+        }
     }
 
     fn fallocate(&self, request: &Request, node: INodeNo, handle: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {

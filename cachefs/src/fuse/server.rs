@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::io;
+use std::os::fd::RawFd;
 use std::path::Path;
 use std::pin::{Pin, pin};
 use std::sync::{Arc, OnceLock, Weak};
@@ -15,6 +16,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::dispatch::Dispatcher;
 use super::effect::{Action, Effect};
+use super::poller::Poller;
 use super::replies::{Answer, Handle, is_all_hole};
 use super::scan::Scan;
 use super::tree::{Target, Tree};
@@ -32,6 +34,7 @@ pub(crate) struct Server {
     /// Set after the kernel's handshake.
     pub kernel: Arc<OnceLock<Notifier>>,
     pub(super) dispatcher: Dispatcher,
+    pub(super) poller: Poller,
     pub(super) scan: Arc<Scan>,
     watchdog: Arc<Watchdog>,
     /// A change of names is durable when its call returns. The kernel leaves this option to us.
@@ -55,12 +58,20 @@ impl Server {
             writeback: Writeback::start(point)?,
             kernel,
             dispatcher: Dispatcher::new(tree.behaviour.literal),
+            poller: Poller::default(),
             watchdog: Watchdog::start(tree.source.clone(), name, timeout)?,
             scan: Scan::new(tree.clone()),
             dirsync,
             has_ended: Default::default(),
             tree,
         })
+    }
+
+    /// Lets threads poll the kernel's `connection`, which must stay open while requests come.
+    pub fn poll_on(&self, connection: RawFd) {
+        if !self.tree.behaviour.literal {
+            self.poller.poll_on(connection);
+        }
     }
 
     pub fn timeout(&self) -> Duration {

@@ -45,6 +45,8 @@ pub(crate) struct Tree {
     pub(crate) source: Arc<dyn Source>,
     pub(crate) cache: Arc<FileCache>,
     pub(super) behaviour: Behaviour,
+    /// The user wants the kernel's page cache, even if the source would bypass it.
+    pub(super) uses_page_cache: bool,
     terms: OnceLock<Terms>,
     pub(super) files: Handles<OpenFile>,
     recent: Recent<OpenFile>,
@@ -60,6 +62,7 @@ impl Tree {
         let behaviour = source.behaviour();
         source.report_to(cache.clone());
         Self {
+            uses_page_cache: false,
             terms: OnceLock::new(),
             source,
             cache,
@@ -72,6 +75,11 @@ impl Tree {
             writes: Meter::default(),
             syncs: Meter::default(),
         }
+    }
+
+    pub(crate) fn with_page_cache(mut self, is_wanted: bool) -> Self {
+        self.uses_page_cache = is_wanted;
+        self
     }
 
     pub(super) fn agree(&self, terms: Terms) {

@@ -64,6 +64,7 @@ impl Mount {
             let server = Arc::new(Server::new(served, &name, &path, timeout, dirsync)?);
             let connection = device::mount(&name, &path, &settings, !literal)?;
             let (number, entry) = (connection.as_raw_fd(), MountEntry::at(&path));
+            server.poll_on(number);
             let undo = |_: &io::Error| drop(device::unmount(&path, true));
             let adapter = Adapter(server.clone());
             // The kernel keeps other users out, unless the mount lets them in.

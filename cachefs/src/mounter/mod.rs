@@ -93,7 +93,7 @@ impl Mounter {
             opening::open(name, point.path(), buffer_cache, options).await?;
         let namespace = disk.map(|disk| disk.namespace(&id));
         let cache = FileCache::with_disk(buffer_cache, source.behaviour(), namespace);
-        let tree = Arc::new(Tree::new(source, cache));
+        let tree = Arc::new(Tree::new(source, cache).with_page_cache(options.page_cache));
         let (name, path) = (name.to_string(), point.path().to_owned());
         let settings = MountSettings {
             read_only: options.read_only,

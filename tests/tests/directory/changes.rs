@@ -203,6 +203,25 @@ fn an_open_file_catches_up_after_the_ttl() {
 }
 
 #[test]
+fn with_the_page_cache_small_reads_stay_in_the_kernel_and_others_changes_still_show() {
+    let Some(site) = Site::new() else { return };
+    let content = site.put("f", 1, BLOCK);
+    // With no cache of our own, each byte that the kernel asks for is fetched.
+    let mount = site.mount(&["--page-cache", "--cache-size=0", "--attr-ttl=50ms"]);
+    let file = File::open(mount.path("f")).unwrap();
+    for _ in 0..100 {
+        assert!(read_at(&file, 0, BLOCK) == content);
+    }
+    assert!(mount.fetched() < 10 * BLOCK);
+    overwrite(&site.real("f"), &noise(2, BLOCK));
+    wait_until("the ttl is over", || {
+        read_at(&file, 0, BLOCK) == noise(2, BLOCK)
+    });
+    overwrite(&site.real("f"), &noise(3, BLOCK));
+    assert_reads(&mount, "f", &noise(3, BLOCK));
+}
+
+#[test]
 fn an_append_never_overwrites_another_writers() {
     let Some(site) = Site::new() else { return };
     let mount = site.mount(&[FOR_EVER]);

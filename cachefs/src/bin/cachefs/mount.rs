@@ -69,6 +69,10 @@ pub struct Arguments {
     /// Have each write to a volume wait for the server's answer, and report its own failure
     #[arg(long)]
     sync_writes: bool,
+    /// Read a directory through the kernel's page cache: small reads are much faster, but one read
+    /// may join two versions of a file that someone else changes
+    #[arg(long)]
+    page_cache: bool,
     /// Refuse every change
     #[arg(long)]
     read_only: bool,
@@ -146,6 +150,7 @@ impl Arguments {
         options.attribute_ttl = self.attr_ttl;
         options.write_back = self.write_back;
         options.sync_writes = self.sync_writes;
+        options.page_cache = self.page_cache;
         options.read_only = self.read_only;
         options.allow_other = self.allow_other;
         options.flags = self.mount_flags.unwrap_or_default();
