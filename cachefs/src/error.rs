@@ -90,6 +90,11 @@ pub enum Error {
     #[non_exhaustive]
     Missing { volume: String },
 
+    /// A schedule was given for a source of which the mount can take no snapshots.
+    #[error("cannot take snapshots of {name}: {reason}; mount it without --snapshots")]
+    #[non_exhaustive]
+    NoSnapshots { name: String, reason: &'static str },
+
     /// The mount would cover what it needs.
     #[error("a mount on {point:?} would hide {hidden:?}, which it needs; keep the two apart")]
     #[non_exhaustive]

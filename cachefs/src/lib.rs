@@ -43,9 +43,10 @@ mod stats;
 mod volume;
 
 pub use error::{Error, Result};
+pub use jbod_snapshots::{Schedule, ScheduleError};
 use mount::MountPoint;
 pub use mount::{Mount, MountFlags, sync_and_unmount};
 pub use mounter::Mounter;
 pub use options::{MountOptions, SourceName};
-pub use stats::{MemoryStats, OperationStats, SourceStats, Stats, TierStats};
+pub use stats::{MemoryStats, OperationStats, ScheduleStats, SourceStats, Stats, TierStats};
 pub use volume::{find_damage, fsck, mkfs};

@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use buffer_cache::Policy;
 use jbod_s3::{BucketName, S3Options};
+use jbod_snapshots::Schedule;
 use jbod_volume::VolumeName;
 
 use crate::mount::MountFlags;
 use crate::{Error, Result};
 
 /// A directory whose name starts with one of these, or `s3`, and a colon is written `./NAME`.
-const SCHEMES: [&str; 5] = ["jbod", "linear", "local", "mirror", "nbd"];
+const SCHEMES: [&str; 6] = ["jbod", "linear", "local", "mirror", "nbd", "pool"];
 
 /// Something that can be mounted. Parsing makes its paths absolute.
 ///
@@ -34,6 +35,12 @@ pub enum SourceName {
     Directory(PathBuf),
     /// An S3 bucket, or the part of one under a prefix.
     Bucket(BucketName),
+}
+
+impl SourceName {
+    pub(crate) fn is_snapshot(&self) -> bool {
+        matches!(self, Self::Volume(name) if name.pool().is_some_and(|it| it.snapshot.is_some()))
+    }
 }
 
 impl FromStr for SourceName {
@@ -94,12 +101,31 @@ pub struct MountOptions {
     pub allow_other: bool,
     /// The options that any file system takes, such as `noexec` and `sync`.
     pub flags: MountFlags,
-    /// A `local:` volume that is missing is created.
+    /// A `local:` or `pool:` volume that is missing is created.
     pub create: bool,
+    /// When to take snapshots, and how many to keep. Only a pool's volume that is mounted for
+    /// writing can have this; any other source is then refused.
+    pub snapshots: Option<Schedule>,
     /// How to reach buckets. `None` reads the `AWS_*` variables, which must hold keys.
     pub s3: Option<S3Options>,
     /// How to reach volumes. Its timeout also limits the calls on a directory.
     pub volume: jbod_volume::Options,
+}
+
+impl MountOptions {
+    /// Fails if `source` cannot be mounted with these options. It touches nothing, so a program
+    /// can ask about all its sources before it mounts the first.
+    pub fn check(&self, source: &SourceName) -> Result<()> {
+        let reason = match source {
+            _ if self.snapshots.is_none() => return Ok(()),
+            _ if source.is_snapshot() => "it is a snapshot itself",
+            _ if self.read_only => "the mount is read-only",
+            SourceName::Volume(name) if name.pool().is_some() => return Ok(()),
+            _ => "only a volume of a pool (pool:POOL/NAME) has snapshots",
+        };
+        let name = source.to_string();
+        Err(Error::NoSnapshots { name, reason })
+    }
 }
 
 impl Default for MountOptions {
@@ -118,6 +144,7 @@ impl Default for MountOptions {
             allow_other: false,
             flags: MountFlags::default(),
             create: true,
+            snapshots: None,
             s3: None,
             volume: jbod_volume::Options::default(),
         }

@@ -27,6 +27,7 @@ use tokio::task::spawn_blocking;
 pub use unmount::sync_and_unmount;
 
 use crate::fuse::{Adapter, Server, Tree};
+use crate::volume::Upkeep;
 use crate::{Error, Result, Stats};
 
 /// Threads that read requests. They also serve whatever is cached; more of them only contend.
@@ -42,6 +43,7 @@ pub struct Mount {
     /// Open for as long as the server's notifier exists.
     connection: RawFd,
     control: control::Server,
+    upkeep: Option<Upkeep>,
     unmounted: oneshot::Receiver<io::Result<()>>,
 }
 
@@ -52,6 +54,7 @@ impl Mount {
         name: &str,
         point: MountPoint,
         settings: MountSettings,
+        upkeep: Option<Upkeep>,
     ) -> Result<Self> {
         let Behaviour {
             literal, exclusive, ..
@@ -90,9 +93,11 @@ impl Mount {
                 entry,
                 connection,
                 control: control::Server::default(),
+                upkeep,
                 unmounted,
             }),
             Err(cause) => {
+                drop(upkeep);
                 let _ = tree.source.close().await;
                 Err(mount_failed(point.path(), cause))
             }
@@ -133,6 +138,9 @@ impl Mount {
                 let cause = "its source has not answered them, and may yet make them; check the files that were being written";
                 unmounted = unmounted.and(Err(io::Error::new(ErrorKind::TimedOut, cause)));
             }
+        }
+        if let Some(upkeep) = self.upkeep.take() {
+            upkeep.end().await;
         }
         let tree = &self.server.tree;
         tree.cache.close().await;

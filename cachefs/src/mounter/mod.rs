@@ -59,13 +59,17 @@ impl Mounter {
     }
 
     /// Returns once the mount answers. It creates a missing mount point and a missing `local:`
-    /// volume, and formats a blank volume; the log says so, under the target `cachefs::notice`.
+    /// or `pool:` volume, and formats a blank volume; the log says so, under the target
+    /// `cachefs::notice`. A snapshot is always mounted read-only.
     pub async fn mount(&self, name: &SourceName, point: &Path) -> Result<Mount> {
         let Shared {
             options,
             buffer_cache,
             ..
         } = &*self.0;
+        options.check(name)?;
+        let mut options = options.clone();
+        options.read_only |= name.is_snapshot();
         if let Some(size) = options.block_size {
             check_block_size(size as u64)?;
         }
@@ -89,9 +93,12 @@ impl Mounter {
         let prepare = move || placement::prepare(&source, &path, cache_dir.as_deref());
         let point = blocking(prepare).await?;
         let disk = self.disk().await?;
-        let OpenSource { source, id, report } =
-            opening::open(name, point.path(), buffer_cache, options).await?;
-        let namespace = disk.map(|disk| disk.namespace(&id));
+        let OpenSource { source, id, cache_key, upkeep, report } =
+            opening::open(name, point.path(), buffer_cache, &options).await?;
+        let namespace = disk.map(|disk| match &cache_key {
+            Some(key) => disk.sealed_namespace(&id, key),
+            None => disk.namespace(&id),
+        });
         let cache = FileCache::with_disk(buffer_cache, source.behaviour(), namespace);
         let tree = Arc::new(Tree::new(source, cache).with_page_cache(options.page_cache));
         let (name, path) = (name.to_string(), point.path().to_owned());
@@ -101,7 +108,7 @@ impl Mounter {
             flags: options.flags,
             timeout,
         };
-        let mut mount = Mount::start(tree.clone(), &name, point, settings).await?;
+        let mut mount = Mount::start(tree.clone(), &name, point, settings, upkeep).await?;
 
         let mount_point = path.to_string_lossy().into_owned();
         let report: Arc<Report> = Arc::new(move || {
@@ -111,6 +118,7 @@ impl Mounter {
                 tiers: tree.cache.tiers(),
                 operations: [tree.operations(), tree.cache.operations()].concat(),
                 volume: None,
+schedule: None,
             };
             report(&mut stats);
             stats

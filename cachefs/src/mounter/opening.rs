@@ -11,12 +11,16 @@ use jbod_source::{Source, directory};
 use jbod_volume::VolumeName;
 
 use super::blocking;
+use crate::volume::Upkeep;
 use crate::{Error, MountOptions, Result, SourceName, SourceStats, volume};
 
 pub(super) struct OpenSource {
     pub source: Arc<dyn Source>,
     /// Names its storage in the disk cache, from one mount to the next.
     pub id: Vec<u8>,
+    /// What that cache is to be sealed with.
+    pub cache_key: Option<[u8; 32]>,
+    pub upkeep: Option<Upkeep>,
     /// Adds what only this kind of source knows.
     pub report: Box<dyn Fn(&mut SourceStats) + Send + Sync>,
 }
@@ -47,14 +51,18 @@ pub(super) async fn open(
             }
             let volume = volume::open(name, buffer_cache, options, missing).await?;
             let (cache, monitor) = (volume.metadata_cache, volume.monitor);
+            let schedule = volume.upkeep.schedule.clone();
             let report = Box::new(move |stats: &mut SourceStats| {
                 let metadata = jbod_file_cache::tier_stats("metadata", cache.counters());
                 stats.tiers.push(metadata);
                 stats.volume = Some(monitor.status());
+                stats.schedule = schedule.as_ref().map(|it| it.lock().clone());
             });
             Ok(OpenSource {
                 source: volume.source,
-                id: volume.id.into(),
+                id: volume.id,
+cache_key: volume.cache_key,
+upkeep: Some(volume.upkeep),
                 report,
             })
         }
@@ -69,6 +77,8 @@ pub(super) async fn open(
             Ok(OpenSource {
                 id: source.storage_id().into(),
                 source: Arc::new(source),
+cache_key: None,
+upkeep: None,
                 report: Box::new(|_| ()),
             })
         }
@@ -83,6 +93,8 @@ pub(super) async fn open(
             Ok(OpenSource {
                 id: bucket.storage_id().into(),
                 source: Arc::new(bucket.clone()),
+cache_key: None,
+upkeep: None,
                 report: Box::new(move |stats| {
                     if let Some(memory) = stats.tiers.first_mut() {
                         memory.write_backs = bucket.upload_count();

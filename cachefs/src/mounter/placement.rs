@@ -13,10 +13,12 @@ pub(super) fn prepare(
     point: &Path,
     cache_dir: Option<&Path>,
 ) -> Result<MountPoint> {
-    let staging = staging_directory();
     let needed = match source {
-        SourceName::Volume(name) => name.local_paths().collect(),
-        SourceName::Bucket(_) => vec![staging.as_path()],
+        SourceName::Volume(name) => match name.pool() {
+            Some(name) => jbod_volume::pool::local_paths(&name.pool),
+            None => name.local_paths().map(Into::into).collect(),
+        },
+        SourceName::Bucket(_) => vec![staging_directory()],
         SourceName::Directory(directory) => {
             let mut ours = cache_dir.into_iter().chain([point]);
             ours.try_for_each(|path| refuse_inside(directory, path))?;
@@ -27,7 +29,7 @@ pub(super) fn prepare(
         }
     };
     let point = MountPoint::prepare(point)?;
-    let mut needed = needed.into_iter().chain(cache_dir);
+    let mut needed = needed.iter().map(AsRef::as_ref).chain(cache_dir);
     let path = point.path();
     if let Some(hidden) = needed.find(|needed| resolve(needed).starts_with(path)) {
         let (point, hidden) = (path.to_owned(), hidden.to_owned());

@@ -45,4 +45,19 @@ pub struct SourceStats {
     pub operations: Vec<OperationStats>,
     /// The health and the members of a volume.
     pub volume: Option<jbod_array::Status>,
+    /// The snapshots that the mount takes by the clock.
+    #[serde(default)]
+    pub schedule: Option<ScheduleStats>,
+}
+
+/// How a mount's [schedule](crate::Schedule) is doing.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ScheduleStats {
+    /// The schedule, as it is written.
+    pub rules: String,
+    /// How often it has failed to take or to destroy a snapshot. It tries once a minute.
+    pub failures: u64,
+    /// Why it failed, unless it has succeeded since.
+    pub problem: Option<String>,
 }

@@ -1,10 +1,10 @@
 //! A snapshot in Prometheus's text format.
 
-use jbod_array::{Health, MemberState, MemberStatus, Status};
+use jbod_array::{Health, MemberState, MemberStatus, PoolJob, PoolStatus, Status};
 use jbod_file_cache::{OperationStats, TierStats};
 use jbod_net::metrics::{Kind, Page};
 
-use super::{MemoryStats, Stats};
+use super::{MemoryStats, ScheduleStats, Stats};
 
 /// A metric's name, its help text, and its value for one `T`.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> u64);
@@ -51,10 +51,43 @@ const MEMBERS: [Metric<MemberStatus>; 3] = [
     ("cachefs_member_behind_bytes", "Bytes in which the member may differ.", |m| m.behind_bytes),
 ];
 
+#[rustfmt::skip]
+const POOLS: [Metric<PoolStatus>; 6] = [
+    ("cachefs_pool_used_bytes", "Data in the pool, after compression and before parity.", |p| p.used_bytes),
+    ("cachefs_pool_free_bytes", "Data that still fits, if it does not compress.", |p| p.free_bytes),
+    ("cachefs_pool_degraded_bytes", "Data with less parity than the settings ask for.", |p| p.degraded_bytes),
+    ("cachefs_pool_lost_bytes", "Data that no member can give.", |p| p.lost_bytes),
+    ("cachefs_pool_written_bytes_total", "Bytes written to the pool's volumes.", |p| p.written_bytes),
+    ("cachefs_pool_member_written_bytes_total", "Bytes written to its members.", |p| p.member_written_bytes),
+];
+
+#[rustfmt::skip]
+const JOBS: [Metric<PoolJob>; 2] = [
+    ("cachefs_pool_job_done_bytes", "What the work in the background has covered.", |j| j.done),
+    ("cachefs_pool_job_remaining_bytes", "What it has yet to cover.", |j| j.total.saturating_sub(j.done)),
+];
+
+#[rustfmt::skip]
+const REQUESTS: [Metric<u64>; 1] = [
+    ("cachefs_pool_requests_total", "Requests to the pool's bucket.", |count| *count),
+];
+
+#[rustfmt::skip]
+const TRANSFERS: [Metric<u64>; 1] = [
+    ("cachefs_pool_request_bytes_total", "Bytes that those requests moved.", |bytes| *bytes),
+];
+
+#[rustfmt::skip]
+const SCHEDULES: [Metric<ScheduleStats>; 1] = [
+    ("cachefs_schedule_failures_total", "Failures to take or thin snapshots by the clock.", |s| s.failures),
+];
+
 impl Stats {
     pub(crate) fn to_page(&self) -> Page {
         let (mut tiers, mut operations) = (Vec::new(), Vec::new());
         let (mut volumes, mut members) = (Vec::new(), Vec::new());
+        let (mut pools, mut jobs, mut schedules) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut requests, mut transfers) = (Vec::new(), Vec::new());
         for source in &self.sources {
             let mount: Labels = vec![
                 ("source", &source.source),
@@ -68,6 +101,17 @@ impl Stats {
                     .iter()
                     .map(|o| (with("operation", &o.operation), o)),
             );
+            schedules.extend(source.schedule.iter().map(|s| (mount.clone(), s)));
+            if let Some(pool) = source.volume.as_ref().and_then(|it| it.pool.as_ref()) {
+                pools.push((mount.clone(), pool));
+                jobs.extend(pool.job.iter().map(|j| (with("kind", &j.kind), j)));
+                for (name, count) in &pool.requests {
+                    match name.strip_suffix("_bytes") {
+                        Some(direction) => transfers.push((with("direction", direction), count)),
+                        None => requests.push((with("request", name), count)),
+                    }
+                }
+            }
             if let Some(volume) = &source.volume {
                 members.extend(volume.members.iter().map(|m| (with("member", &m.name), m)));
                 volumes.push((mount, volume));
@@ -87,6 +131,11 @@ impl Stats {
         }
         families(&mut page, &VOLUMES, &volumes);
         families(&mut page, &MEMBERS, &members);
+        families(&mut page, &POOLS, &pools);
+        families(&mut page, &JOBS, &jobs);
+        families(&mut page, &REQUESTS, &requests);
+        families(&mut page, &TRANSFERS, &transfers);
+        families(&mut page, &SCHEDULES, &schedules);
         page
     }
 }

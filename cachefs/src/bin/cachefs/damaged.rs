@@ -15,7 +15,8 @@ Examples:
   cachefs damaged local:./volume
   cachefs damaged jbod://127.0.0.1 --at 25247744:8K")]
 pub struct Arguments {
-    /// jbod://HOST[:PORT], local:DIR, nbd://HOST[:PORT][/EXPORT], linear:A,B or mirror:A,B
+    /// jbod://HOST[:PORT], local:DIR, nbd://HOST[:PORT][/EXPORT], linear:A,B, mirror:A,B or
+    /// pool:POOL/NAME[@SNAPSHOT]
     volume: String,
     /// Look up these bytes of the volume, as `jbodadm scrub` reports them
     #[arg(long, value_name = "ADDRESS[:SIZE],...", value_delimiter = ',', value_parser = parse_extent)]

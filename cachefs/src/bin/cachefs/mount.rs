@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::bail;
 use buffer_cache::Policy;
 use cachefs::objects::S3Options;
-use cachefs::{MountFlags, MountOptions, Mounter, SourceName};
+use cachefs::{MountFlags, MountOptions, Mounter, Schedule, SourceName};
 use jbod_cli::daemon::{self, Daemon, Role};
 use jbod_enclosure::{format_size, parse_size};
 use jbod_net::listen;
@@ -26,12 +26,15 @@ A SOURCE is one of:
   jbod://HOST[:PORT]          the disks of a jbod_server
   nbd://HOST[:PORT][/EXPORT]  an NBD export
   linear:A,B  mirror:A,B      an array of those, made by `jbodadm create`
+  pool:POOL/NAME              a volume of a pool, made if it is missing
+  pool:POOL/NAME@SNAPSHOT     one of its snapshots, read-only
   s3://BUCKET[/PREFIX]        a bucket, reached as the AWS_* variables say
   DIRECTORY                   a slow directory, to be cached
 
 Examples:
   cachefs mount local:./volume ./mnt
   cachefs mount mirror:jbod://one,jbod://two ./mnt --key site.key --daemon
+  cachefs mount pool:tank/home ./mnt --snapshots hourly=24,daily=7,weekly=4
   cachefs mount /mnt/sshfs ./fast --cache-dir ~/.cache/cachefs --cache-dir-size 50G
   cachefs mount /mnt/nfs ./nfs s3://photos ./photos --cache-size 1G";
 
@@ -82,9 +85,13 @@ pub struct Arguments {
     /// Options that any file system takes, such as noexec,sync; see mount(8)
     #[arg(long, value_name = "OPTION,...")]
     mount_flags: Option<MountFlags>,
-    /// Refuse a local: volume that is missing, instead of making a new one
+    /// Refuse a local: or pool: volume that is missing, instead of making a new one
     #[arg(long)]
     no_create: bool,
+    /// Take snapshots of a pool's volume by the clock, and keep so many of each period: minutely,
+    /// hourly, daily, weekly, monthly or yearly. They show in MOUNTPOINT/.snapshots
+    #[arg(long, value_name = "PERIOD=COUNT,...")]
+    snapshots: Option<Schedule>,
     /// Use buckets without keys
     #[arg(long)]
     anonymous: bool,
@@ -155,7 +162,9 @@ impl Arguments {
         options.allow_other = self.allow_other;
         options.flags = self.mount_flags.unwrap_or_default();
         options.create = !self.no_create;
+        options.snapshots = self.snapshots.clone();
         options.volume = self.flags.options()?;
+        (pairs.iter()).try_for_each(|(source, _)| options.check(source))?;
         if pairs
             .iter()
             .any(|(source, _)| matches!(source, SourceName::Bucket(_)))

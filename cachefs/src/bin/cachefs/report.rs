@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cachefs::{OperationStats, SourceStats, Stats, TierStats};
-use jbod_array::{Health, MemberState, Status};
+use jbod_array::{Health, MemberState, PoolStatus, Status};
 use jbod_enclosure::format_size;
 
 const NAME_WIDTH: usize = 56;
@@ -84,9 +84,18 @@ pub fn lines(now: &Stats, earlier: Option<&Stats>) -> Vec<Line> {
                 seconds,
             ));
         }
+        if let Some(schedule) = &source.schedule {
+            lines.push((Tone::Plain, format!("snapshots: {}", schedule.rules)));
+            let problem = schedule.problem.iter();
+            lines.extend(problem.map(|it| (Tone::Trouble, format!("snapshots fail: {it}"))));
+        }
         if let Some(volume) = &source.volume {
+            if let Some(pool) = &volume.pool {
+                let old = old.and_then(|old| old.volume.as_ref()?.pool.as_ref());
+                lines.extend(pool_rows(pool, old));
+            }
             lines.extend(member_rows(volume));
-            if volume.name != source.source {
+            if volume.pool.is_none() && volume.name != source.source {
                 lines.push((
                     Tone::Plain,
                     format!("next time, mount it as {}", volume.name),
@@ -167,8 +176,53 @@ fn duration(seconds: f64) -> String {
     }
 }
 
+fn progress_row(work: &str, done: u64, total: u64) -> Line {
+    let share = done.min(total) as f64 / total.max(1) as f64;
+    let bar = "#".repeat((share * BAR_WIDTH as f64) as usize);
+    let (done, total) = (format_size(done), format_size(total));
+    let line = format!("{work} [{bar:.<BAR_WIDTH$}] {done} of {total}");
+    (Tone::Plain, line)
+}
+
+fn pool_rows(now: &PoolStatus, old: Option<&PoolStatus>) -> Vec<Line> {
+    let since = |count: &dyn Fn(&PoolStatus) -> u64| count(now).saturating_sub(old.map_or(0, count));
+    let heading = ["POOL", "USED", "FREE", "WRITTEN", "TO MEMBERS", "DEGRADED", "LOST"];
+    let cells = [
+        now.redundancy.clone(),
+        format_size(now.used_bytes),
+        format_size(now.free_bytes),
+        format_size(since(&|pool| pool.written_bytes)),
+        format_size(since(&|pool| pool.member_written_bytes)),
+        format_size(now.degraded_bytes),
+        format_size(now.lost_bytes),
+    ];
+    let tone = match now.degraded_bytes | now.lost_bytes {
+        0 => Tone::Plain,
+        _ => Tone::Trouble,
+    };
+    let mut lines = vec![(Tone::Heading, row(heading)), (tone, row(cells))];
+    let requests = now.requests.keys().map(|name| {
+        let count = since(&|pool| pool.requests.get(name).copied().unwrap_or(0));
+        match name.strip_suffix("_bytes") {
+            Some(direction) => format!("{direction} {}", format_size(count)),
+            None => format!("{name} {count}"),
+        }
+    });
+    if !now.requests.is_empty() {
+        let requests = Vec::from_iter(requests).join(", ");
+        lines.push((Tone::Plain, format!("requests: {requests}")));
+    }
+    let job = now.job.iter();
+    lines.extend(job.map(|job| progress_row(&job.kind, job.done, job.total)));
+    lines
+}
+
 fn member_rows(volume: &Status) -> Vec<Line> {
     let row = |name: &str, state: &str, behind: &str| {
+        // What a pool's member has missed is among the pool's degraded bytes.
+        if volume.pool.is_some() {
+            return format!("{name:<NAME_WIDTH$}{state:>24}");
+        }
         format!("{name:<NAME_WIDTH$}{state:>13}{behind:>11}")
     };
     let mut lines = Vec::new();
@@ -189,11 +243,7 @@ fn member_rows(volume: &Status) -> Vec<Line> {
         lines.push((tone, row(name, &member.state.to_string(), &behind)));
     }
     if let Some(resync) = volume.resync {
-        let share = resync.done.min(resync.total) as f64 / resync.total.max(1) as f64;
-        let bar = "#".repeat((share * BAR_WIDTH as f64) as usize);
-        let (done, total) = (format_size(resync.done), format_size(resync.total));
-        let line = format!("resync [{bar:.<BAR_WIDTH$}] {done} of {total}");
-        lines.push((Tone::Plain, line));
+        lines.push(progress_row("resync", resync.done, resync.total));
     }
     if volume.health != Health::Healthy {
         let of_members = volume.members.iter().flat_map(|member| &member.problem);

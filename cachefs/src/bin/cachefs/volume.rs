@@ -16,7 +16,8 @@ pub const USAGE: u8 = 16;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  cachefs mkfs jbod://127.0.0.1")]
 pub struct Mkfs {
-    /// jbod://HOST[:PORT], local:DIR, nbd://HOST[:PORT][/EXPORT], linear:A,B or mirror:A,B
+    /// jbod://HOST[:PORT], local:DIR, nbd://HOST[:PORT][/EXPORT], linear:A,B, mirror:A,B or
+    /// pool:POOL/NAME
     volume: String,
     /// Erase whatever the volume holds
     #[arg(long)]
@@ -29,10 +30,11 @@ impl Mkfs {
     pub async fn run(self) -> anyhow::Result<()> {
         let name: VolumeName = self.volume.parse()?;
         let size = cachefs::mkfs(&name, &self.flags.options()?, self.force).await?;
-        Ok(say(format_args!(
-            "{name}: an empty file system of {}",
-            format_size(size)
-        ))?)
+        let size = match size {
+            jbod_pool::UNLIMITED_SIZE if name.pool().is_some() => "as much as its pool holds".into(),
+            size => format_size(size),
+        };
+        Ok(say(format_args!("{name}: an empty file system of {size}"))?)
     }
 }
 
@@ -44,7 +46,8 @@ could not be checked.
 Example:
   cachefs fsck local:./volume --repair")]
 pub struct Fsck {
-    /// jbod://HOST[:PORT], local:DIR, nbd://HOST[:PORT][/EXPORT], linear:A,B or mirror:A,B
+    /// jbod://HOST[:PORT], local:DIR, nbd://HOST[:PORT][/EXPORT], linear:A,B, mirror:A,B or
+    /// pool:POOL/NAME[@SNAPSHOT]
     volume: String,
     /// Repair what can be repaired; files that have lost their names go to lost+found
     #[arg(long)]
