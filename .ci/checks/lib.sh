@@ -8,6 +8,8 @@ PATH="$(realpath "$JBOD_BIN_DIR"):$PATH"
 WORK=$(mktemp -d)
 readonly WORK
 chmod 755 "$WORK"
+export JBOD_CONFIG_DIR=$WORK/config
+mkdir "$JBOD_CONFIG_DIR"
 declare -a STARTED=()
 declare -A MOUNTER=()
 
