@@ -1,5 +1,6 @@
-# Three servers that hold a mirror, a classic server for tester, and a client that mounts the mirror.
-# docker/run builds the image, makes the key and the array, and runs the test: see docs/arrays.md.
+# Three servers that hold a mirror and then a pool, a fourth that joins the pool, a classic server for
+# tester, and a client that mounts the mirror. docker/run builds the image, makes the key, the array
+# and the pool, and runs the test: see docs/arrays.md.
 #
 # Addresses are fixed, because the image resolves names only with glibc 2.34 or later.
 # Set JBOD_NET to another three numbers if 10.213.33.0/24 is in use.
@@ -40,6 +41,13 @@ services:
       storage:
         ipv4_address: ${JBOD_NET:-10.213.33}.13
 
+  four:
+    <<: *server
+    volumes: ["four:/data", "key:/key:ro"]
+    networks:
+      storage:
+        ipv4_address: ${JBOD_NET:-10.213.33}.14
+
   classic:
     <<: *image
     command: jbod_server --listen 0.0.0.0 --insecure
@@ -68,7 +76,9 @@ services:
     devices: [/dev/fuse]
     cap_add: [SYS_ADMIN]
     security_opt: ["apparmor:unconfined"]
-    volumes: ["key:/key"]
+    environment:
+      JBOD_CONFIG_DIR: /pools
+    volumes: ["key:/key", "pools:/pools"]
     networks: [storage]
 
 networks:
@@ -82,4 +92,6 @@ volumes:
   one:
   two:
   three:
+  four:
   key:
+  pools:

@@ -2,7 +2,7 @@
 # The multi-node test. docker/run sources it, with compose, fail, $top and $scratch set.
 # shellcheck disable=SC2154
 
-readonly -A address=([one]=$JBOD_NET.11 [two]=$JBOD_NET.12 [three]=$JBOD_NET.13)
+readonly -A address=([one]=$JBOD_NET.11 [two]=$JBOD_NET.12 [three]=$JBOD_NET.13 [four]=$JBOD_NET.14)
 readonly mirror=mirror:jbod://${address[one]},jbod://${address[two]},jbod://${address[three]}
 readonly network=${COMPOSE_PROJECT_NAME}_storage key=--key=/key/site.key
 # Long enough for a loaded machine: only a hang should reach it.
@@ -40,18 +40,42 @@ in_client() {
     timeout "$patience" docker exec "$client" "$@"
 }
 
+# status_says VOLUME PATTERN
 status_says() {
-    in_client jbodadm status "$mirror" "$key" | grep -E "$1" >/dev/null
+    in_client jbodadm status "$1" "$key" | grep -E "$2" >/dev/null
 }
 
 write_more() {
     in_client checked_files await /mnt 40
 }
 
+start_writing() {
+    docker exec "$client" checked_files write /mnt >"$scratch/count" &
+    writer=$!
+    write_more
+}
+
+# Leaves the number of files in $count.
+stop_writing() {
+    in_client checked_files stop
+    wait "$writer" || fail "the application saw an error"
+    count=$(<"$scratch/count")
+}
+
+# start_client ARGUMENT...: another client, which mounts as these say.
+start_client() {
+    client=$(quietly compose run --detach --no-deps -T client cachefs mount "$@")
+}
+
+stop_client() {
+    docker stop --time "$patience" "$client" >/dev/null
+    [[ $(docker wait "$client") == 0 ]] || fail "cachefs did not stop cleanly"
+}
+
 step "starting the servers"
 once jbodadm keygen /key/site.key
-quietly compose up --detach one two three classic
-for server in one two three classic; do
+quietly compose up --detach one two three four classic
+for server in one two three four classic; do
     wait_until is_healthy "$server"
 done
 
@@ -63,9 +87,7 @@ step "mounting the mirror, and writing checked files from now on"
 once jbodadm create "$mirror" "$key"
 quietly compose up --detach client
 client=$(compose ps -q client) one=$(compose ps -q one) two=$(compose ps -q two)
-docker exec "$client" checked_files write /mnt >"$scratch/count" &
-readonly writer=$!
-write_more
+start_writing
 
 step "killing server one"
 docker kill "$one" >/dev/null
@@ -74,28 +96,56 @@ write_more
 step "cutting server two off"
 docker network disconnect "$network" "$two"
 write_more
-wait_until status_says "${address[two]}.* missing"
+wait_until status_says "$mirror" "${address[two]}.* missing"
 in_client jbodadm status "$mirror" "$key" | grep -E '^(health|member)'
 
 step "bringing both back"
 docker start "$one" >/dev/null
 docker network connect --ip "${address[two]}" "$network" "$two"
-wait_until status_says '^health +healthy'
+wait_until status_says "$mirror" '^health +healthy'
 write_more
-in_client checked_files stop
-wait "$writer" || fail "the application saw an error"
-count=$(<"$scratch/count")
+stop_writing
 
 step "scrubbing while mounted, then unmounting"
 in_client jbodadm scrub "$mirror" "$key" | tee "$scratch/scrub"
 grep -q 'repaired 0 B, lost 0 B' "$scratch/scrub" || fail "the copies were not equal"
-docker stop --time "$patience" "$client" >/dev/null
-[[ $(docker wait "$client") == 0 ]] || fail "cachefs did not stop cleanly"
+stop_client
 
 for server in one two three; do
     step "reading all $count files from server $server alone"
-    client=$(quietly compose run --detach --no-deps -T client \
-        cachefs mount "mirror:jbod://${address[$server]}" /mnt --degraded --read-only "$key")
+    start_client "mirror:jbod://${address[$server]}" /mnt --degraded --read-only "$key"
     in_client checked_files verify /mnt "$count"
     docker stop "$client" >/dev/null
 done
+
+step "making a 2+1 pool of the same servers, and writing checked files from now on"
+once jbodadm pool create tank "jbod://${address[one]}" "jbod://${address[two]}" "jbod://${address[three]}" --force "$key"
+start_client pool:tank/home /mnt
+start_writing
+
+step "adding server four"
+in_client jbodadm pool add tank "jbod://${address[four]}"
+write_more
+
+step "killing server one, and removing it"
+docker kill "$one" >/dev/null
+write_more
+wait_until status_says pool:tank "${address[one]}.* missing"
+in_client jbodadm pool remove tank "jbod://${address[one]}"
+wait_until status_says pool:tank '^health +healthy'
+in_client jbodadm snapshot pool:tank/home@before
+write_more
+stop_writing
+
+step "deleting a file, and restoring it from the snapshot"
+in_client checked_files delete /mnt 7
+if in_client checked_files verify /mnt "$count" 2>/dev/null; then fail "the file is still there"; fi
+in_client checked_files restore /mnt before 7
+in_client jbodadm scrub pool:tank
+stop_client
+
+step "reading all $count files without server two either"
+docker kill "$two" >/dev/null
+start_client pool:tank/home /mnt --read-only
+in_client checked_files verify /mnt "$count"
+stop_client

@@ -231,6 +231,41 @@ for ending in unmount kill_mount; do
     unmount "$MNT"
 done
 
+step "the release refuses each kind of a pool's member, and changes none"
+new bring_up mirror "$WORK/pool"
+IFS=, read -ra MEMBERS <<<"${VOLUME#mirror:}"
+jbodadm pool create tank "${MEMBERS[@]}" >/dev/null
+VOLUME=pool:tank/home FLAGS=()
+new write_volume pooled
+stop_servers TERM
+# All but the state, in which each writer's lease is counted.
+stored() { cksum "$WORK"/pool/?/{data-*,checksums}; }
+before=$(stored)
+old bring_up mirror "$WORK/pool"
+# refuses COMMAND...: it must fail by itself, which a mount that succeeded would not.
+refuses() {
+    local -i code=0
+    old timeout 60 "$@" >/dev/null 2>"$WORK/refusal" || code=$?
+    ((code == 1 || code == 8)) || fail "the release's $* exits with $code: $(<"$WORK/refusal")"
+}
+for member in "${MEMBERS[@]}"; do
+    refuses cachefs mount "$member" "$MNT"
+    refuses cachefs mount "mirror:$member" "$MNT" --degraded
+    refuses cachefs mkfs "$member" --force
+    refuses cachefs fsck "$member" --repair
+    refuses jbodadm create "mirror:$member,local:$WORK/other"
+    refuses jbodadm import "$member" "$TREE/large"
+done
+stop_servers TERM
+[[ $(stored) == "$before" ]] || fail "the release has changed a member"
+new bring_up mirror "$WORK/pool"
+VOLUME=pool:tank/home
+mount_source "$VOLUME" "$MNT"
+check_tree pooled
+unmount "$MNT"
+jbodadm scrub pool:tank >/dev/null
+stop_servers TERM
+
 old jbodadm keygen "$KEY" >/dev/null
 for sides in "old new" "new old"; do
     read -r client server <<<"$sides"

@@ -5,6 +5,8 @@
 //! - `await MOUNT N`: returns when N more have been written.
 //! - `stop`: tells the writer to stop.
 //! - `verify MOUNT N`: requires exactly the first N files.
+//! - `delete MOUNT N`: removes file N.
+//! - `restore MOUNT SNAPSHOT N`: copies it back from that snapshot.
 
 use std::error::Error;
 use std::fs::{self, File};
@@ -98,6 +100,12 @@ fn main() -> Result<()> {
                 found => Err(format!("there are {found} files, not {expected}").into()),
             }
         }
-        _ => Err("usage: checked_files write MOUNT | await MOUNT N | stop | verify MOUNT N".into()),
+        ["delete", mount, number] => Ok(fs::remove_file(directory(mount)?.join(number))?),
+        ["restore", mount, snapshot, number] => {
+            let past = directory(&format!("{mount}/.snapshots/{snapshot}"))?;
+            fs::copy(past.join(number), directory(mount)?.join(number))?;
+            Ok(())
+        }
+        _ => Err("usage: checked_files write|await|stop|verify|delete|restore ...".into()),
     }
 }

@@ -10,8 +10,8 @@ use tokio::time::{Instant, sleep};
 use super::catalog::{Catalog, Member, TOP};
 use crate::{Failure, Snapshots};
 
-/// Each may hold a journal's worth of memory.
-pub(super) const MOST_OPEN: usize = 4;
+/// One that was taken after a crash holds its journal in memory.
+pub(super) const MOST_OPEN: usize = 8;
 pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// The mount keeps a little for each node that the kernel holds, and left alone the kernel holds
 /// them until its memory runs short. Beyond so many, it is made to forget those of closed snapshots.
