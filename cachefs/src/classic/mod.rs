@@ -76,5 +76,12 @@ pub async fn mount(settings: &Settings) -> Result<Mount, SystemError> {
     let cache = FileCache::new(&buffer_cache, source.behaviour());
     let _ = source.cache.set(cache.clone());
     let tree = Arc::new(Tree::new(source, cache));
-    Ok(Mount::start(tree, "CachingFileSystem", point, MountSettings::default(), None).await?)
+    Ok(Mount::start(
+        tree,
+        "CachingFileSystem",
+        point,
+        MountSettings::default(),
+        None,
+    )
+    .await?)
 }

@@ -93,8 +93,13 @@ impl Mounter {
         let prepare = move || placement::prepare(&source, &path, cache_dir.as_deref());
         let point = blocking(prepare).await?;
         let disk = self.disk().await?;
-        let OpenSource { source, id, cache_key, upkeep, report } =
-            opening::open(name, point.path(), buffer_cache, &options).await?;
+        let OpenSource {
+            source,
+            id,
+            cache_key,
+            upkeep,
+            report,
+        } = opening::open(name, point.path(), buffer_cache, &options).await?;
         let namespace = disk.map(|disk| match &cache_key {
             Some(key) => disk.sealed_namespace(&id, key),
             None => disk.namespace(&id),
@@ -118,7 +123,7 @@ impl Mounter {
                 tiers: tree.cache.tiers(),
                 operations: [tree.operations(), tree.cache.operations()].concat(),
                 volume: None,
-schedule: None,
+                schedule: None,
             };
             report(&mut stats);
             stats

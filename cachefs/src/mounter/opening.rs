@@ -61,8 +61,8 @@ pub(super) async fn open(
             Ok(OpenSource {
                 source: volume.source,
                 id: volume.id,
-cache_key: volume.cache_key,
-upkeep: Some(volume.upkeep),
+                cache_key: volume.cache_key,
+                upkeep: Some(volume.upkeep),
                 report,
             })
         }
@@ -77,8 +77,8 @@ upkeep: Some(volume.upkeep),
             Ok(OpenSource {
                 id: source.storage_id().into(),
                 source: Arc::new(source),
-cache_key: None,
-upkeep: None,
+                cache_key: None,
+                upkeep: None,
                 report: Box::new(|_| ()),
             })
         }
@@ -93,8 +93,8 @@ upkeep: None,
             Ok(OpenSource {
                 id: bucket.storage_id().into(),
                 source: Arc::new(bucket.clone()),
-cache_key: None,
-upkeep: None,
+                cache_key: None,
+                upkeep: None,
                 report: Box::new(move |stats| {
                     if let Some(memory) = stats.tiers.first_mut() {
                         memory.write_backs = bucket.upload_count();

@@ -56,7 +56,12 @@ impl Snapshots for PoolSnapshots {
     async fn destroy(&self, snapshot: &Snapshot) -> Result<(), Failure> {
         let PoolVolume { pool, name, .. } = &self.volume;
         match pool.destroy_snapshot(name, &snapshot.name).await {
-            Err(error) if !matches!(PoolError::of(&error), Some(PoolError::NoSuchSnapshot { .. })) => {
+            Err(error)
+                if !matches!(
+                    PoolError::of(&error),
+                    Some(PoolError::NoSuchSnapshot { .. })
+                ) =>
+            {
                 Err(error.into())
             }
             _ => Ok(()),

@@ -100,6 +100,10 @@ impl VolumeUser for User {
             return Err(format!("{volume} is mounted read-only; unmount it first"));
         }
         self.device.grow(size).await.map_err(|it| it.to_string())?;
-        self.files.grow().await.map(drop).map_err(|it| it.to_string())
+        self.files
+            .grow()
+            .await
+            .map(drop)
+            .map_err(|it| it.to_string())
     }
 }

@@ -29,7 +29,10 @@ fn a_missing_volume_is_made_and_formatted_unless_that_is_forbidden() {
 
     let mount = machine.mount(HOME, &["--write-back"]);
     let log = mount.process.log();
-    assert!(log.contains("created") && log.contains("formatted"), "{log}");
+    assert!(
+        log.contains("created") && log.contains("formatted"),
+        "{log}"
+    );
     assert!((64 << 20..128 << 20).contains(&available(&mount)));
     fs::write(mount.path("file"), noise(1, 5000)).unwrap();
     mount.unmount();

@@ -26,7 +26,10 @@ fn a_schedule_is_refused_where_it_cannot_work_before_anything_is_made() {
     for (sources, reason) in [
         (&["local:volume", "mnt"][..], "only a volume of a pool"),
         (&["config", "mnt"], "only a volume of a pool"),
-        (&[HOME, "mnt", "local:volume", "b"], "only a volume of a pool"),
+        (
+            &[HOME, "mnt", "local:volume", "b"],
+            "only a volume of a pool",
+        ),
         (&[HOME, "mnt", "--read-only"], "read-only"),
         (&["pool:tank/home@a", "mnt"], "a snapshot itself"),
     ] {

@@ -17,7 +17,10 @@ fn the_room_and_a_lost_member_show_to_the_owner_and_to_a_second_process() {
     let mounts = [HOME, "pool:tank/other"].map(|name| machine.mount(name, &[]));
     let write = |name: &str| {
         fs::write(mounts[0].path(name), noise(1, 2 << 20)).unwrap();
-        File::open(mounts[0].path(name)).unwrap().sync_all().unwrap();
+        File::open(mounts[0].path(name))
+            .unwrap()
+            .sync_all()
+            .unwrap();
     };
     let all_show = |what: &str, holds: &dyn Fn(&Value) -> bool| {
         for mount in &mounts {

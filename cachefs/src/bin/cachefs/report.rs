@@ -185,8 +185,17 @@ fn progress_row(work: &str, done: u64, total: u64) -> Line {
 }
 
 fn pool_rows(now: &PoolStatus, old: Option<&PoolStatus>) -> Vec<Line> {
-    let since = |count: &dyn Fn(&PoolStatus) -> u64| count(now).saturating_sub(old.map_or(0, count));
-    let heading = ["POOL", "USED", "FREE", "WRITTEN", "TO MEMBERS", "DEGRADED", "LOST"];
+    let since =
+        |count: &dyn Fn(&PoolStatus) -> u64| count(now).saturating_sub(old.map_or(0, count));
+    let heading = [
+        "POOL",
+        "USED",
+        "FREE",
+        "WRITTEN",
+        "TO MEMBERS",
+        "DEGRADED",
+        "LOST",
+    ];
     let cells = [
         now.redundancy.clone(),
         format_size(now.used_bytes),

@@ -31,7 +31,9 @@ impl Mkfs {
         let name: VolumeName = self.volume.parse()?;
         let size = cachefs::mkfs(&name, &self.flags.options()?, self.force).await?;
         let size = match size {
-            jbod_pool::UNLIMITED_SIZE if name.pool().is_some() => "as much as its pool holds".into(),
+            jbod_pool::UNLIMITED_SIZE if name.pool().is_some() => {
+                "as much as its pool holds".into()
+            }
             size => format_size(size),
         };
         Ok(say(format_args!("{name}: an empty file system of {size}"))?)
