@@ -8,7 +8,8 @@ use async_trait::async_trait;
 use blockfs::FileSystem;
 use jbod_device::Device;
 use jbod_snapshots::{Failure, Schedule, Snapshots};
-use jbod_volume::{UserGuard, Volume, VolumeUser};
+use jbod_volume::pool::VolumeUser;
+use jbod_volume::{UserGuard, Volume};
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 

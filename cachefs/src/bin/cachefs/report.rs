@@ -251,7 +251,7 @@ fn member_rows(volume: &Status) -> Vec<Line> {
         let behind = format_size(member.behind_bytes);
         lines.push((tone, row(name, &member.state.to_string(), &behind)));
     }
-    if let Some(resync) = volume.resync {
+    if let Some(resync) = volume.resync.filter(|_| volume.pool.is_none()) {
         lines.push(progress_row("resync", resync.done, resync.total));
     }
     if volume.health != Health::Healthy {
