@@ -231,6 +231,12 @@ for ending in unmount kill_mount; do
     unmount "$MNT"
 done
 
+step "the release refuses today's disk cache, and leaves it as it is"
+stored=$(cat "$WORK/cache-unmount"/* | cksum)
+if old timeout 60 cachefs mount "$TREE" "$MNT" --cache-dir "$WORK/cache-unmount" 2>"$WORK/refusal"; then fail "it was not refused"; fi
+grep -q 'format version 2' "$WORK/refusal" || fail "the refusal does not name the version: $(<"$WORK/refusal")"
+[[ $(cat "$WORK/cache-unmount"/* | cksum) == "$stored" ]] || fail "the release changed the cache"
+
 step "the release refuses each kind of a pool's member, and changes none"
 new bring_up mirror "$WORK/pool"
 IFS=, read -ra MEMBERS <<<"${VOLUME#mirror:}"
