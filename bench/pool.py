@@ -93,7 +93,7 @@ class Mount:
     def member_bytes(self) -> int:
         """What has been written to members, once the figure is no longer an old one."""
         time.sleep(1.1)
-        return int(self.volume()["pool"]["member_written_bytes"])
+        return int(self.volume()["member_written_bytes"])
 
     def peak_memory(self) -> int:
         return int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{self.process.pid}/status").read_text())[0]) * 1024

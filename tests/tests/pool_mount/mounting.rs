@@ -131,7 +131,7 @@ fn mkfs_fsck_and_damaged_take_volumes_and_snapshots() {
 
     assert!(machine.refusal(&["mkfs", HOME]).contains("--force"));
     let message = machine.refusal(&["mkfs", &snapshot, "--force"]);
-    assert!(message.contains("read-only"), "{message}");
+    assert!(message.contains("reading only"), "{message}");
     machine.cachefs(&["mkfs", HOME, "--force"]);
     assert!(machine.cachefs(&["fsck", HOME]).contains("files: 1,"));
     assert!(machine.cachefs(&["fsck", &snapshot]).contains("files: 2,"));

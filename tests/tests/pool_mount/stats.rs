@@ -29,7 +29,7 @@ fn the_room_and_a_lost_member_show_to_the_owner_and_to_a_second_process() {
     };
     write("first");
     all_show("the data is counted", &|volume| {
-        let bytes = |name: &str| volume["pool"][name].as_u64().unwrap();
+        let bytes = |name: &str| volume[name].as_u64().unwrap();
         volume["health"] == "healthy"
             && bytes("used_bytes") >= 2 << 20
             && bytes("member_written_bytes") >= 4 << 20
@@ -46,7 +46,7 @@ fn the_room_and_a_lost_member_show_to_the_owner_and_to_a_second_process() {
 
     server.restart();
     all_show("it has its copies again", &|volume| {
-        volume["health"] == "healthy" && volume["pool"]["degraded_bytes"] == 0
+        volume["health"] == "healthy" && volume["degraded_bytes"] == 0
     });
     mounts.into_iter().for_each(Mount::unmount);
 }
