@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-import pools
+import pool_groups
 import rounds
 import work
 from comparison import Group, Measure, Row
@@ -227,6 +227,6 @@ GROUPS: dict[str, Callable[[Rig], Group]] = {
     for group in (
         *(tester, nbd, files, tree, warm_tree, database, busy_database),
         *(moosefs, directory, far_directory, mirror, tls, delay, slow_disks),
-        *(pools.pool, pools.full_pool, pools.parity, pools.degraded),
+        *(pool_groups.pool, pool_groups.full_pool, pool_groups.parity, pool_groups.degraded),
     )
 }
