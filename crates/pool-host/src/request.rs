@@ -84,6 +84,10 @@ pub(crate) enum Request {
     DeriveKey {
         purpose: String,
     },
+    /// Fails if anybody has the volume open, even to observe.
+    CheckClosed {
+        name: String,
+    },
     IsWritten {
         name: String,
     },

@@ -109,7 +109,7 @@ impl Connector for Way {
 }
 
 impl OpenVolume {
-    /// `lock` is the volume's, if it is opened for writing.
+    /// `lock` is the volume's, if it is opened to write or to keep writers off.
     pub(crate) async fn open(
         seat: Arc<Seat>,
         (name, snapshot): (&str, Option<&str>),
@@ -118,7 +118,7 @@ impl OpenVolume {
     ) -> Result<Arc<Self>> {
         let (at, reader) = (
             snapshot.map_or("", |_| "@"),
-            if lock.is_none() { READER } else { "" },
+            if access == Access::Write { "" } else { READER },
         );
         let way = Arc::new(Way {
             name: format!("pool:{}/{name}{at}{}", seat.name, snapshot.unwrap_or("")),

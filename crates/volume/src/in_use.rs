@@ -83,8 +83,9 @@ pub(crate) async fn visit(status: &Status, options: &Options) -> Result<Option<V
         let visit = Visit::begin(&socket, user, &status.name, options.timeout).await?;
         visits.extend(visit.filter(|visit| visit.identity.process == writer));
     }
-    // A server may have several names. If its writer has one volume, this is it.
-    let is_alone = visits.len() == 1;
+    // A server may have several names. If its writer has one volume, this is it, unless what
+    // was named is only a member of that.
+    let is_alone = visits.len() == 1 && status.problem.is_none();
     let is_wanted = |visit: &Visit| {
         visit
             .identity

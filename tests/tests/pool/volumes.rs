@@ -110,6 +110,9 @@ fn an_exported_volume_grows_through_its_export() {
         machine.run(&format!("create {volume} --size 8M"));
         let (mut export, url) = machine.serve(volume);
         machine.refused(&format!("resize {volume} 1M"), &["shrink"]);
+        if volume.starts_with("mirror:") {
+            machine.refused("resize local:m 32M", &["local:"]);
+        }
         machine.run(&format!("resize {volume} 32M"));
         assert!(machine.status(&url).size >= 32 << 20, "{volume}");
         assert!(export.stop(Signal::TERM).success());

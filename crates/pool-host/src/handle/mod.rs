@@ -15,6 +15,7 @@ macro_rules! expect {
     };
 }
 
+mod locks;
 mod members;
 mod volumes;
 

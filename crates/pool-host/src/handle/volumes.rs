@@ -1,26 +1,21 @@
 //! The calls on volumes and snapshots.
 //!
-//! Whatever writes a volume or replaces its content first takes the volume's lock. That lasts
-//! through a change of owner, during which the pool itself knows of no open volume.
+//! Whatever writes a volume or replaces its content first takes the volume's lock.
 
-use std::hash::Hasher;
 use std::sync::Arc;
 use std::time::Duration;
 
-use jbod_device::{Address, Device, Error, Extent, Result};
-use jbod_member::DEFAULT_TIMEOUT;
+use jbod_device::{Address, Device, Extent, Result};
 use jbod_pool::{Guid, SnapshotInfo, Usage, VolumeInfo};
-use siphasher::sip128::{Hasher128, SipHasher24};
-use tokio::time::{Instant, sleep};
 
 use super::SharedPool;
-use crate::holder::{Holder, Visit};
+use super::locks::HANDOVER;
 use crate::request::{Access, Change, Reply, Request};
 use crate::wire::extent_of;
 use crate::{HostError, OpenVolume};
 
-/// `umount` returns before the program behind the mount has flushed and let the volume go.
-const HANDOVER: Duration = Duration::from_secs(3);
+/// How often a writer that hangs up is asked to commit.
+const COMMIT_ATTEMPTS: usize = 3;
 
 impl SharedPool {
     /// All of them, hidden ones too.
@@ -105,10 +100,7 @@ impl SharedPool {
         snapshot: &str,
         scheduled: bool,
     ) -> Result<SnapshotInfo> {
-        if let Some(visit) = self.visit(name).await? {
-            // A writer that has ended has flushed, or else has crashed.
-            visit.commit().await?;
-        }
+        self.commit(name).await?;
         let change = Change::Snapshot {
             name: name.into(),
             snapshot: snapshot.into(),
@@ -124,6 +116,20 @@ impl SharedPool {
             ))
         };
         Ok(all.find(|it| it.name == snapshot).ok_or_else(gone)?)
+    }
+
+    /// A writer that has ended has flushed, or else has crashed. One that only hangs up has done neither.
+    async fn commit(&self, name: &str) -> Result<()> {
+        for _ in 0..COMMIT_ATTEMPTS {
+            let Some(writer) = self.visit(name).await? else {
+                return Ok(());
+            };
+            if writer.commit().await? {
+                return Ok(());
+            }
+        }
+        let device = format!("{self}/{name}");
+        Err(HostError::Silent { device }.into())
     }
 
     /// Makes the volume `new` with a snapshot's content.
@@ -156,10 +162,11 @@ impl SharedPool {
             .await
     }
 
-    /// The same, but its snapshots go first. None does if a writer has the volume open.
+    /// The same, but its snapshots go first. None does if the volume is open.
     pub async fn destroy_volume_and_snapshots(&self, name: &str) -> Result<()> {
         let lock = self.lock(name, HANDOVER).await?;
         let destroying = async {
+            self.ask(Request::CheckClosed { name: name.into() }).await?;
             for snapshot in self.volume(name).await?.snapshots.iter().rev() {
                 self.destroy_snapshot(name, &snapshot.name).await?;
             }
@@ -211,10 +218,7 @@ impl SharedPool {
     ) -> Result<Arc<OpenVolume>> {
         let lock = match (snapshot, access) {
             (None, Access::Write) => Some(self.lock(name, Duration::ZERO).await?),
-            (None, Access::Share) => match self.visit(name).await? {
-                Some(writer) => return Err(writer.busy()),
-                None => None,
-            },
+            (None, Access::Share) => self.lock_shared(name).await?,
             _ => None,
         };
         OpenVolume::open(self.seat.clone(), (name, snapshot), access, lock).await
@@ -230,52 +234,5 @@ impl SharedPool {
         let changed = self.change(change).await;
         lock.release().await;
         changed.map(drop)
-    }
-
-    /// A volume's name is too long for a socket's.
-    fn socket_name(&self, name: &str) -> String {
-        let mut hasher = SipHasher24::new();
-        hasher.write(name.as_bytes());
-        format!("{}-{:032x}", self.socket_stem, hasher.finish128().as_u128())
-    }
-
-    fn user(&self) -> u32 {
-        self.file()
-            .map_or_else(|| rustix::process::geteuid().as_raw(), |file| file.user)
-    }
-
-    async fn visit(&self, name: &str) -> Result<Option<Visit>> {
-        let timeout = self
-            .seat
-            .route
-            .as_ref()
-            .map_or(DEFAULT_TIMEOUT, |it| it.options.timeout);
-        Visit::begin(
-            &self.socket_name(name),
-            self.user(),
-            &format!("{self}/{name}"),
-            timeout,
-        )
-        .await
-    }
-
-    async fn lock(&self, name: &str, wait: Duration) -> Result<Holder> {
-        let (socket, began) = (self.socket_name(name), Instant::now());
-        loop {
-            let cause = match Holder::bind(&socket, self.user(), Vec::new) {
-                Ok(lock) => return Ok(lock),
-                Err(cause) => Arc::new(cause),
-            };
-            match self.visit(name).await? {
-                Some(holder) if began.elapsed() >= wait => return Err(holder.busy()),
-                None if began.elapsed() >= wait + HANDOVER => {
-                    return Err(Error::Io {
-                        device: format!("{self}/{name}"),
-                        cause,
-                    });
-                }
-                _ => sleep(HANDOVER / 100).await,
-            }
-        }
     }
 }

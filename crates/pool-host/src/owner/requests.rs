@@ -59,6 +59,9 @@ impl Owner {
             Request::Volume { name } => pool.volume(name).map(without_token).map(Reply::Volume),
             Request::Usage => pool.usage().await.map(Reply::Usage),
             Request::DeriveKey { purpose } => Ok(Reply::Key(pool.derive_key(purpose))),
+            Request::CheckClosed { name } => when_free(|| async { pool.open_volume(name) })
+                .await
+                .map(|_| Reply::Done),
             Request::IsWritten { name } => {
                 pool.is_written_since_snapshot(name).map(Reply::IsWritten)
             }

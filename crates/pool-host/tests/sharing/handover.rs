@@ -2,8 +2,9 @@
 
 use std::sync::mpsc;
 
-use jbod_device::{Address, Error};
+use jbod_device::{Address, BlockDevice, Error};
 use jbod_pool::{Passphrase, PoolError};
+use jbod_pool_host::Access;
 
 use crate::rig::{Machine, Process, Trap};
 
@@ -104,6 +105,24 @@ fn a_guest_that_slept_while_its_volume_was_written_elsewhere_is_fenced() {
     sleeper.refusal(stale.close());
     let device = sleeper.run(sleeper.pool.open_volume("a"));
     assert_eq!(sleeper.run(device.read(Address(0), 3)), "new");
+}
+
+#[test]
+fn a_reader_keeps_writers_off_even_before_it_has_reached_the_next_owner() {
+    let machine = Machine::new(None);
+    let (owner, sleeper) = (machine.start(), machine.start());
+    owner.run(owner.pool.create_volume("a", None));
+    owner.run(owner.pool.snapshot("a", "s", false));
+    let reader = sleeper.run(sleeper.pool.open("a", None, Access::Share));
+    drop(owner);
+    let next = machine.start();
+    let refusal = next.refusal(next.pool.destroy_volume_and_snapshots("a"));
+    assert!(matches!(refusal, Error::Busy { .. }), "{refusal}");
+    assert_eq!(sleeper.run(reader.read(Address(0), 1)), "\0");
+    sleeper.run(reader.close());
+    let _observer = sleeper.run(sleeper.pool.open("a", None, Access::Observe));
+    next.refusal(next.pool.destroy_volume_and_snapshots("a"));
+    assert_eq!(next.run(next.pool.volume("a")).snapshots.len(), 1);
 }
 
 #[test]

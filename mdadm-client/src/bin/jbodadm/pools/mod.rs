@@ -62,7 +62,11 @@ pub async fn on_pool<T>(
     closing(&pool, until_stopped(&pool, work(&pool)).await).await
 }
 
-async fn until_stopped<T>(pool: &SharedPool, work: impl Future<Output = Result<T>>) -> Result<T> {
+/// Gives `work` up at a signal.
+pub async fn until_stopped<T>(
+    pool: &SharedPool,
+    work: impl Future<Output = Result<T>>,
+) -> Result<T> {
     let stop = stop_signal()?;
     tokio::select! {
         outcome = work => outcome,
