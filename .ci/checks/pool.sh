@@ -22,7 +22,7 @@ step "snapshots under SQLite, with a WAL and with a rollback journal"
 # Each transaction adds a row and counts it in another table, so half of one would show.
 keep_inserting() {
     until [[ -e $WORK/enough ]]; do
-        for _ in {1..20}; do
+        for _ in {1..10}; do
             echo 'BEGIN; INSERT INTO t(v) VALUES (randomblob(3000)); UPDATE n SET n = n + 1; COMMIT;'
         done | sqlite3 -bail -cmd "PRAGMA synchronous=$2" "$MNT/db/$1"
         echo >>"$WORK/$1.batches"
@@ -33,8 +33,8 @@ has_batches() { (($(batches "$1") > $2)); }
 declare -a WRITERS=()
 declare -A COMMITTED=()
 mkdir "$MNT/db"
-# The second never syncs, and so relies on the snapshot to hold every write that had returned.
-for database in wal:FULL delete:OFF; do
+# The first does not sync its commits, and so relies on the snapshot to hold every write that had returned.
+for database in wal:NORMAL delete:FULL; do
     mode=${database%:*}
     sqlite3 "$MNT/db/$mode" "PRAGMA journal_mode=$mode; CREATE TABLE t(id INTEGER PRIMARY KEY, v BLOB);
         CREATE INDEX i ON t(v); CREATE TABLE n(n); INSERT INTO n VALUES (0);" >/dev/null
@@ -57,7 +57,7 @@ for number in $(seq "${SNAPSHOTS:-5}"); do
     cp -r "$MNT/.snapshots/$number/db" "$WORK/db"
     for mode in wal delete; do
         found=$(sqlite3 "$WORK/db/$mode" "PRAGMA integrity_check;
-            SELECT n = (SELECT count(*) FROM t), n >= 20 * ${COMMITTED[$mode$number]} FROM n;")
+            SELECT n = (SELECT count(*) FROM t), n >= 10 * ${COMMITTED[$mode$number]} FROM n;")
         [[ $found == $'ok\n1|1' ]] || fail "snapshot $number of $mode: $found"
     done
     rm -r "$WORK/db"

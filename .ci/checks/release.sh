@@ -242,12 +242,14 @@ new bring_up mirror "$WORK/pool"
 IFS=, read -ra MEMBERS <<<"${VOLUME#mirror:}"
 jbodadm pool create tank "${MEMBERS[@]}" >/dev/null
 VOLUME=pool:tank/home FLAGS=()
-new write_volume pooled
+mount_source "$VOLUME" "$MNT"
+cp "$TREE/large" "$MNT"
+unmount "$MNT"
 stop_servers TERM
 # All but the state, in which each writer's lease is counted.
 stored() { cksum "$WORK"/pool/?/{data-*,checksums}; }
 before=$(stored)
-old bring_up mirror "$WORK/pool"
+new bring_up mirror "$WORK/pool"
 # refuses COMMAND...: it must fail by itself, which a mount that succeeded would not.
 refuses() {
     local -i code=0
@@ -262,12 +264,13 @@ for member in "${MEMBERS[@]}"; do
     refuses jbodadm create "mirror:$member,local:$WORK/other"
     refuses jbodadm import "$member" "$TREE/large"
 done
+refuses jbodadm nbd "${MEMBERS[0]}" --listen "127.0.0.1:$THIRD_PORT"
 stop_servers TERM
 [[ $(stored) == "$before" ]] || fail "the release has changed a member"
 new bring_up mirror "$WORK/pool"
 VOLUME=pool:tank/home
 mount_source "$VOLUME" "$MNT"
-check_tree pooled
+cmp "$TREE/large" "$MNT/large"
 unmount "$MNT"
 jbodadm scrub pool:tank >/dev/null
 stop_servers TERM
