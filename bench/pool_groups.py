@@ -57,7 +57,7 @@ def full_pool(rig: Rig) -> Group:
             free = shutil.disk_usage(root).free
             work.write_file(root / "file", free * 4 // 5 // MIB)
             # These use up the room that has never been written, so that a pool has to clean from the first round on.
-            work.random_overwrites(root / "file", FULL_MIB * MIB // 4 // 4096)
+            work.random_overwrites(root / "file", FULL_MIB * MIB * 2 // 5 // 4096)
 
         def measure() -> list[float]:
             with mount() as root:
