@@ -4,7 +4,9 @@ use std::fs;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::process::Command;
 
-use jbod_tests::{MountPoint, Signal, cannot_run, fails, noise, program, wait_until};
+use jbod_tests::{
+    MountPoint, Signal, bytes_on_disk, cannot_run, fails, noise, program, wait_until,
+};
 
 use crate::*;
 
@@ -74,6 +76,23 @@ fn files_with_no_lasting_number_keep_their_blocks_through_renames_and_remounts()
 }
 
 #[test]
+fn small_files_take_their_own_room_and_another_size_keeps_them() {
+    let Some(site) = Site::new() else { return };
+    let contents = Vec::from_iter((0..300).map(|seed| site.put(&seed.to_string(), seed, 3000)));
+    // Like sshfs, it is a FUSE mount, so the names must be kept too.
+    let inner = site.mount(&["--cache-size=0"]);
+    for (size, fetched) in [("4M", 300 * 3000), ("1G", 0), ("2M", 0)] {
+        let mount = site.cache_for(inner.root(), &["--cache-dir-size", size]);
+        for (name, content) in contents.iter().enumerate() {
+            assert_reads(&mount, &name.to_string(), content);
+        }
+        assert_eq!(mount.fetched(), fetched, "{size}");
+        mount.unmount();
+    }
+    assert!(bytes_on_disk(&site.cache()) <= 2 * MIB as u64);
+}
+
+#[test]
 fn a_volume_and_a_directory_share_one_cache() {
     let Some(site) = Site::new() else { return };
     let volume = format!("local:{}", site.0.path().join("volume").display());
@@ -137,7 +156,7 @@ fn a_full_cache_disk_only_costs_fetches() {
     let Some(site) = Site::new() else { return };
     let content = site.put("f", 1, 3 * MIB);
     // The second has no room even for the index.
-    for size in ["size=1m", "size=8k"] {
+    for size in ["size=4m", "size=8k"] {
         let small = MountPoint::create();
         let mut mount = Command::new("mount");
         mount.args(["-t", "tmpfs", "-o", size, "tmpfs"]);

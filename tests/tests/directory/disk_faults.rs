@@ -30,7 +30,7 @@ fn reads_fetch_their_bytes_once_while_it_fails_and_it_is_used_again_afterwards()
     let Some(site) = Site::new() else { return };
     let content = site.put("f", 1, 16 * MIB);
     // The first has no room for the index, and the second hardly any for blocks.
-    for (size, memory) in [("8k", 2 * MIB), ("8k", 0), ("1m", 2 * MIB), ("1m", 0)] {
+    for (size, memory) in [("8k", 2 * MIB), ("8k", 0), ("13m", 2 * MIB), ("13m", 0)] {
         let disk = MountPoint::create();
         if !tmpfs(&disk, &format!("size={size}")) {
             return cannot_run("the right to mount a tmpfs");
@@ -53,4 +53,22 @@ fn reads_fetch_their_bytes_once_while_it_fails_and_it_is_used_again_afterwards()
         // A block that has stayed in memory since the fault was never fetched again.
         assert!(cost(&mount, &content) <= memory);
     }
+}
+
+#[test]
+fn a_cache_that_has_filled_its_disk_can_be_made_smaller() {
+    let Some(site) = Site::new() else { return };
+    let (content, disk) = (site.put("f", 1, MIB), MountPoint::create());
+    let filler = site.put("filler", 2, 2 * MIB);
+    if !tmpfs(&disk, "size=8m") {
+        return cannot_run("the right to mount a tmpfs");
+    }
+    let cache = format!("--cache-dir={}", disk.path().display());
+    let mount = site.mount(&[&cache, "--cache-dir-size=16M"]);
+    assert_reads(&mount, "f", &content);
+    assert_reads(&mount, "filler", &filler);
+    mount.unmount();
+    fs::write(disk.path().join("other"), vec![1; 8 * MIB]).unwrap_err();
+    let mount = site.mount(&[&cache, "--cache-dir-size=4M"]);
+    assert_eq!(cost(&mount, &content), 0);
 }

@@ -57,11 +57,12 @@ pub fn leads_through(directory: &Path, point: &Path) -> bool {
     absolute(directory).is_ok_and(|path| path.ancestors().any(is_covered))
 }
 
-/// A path that leads to an open file itself, even a symbolic link, and no further.
-pub fn path_to(file: impl AsFd) -> String {
+/// A path that leads to an open file itself, even a symbolic link, and no further. It is
+/// borrowed, since the path is another file's once it is closed.
+pub fn path_to(file: &impl AsFd) -> String {
     format!("/proc/self/fd/{}", file.as_fd().as_raw_fd())
 }
 
 pub fn reopen(file: impl AsFd, flags: OFlags) -> rustix::io::Result<OwnedFd> {
-    rustix::fs::open(path_to(file), flags | OFlags::CLOEXEC, Mode::empty())
+    rustix::fs::open(path_to(&file), flags | OFlags::CLOEXEC, Mode::empty())
 }
