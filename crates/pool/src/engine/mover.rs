@@ -65,6 +65,12 @@ impl Engine {
             moves: Moves::default(),
         };
         for victim in &plan.victims {
+            // Writers have gone on since the plan was made, and may have taken the room for this.
+            let budget = self.budget();
+            let needed = victim.live / budget.room.now.data.max(1) + budget.floor(Class::Freeing);
+            if !mover.moves.extents.is_empty() && budget.room.unallocated < needed {
+                return (mover.moves, true);
+            }
             match mover.empty(victim).await {
                 Ok(()) => {}
                 Err(Stop::Enough) => return (mover.moves, true),

@@ -37,6 +37,8 @@ use crate::{Counters, Options, PoolError, PoolId, Settings};
 
 /// How often anything is looked at that no event tells of.
 pub const TICK: Duration = Duration::from_secs(1);
+/// How long a call waits for a flush or a checkpoint that has found no room to be tried again.
+const NO_SPACE_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Store {
     pub name: String,
@@ -131,7 +133,10 @@ impl Store {
                 Step::Stalled(why) => {
                     let waited = stalled_since.get_or_insert_with(Instant::now).elapsed();
                     pause = pause.min(self.options.timeout.saturating_sub(waited));
-                    if pause.is_zero() || matches!(why, Error::NoSpace { .. }) {
+                    // While the members are here, the lack may have passed, as the next try will show.
+                    let is_full = matches!(why, Error::NoSpace { .. })
+                        && (waited >= NO_SPACE_TIMEOUT || !self.state.lock().has_quorum());
+                    if pause.is_zero() || is_full {
                         return Err(why);
                     }
                 }
