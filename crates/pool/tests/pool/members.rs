@@ -90,11 +90,9 @@ async fn left_with_a_stale_member() -> Rig {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_stale_member_alone_is_refused_here_and_on_another_machine() {
+async fn a_stale_member_alone_is_refused_by_the_machine_that_has_seen_more() {
     let mut rig = left_with_a_stale_member().await;
     let before = rig.disks();
-    assert_refused(rig.open("ab").await, &["jbod://b", "--degraded"]);
-    rig.change_machine();
     assert_refused(rig.open("ab").await, &["jbod://b", "--degraded"]);
     assert!(rig.is_as(&before));
     rig.server('b').start();

@@ -124,7 +124,10 @@ async fn members_that_are_too_few_too_small_or_not_blank_are_refused_unchanged()
     let create = |members, redundancy| rig.try_create(members, settings(redundancy), false);
     assert_refused(create("ab", "2+1").await, &["needs 3", "--redundancy"]);
     assert_refused(create("ac", "1+1").await, &["jbod://c", "needs 2 MiB"]);
-    assert_refused(create("ad", "1+1").await, &["jbod://d holds", "--force"]);
+    assert_refused(
+        create("ad", "1+1").await,
+        &["jbod://d already holds", "--force"],
+    );
     assert_refused(create("aa", "1+1").await, &["jbod://a"]);
     assert_refused(rig.open("a").await, &["jbod://a", "no readable label"]);
     assert!(rig.is_as(&before));
@@ -133,7 +136,10 @@ async fn members_that_are_too_few_too_small_or_not_blank_are_refused_unchanged()
     let [a, c, d] = ['a', 'c', 'd'].map(address);
     assert_refused(pool.add(&a, true).await, &["jbod://a is a member"]);
     assert_refused(pool.add(&c, true).await, &["jbod://c", "needs 2 MiB"]);
-    assert_refused(pool.add(&d, false).await, &["jbod://d holds", "--force"]);
+    assert_refused(
+        pool.add(&d, false).await,
+        &["jbod://d already holds", "--force"],
+    );
     assert_refused(pool.remove(&d).await, &["jbod://d is no member"]);
     assert_refused(pool.remove(&a).await, &["needs 2", "add a member"]);
     assert_refused(pool.set(settings("2+1")).await, &["needs 3"]);

@@ -15,7 +15,7 @@ use crate::{LABELS, millis};
 
 impl Schedule {
     fn a_while(&mut self) -> Duration {
-        let longest = [5, 50, 50, 500, 8000, 50_000][self.random.usize(..6)];
+        let longest = [5, 5, 50, 50, 50, 500, 500, 8000, 8000, 50_000][self.random.usize(..10)];
         millis(self.random.u64(..longest))
     }
 

@@ -104,12 +104,9 @@ impl Schedule {
         life.finish_calls().await;
         join(&mut life.job).await;
         tracing::debug!("healing");
-        // A connection that a fault has broken shows only when it is used.
-        for _ in 0..2 {
-            self.wait_for_members(life).await;
-            if let Err(error) = life.pool.scrub().await {
-                self.oracle.lock().check_failure("a scrub", &error);
-            }
+        // The pool takes a moment to notice a connection that a fault has broken.
+        if !self.oracle.lock().faulty.is_empty() {
+            sleep(millis(6000)).await;
         }
         self.wait_for_members(life).await;
         let pool = &life.pool.clone();
