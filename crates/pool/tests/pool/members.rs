@@ -91,7 +91,7 @@ async fn left_with_a_stale_member() -> Rig {
 
 #[tokio::test(start_paused = true)]
 async fn a_stale_member_alone_is_refused_by_the_machine_that_has_seen_more() {
-    let mut rig = left_with_a_stale_member().await;
+    let rig = left_with_a_stale_member().await;
     let before = rig.disks();
     assert_refused(rig.open("ab").await, &["jbod://b", "--degraded"]);
     assert!(rig.is_as(&before));
