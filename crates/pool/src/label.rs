@@ -8,8 +8,9 @@ use bytes::{Buf, BufMut, Bytes};
 use jbod_device::{Address, Device, Error, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::codec::{Codec, checksum};
+use crate::codec::{Codec, SEAL_LEN, checksum};
 use crate::ids::{MemberId, SegmentId};
+use crate::record::PIECE;
 use crate::segment::{Lanes, PAGE, Pointer, Segment, Standing};
 use crate::{Medium, PoolError, PoolId, Settings};
 
@@ -91,9 +92,19 @@ pub struct Log {
 impl Label {
     pub fn decode(plain: &[u8]) -> Option<Self> {
         let label: Self = postcard::from_bytes(plain).ok()?;
-        let Root { segments, log, .. } = &label.root;
-        let is_valid = segments.iter().all(|it| it.segment.is_valid())
-            && (log.iter()).all(|it| it.segment.is_valid() && it.row < it.segment.length);
+        let Root {
+            pieces,
+            segments,
+            log,
+        } = &label.root;
+        let is_valid = |log: &Log| {
+            log.segment.is_valid() && log.row < log.segment.length && log.row.is_multiple_of(PAGE)
+        };
+        let is_valid = segments.iter().all(Standing::is_valid)
+            && log.iter().all(is_valid)
+            && pieces
+                .iter()
+                .all(|piece| piece.len as usize <= PIECE + SEAL_LEN);
         is_valid.then_some(label)
     }
 

@@ -18,6 +18,8 @@ pub struct Memtable {
     /// The room that its extents have taken.
     pub bytes: u64,
     pub discarded_pages: u64,
+    /// The most entries that its discards can add to the tree.
+    pub holes: u64,
 }
 
 impl Memtable {

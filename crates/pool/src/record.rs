@@ -24,8 +24,15 @@ const LONGEST_HEAD: usize = 256;
 pub const LONGEST_ITEM_OP: usize = 56;
 /// No record is higher: it is read in one piece.
 const HIGHEST: u32 = 8 << 20;
-/// The context in which nodes and the pieces of a checkpoint are sealed.
-pub const INDEX_CONTEXT: &[u8] = b"I";
+/// The length of a checkpoint's pieces, but for the last.
+pub const PIECE: usize = 32 << 10;
+
+/// The context in which a node with this first key is sealed, or with `None` a checkpoint's piece.
+pub fn index_context(first: Option<Chunk>) -> Vec<u8> {
+    first.map_or(b"I".into(), |first| {
+        [&b"N"[..], &first.0.to_le_bytes()].concat()
+    })
+}
 
 /// One thing that a record holds or does.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -71,18 +78,24 @@ impl Op {
             Self::Write { chunk, stored, .. } => {
                 stored.decode(codec, *chunk, bytes.clone()).is_some()
             }
-            _ => self
-                .pointer()
-                .and_then(|it| open_index(codec, it, bytes.clone()))
-                .is_some(),
+            Self::Node { first, pointer } => {
+                open_index(codec, Some(*first), pointer, bytes.clone()).is_some()
+            }
+            Self::Piece { pointer } => open_index(codec, None, pointer, bytes.clone()).is_some(),
+            Self::Discard { .. } | Self::Change(_) => false,
         }
     }
 }
 
 /// A node or a piece of a checkpoint, or `None` unless `bytes` are exactly what was stored.
-pub fn open_index(codec: &Codec, pointer: &Pointer, bytes: Bytes) -> Option<Bytes> {
+pub fn open_index(
+    codec: &Codec,
+    first: Option<Chunk>,
+    pointer: &Pointer,
+    bytes: Bytes,
+) -> Option<Bytes> {
     let bytes = Some(bytes).filter(|bytes| pointer.matches(bytes))?;
-    codec.open(INDEX_CONTEXT, bytes)
+    codec.open(&index_context(first), bytes)
 }
 
 /// What a header has before its ops.

@@ -52,6 +52,7 @@ impl Segment {
         let fits = |lane: &Lane| lane.start.checked_add(self.length.into()).is_some();
         self.lanes.len() == self.shape.width()
             && (PAGE..=LONGEST_LANE).contains(&self.length)
+            && self.length.is_multiple_of(PAGE)
             && self.lanes.iter().all(fits)
     }
 
@@ -129,6 +130,13 @@ impl Standing {
             stale: Lanes::default(),
             damaged: false,
         }
+    }
+
+    pub fn is_valid(&self) -> bool {
+        self.segment.is_valid()
+            && self.height <= self.segment.length
+            && self.height.is_multiple_of(PAGE)
+            && self.live <= 2 * self.segment.holds(self.height)
     }
 
     /// How many members it could lose, if those that are away came back.

@@ -199,7 +199,9 @@ impl Volume {
         while start < pages.end {
             let part = start..pages.end.min((start / CHUNK_PAGES * CHUNK_PAGES) + step);
             let pieces = self.encode(self.among_all(&part), &bytes_of(&part));
-            self.engine().write(&self.view, &pieces, class).await?;
+            self.engine()
+                .write(&self.view, &self.is_closed, &pieces, class)
+                .await?;
             start = part.end;
         }
         for page in edges.into_iter().flatten() {
@@ -294,7 +296,7 @@ impl BlockDevice for Volume {
             self.edges.remove_blocks(0, pages.clone());
             let zeros = [Piece::Zeros(self.among_all(&pages))];
             self.engine()
-                .write(&self.view, &zeros, Class::Freeing)
+                .write(&self.view, &self.is_closed, &zeros, Class::Freeing)
                 .await?;
         }
         for edge in [start..first, last..end] {

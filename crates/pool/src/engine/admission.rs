@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use jbod_device::Result;
@@ -13,7 +14,7 @@ use tokio::time::{Instant, timeout};
 use super::{Engine, State, View};
 use crate::PoolError;
 use crate::catalog::{Catalog, Change};
-use crate::entry::{Chunk, Encoded};
+use crate::entry::Encoded;
 use crate::lineage::Lineage;
 use crate::record::Op;
 use crate::segment::{PAGE, Stream};
@@ -53,7 +54,8 @@ pub struct Budget {
 impl Budget {
     pub fn of(state: &State, room: Room) -> Self {
         let changes: usize = state.memtables().map(|it| it.changes).sum();
-        let bytes = state.index.bytes + state.checkpoint_bytes + (2 * changes * ENTRY_LEN) as u64;
+        let entries = 2 * changes as u64 + state.memtables().map(|it| it.holes).sum::<u64>();
+        let bytes = state.index.bytes + state.checkpoint_bytes + entries * ENTRY_LEN as u64;
         Self {
             room,
             checkpoint: bytes * room.index_copies / room.width.max(1),
@@ -98,22 +100,26 @@ impl Budget {
         self.room.data_bytes + self.unmerged
     }
 
-    fn is_above_floor(&self, class: Class) -> bool {
+    /// Holes make the tree larger, and must leave a destroy its room all the same.
+    fn is_above_floor(&self, class: Class, holes: u64) -> bool {
         let left = if class == Class::Freeing {
             self.room.unallocated
         } else {
             self.room.free
         };
-        left >= self.floor(class)
+        let growth = holes * ENTRY_LEN as u64 * self.room.index_copies / self.room.width.max(1);
+        let for_holes = self.floor(Class::Freeing) + self.room.lane + 2 * growth;
+        left >= self.floor(class) && (holes == 0 || self.room.unallocated >= for_holes)
     }
 }
 
 impl Engine {
-    /// Runs `change` once there is a log, memory and room for `bytes`.
+    /// Runs `change` once there is a log, memory, and room for `bytes` and for so many `holes`.
     async fn admit<T>(
         &self,
         class: Class,
         bytes: u64,
+        holes: impl Fn(&State) -> u64,
         mut change: impl FnMut(&mut State, &mut store::State) -> Result<T>,
     ) -> Result<T> {
         let mut ticket = None;
@@ -128,9 +134,10 @@ impl Engine {
             }
             let budget = Budget::of(state, store.room);
             let is_full = class == Class::Data && budget.available() < bytes;
+            let is_above_floor = budget.is_above_floor(class, holes(state));
             let changes: usize = state.memtables().map(|it| it.changes).sum();
             let has_memory = changes < self.store.options.tuning.log_entries / 2 * 5;
-            if state.has_log && has_memory && !is_full && budget.is_above_floor(class) {
+            if state.has_log && has_memory && !is_full && is_above_floor {
                 let segment = store.open_segment(Stream::Log);
                 let outcome = change(state, store);
                 (state.last_change, state.calls) = (Instant::now(), state.calls + 1);
@@ -146,7 +153,7 @@ impl Engine {
                 }
                 _ => {
                     state.wants_log = true;
-                    state.is_pressed |= !is_full && !budget.is_above_floor(class);
+                    state.is_pressed |= !is_full && !is_above_floor;
                     ticket = Some(state.cycles.take());
                     self.wake.notify_one();
                 }
@@ -156,18 +163,36 @@ impl Engine {
         self.store.wait(step).await
     }
 
-    pub async fn write(&self, view: &View, pieces: &[Piece], class: Class) -> Result<()> {
+    /// A write that still waits when its device is closed fails: the name may soon mean other data.
+    pub async fn write(
+        &self,
+        view: &View,
+        is_closed: &AtomicBool,
+        pieces: &[Piece],
+        class: Class,
+    ) -> Result<()> {
         let len = |piece: &Piece| match piece {
             Piece::Extent(extent) => extent.item.bytes.len() as u64,
             Piece::Zeros(_) => 0,
         };
         let bytes = pieces.iter().map(len).sum();
-        self.admit(class, bytes, |state, store| {
+        let holes = |state: &State| {
+            let generation = view.generation(&self.store.name, state).unwrap_or_default();
+            let holes = pieces.iter().map(|piece| match piece {
+                Piece::Extent(_) => 0,
+                Piece::Zeros(pages) => state.holes_for(generation, pages),
+            });
+            holes.sum()
+        };
+        self.admit(class, bytes, holes, |state, store| {
+            if is_closed.load(Ordering::Relaxed) {
+                return Err(self.store.closed());
+            }
             let generation = view.generation(&self.store.name, state)?;
             for piece in pieces {
                 let op = match piece {
                     Piece::Extent(extent) => {
-                        let chunk: Chunk = extent.chunk;
+                        let chunk = extent.chunk;
                         let op = |pointer| Op::Write {
                             chunk,
                             generation,
@@ -221,7 +246,7 @@ impl Engine {
             state.lineage = Arc::new(Lineage::of(&state.catalog));
             Ok(())
         };
-        self.admit(class, 0, commit).await?;
+        self.admit(class, 0, |_| 0, commit).await?;
         self.wake.notify_one();
         self.store.flush().await
     }

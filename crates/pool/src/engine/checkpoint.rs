@@ -19,13 +19,11 @@ use crate::ids::Generation;
 use crate::label::{Log, Root};
 use crate::lineage::Lineage;
 use crate::memtable::Memtable;
-use crate::record::{INDEX_CONTEXT, Op, open_index};
+use crate::record::{Op, PIECE, index_context, open_index};
 use crate::segment::{Standing, Stream};
 use crate::store::{Failure, Store, TICK};
 use crate::tree::Index;
 use crate::tree::merge::{Edits, Gains};
-
-const PIECE: usize = 32 << 10;
 
 /// All that a pool is, but for its members and its log.
 #[derive(Default, Serialize, Deserialize)]
@@ -39,15 +37,10 @@ pub struct Checkpoint {
 impl Checkpoint {
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let found: Self = postcard::from_bytes(bytes).ok()?;
-        let is_valid = |it: &Standing| {
-            it.segment.is_valid()
-                && it.height <= it.segment.length
-                && it.live <= 2 * it.segment.holds(it.height)
-        };
         let is_valid = found.catalog.is_valid()
             && found.index.root.is_none_or(|root| root.is_valid())
             && found.index.bytes < 1 << 56
-            && found.segments.iter().all(is_valid);
+            && found.segments.iter().all(Standing::is_valid);
         is_valid.then_some(found)
     }
 
@@ -55,7 +48,7 @@ impl Checkpoint {
         if root.pieces.is_empty() {
             return Ok(Self::default());
         }
-        let open = |at: usize, bytes| open_index(&store.codec, &root.pieces[at], bytes);
+        let open = |at: usize, bytes| open_index(&store.codec, None, &root.pieces[at], bytes);
         let pieces = store.read_items(&root.pieces, open).await;
         let pieces: Vec<_> = pieces.into_iter().collect::<Result<_, _>>()?;
         Self::decode(&pieces.concat()).ok_or(Failure::Lost { is_reported: true })
@@ -192,7 +185,7 @@ impl Engine {
             let item = Item::new(
                 self.store
                     .codec
-                    .seal(INDEX_CONTEXT, Bytes::copy_from_slice(piece)),
+                    .seal(&index_context(None), Bytes::copy_from_slice(piece)),
             );
             let written = self
                 .store

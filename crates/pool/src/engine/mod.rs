@@ -18,6 +18,7 @@ mod sweep;
 mod upkeep;
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use jbod_device::{Error, Result};
@@ -33,12 +34,13 @@ pub use self::lookup::View;
 pub use self::report::survey_status;
 use self::upkeep::Outlook;
 use crate::catalog::Catalog;
-use crate::entry::{Content, Entry};
+use crate::entry::{Chunk, Content, Entry};
+use crate::ids::Generation;
 use crate::lineage::Lineage;
 use crate::memtable::Memtable;
 use crate::record::Op;
 use crate::store::{Failure, Shared, Tickets};
-use crate::tree::{Index, Tree};
+use crate::tree::{ENTRY_LEN, Index, Tree};
 use crate::{Job, PoolError};
 
 pub struct Engine {
@@ -150,6 +152,7 @@ impl Engine {
                 self.store.name
             );
         }
+        self.store.bear_witness().await;
         self.store.shut_down().await;
         flushed
     }
@@ -175,6 +178,7 @@ impl State {
             }
             Op::Discard { generation, pages } => {
                 self.catalog.mark_written(*generation);
+                self.active.holes += self.holes_for(*generation, pages);
                 self.active.discard(*generation, pages.clone());
             }
             Op::Change(change) => {
@@ -183,6 +187,17 @@ impl State {
             }
             Op::Node { .. } | Op::Piece { .. } => {}
         }
+    }
+
+    /// The most holes that a discard needs, to hide what older generations have of those pages.
+    fn holes_for(&self, generation: Generation, pages: &Range<u64>) -> u64 {
+        let birth = self.catalog.generations.get(&generation);
+        let (chunks, recent) = (
+            Chunk::covering(pages),
+            self.memtables().map(|it| it.changes as u64),
+        );
+        let entries = self.index.bytes / ENTRY_LEN as u64 + recent.sum::<u64>();
+        (birth.and_then(|it| it.parent)).map_or(0, |_| entries.min(chunks.end.0 - chunks.start.0))
     }
 
     /// The newer first.

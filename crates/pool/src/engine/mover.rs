@@ -166,6 +166,7 @@ impl Mover<'_> {
             (
                 state.calls,
                 state.closing
+                    || self.yields && state.wants_log && !state.has_log && state.cycles.is_due()
                     || state.active.changes >= 2 * limit && !self.moves.extents.is_empty(),
             )
         };

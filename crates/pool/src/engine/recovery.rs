@@ -174,10 +174,7 @@ impl Engine {
                 Ok(record) if record.header.head.sequence > last => record,
                 outcome => {
                     let failure = outcome.err().unwrap_or(Failure::Lost { is_reported: true });
-                    let later = walk.search(walk.row.saturating_add(SEARCH)).await;
-                    // The lost record's number is not known, but lies between its neighbours'.
-                    let went_on = later
-                        .is_some_and(|it| it.header.head.flushed + 1 >= it.header.head.sequence);
+                    let went_on = was_flushed(walk).await;
                     self.accept_end(failure, went_on || log.records.is_some())?;
                     break;
                 }
@@ -274,6 +271,20 @@ impl Engine {
         }
         Ok(())
     }
+}
+
+/// Whether any later record of the segment proves that the one where `walk` is stuck was flushed.
+async fn was_flushed(mut walk: Walk<'_>) -> bool {
+    let mut later = walk.search(walk.row.saturating_add(SEARCH)).await;
+    // Its own number is not known, but is below the next one's.
+    let next = later.as_ref().map_or(0, |it| it.header.head.sequence);
+    while let Some(record) = later {
+        if record.header.head.flushed.saturating_add(1) >= next {
+            return true;
+        }
+        later = walk.next().await.ok();
+    }
+    false
 }
 
 /// Adds segments to the table, and refuses to go on if one cannot be read without absent members.

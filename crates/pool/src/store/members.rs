@@ -17,6 +17,8 @@ use crate::label::{Found, Listing, ORIGIN, Stamp, signature};
 use crate::segment::{Standing, extent_of};
 use crate::{Medium, PoolError, Tuning};
 
+/// So that the sizes of all members add up.
+const LARGEST: u64 = 1 << 56;
 const DISCARDS_AT_ONCE: usize = 16;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
 /// Of the disk under a sparse member, this much is left for its labels and for others.
@@ -80,6 +82,7 @@ impl Member {
     }
 
     fn grow_to(&mut self, size: u64, tuning: &Tuning) {
+        let size = size.min(LARGEST);
         let room = size.saturating_sub(ORIGIN);
         let capacity = room - room % u64::from(tuning.shortest_lane);
         if capacity > self.capacity {
@@ -299,7 +302,10 @@ impl Store {
         let state = &mut *self.state.lock();
         let ours = state.label();
         let diverged = ours.has_diverged_from(id, &opened.label);
-        let is_newer = opened.label.stamp > ours.stamp;
+        // Whoever has begun a later epoch may have left a label of it on some other member.
+        let is_promised =
+            opened.label.stamp.epoch == ours.stamp.epoch && opened.label.promised > ours.promised;
+        let is_newer = opened.label.stamp > ours.stamp || is_promised;
         if is_newer && !state.has_quorum() {
             return Err(Error::Fenced { device: member });
         }
@@ -390,7 +396,9 @@ impl Store {
             });
             member.disk_limit = share.map_or(u64::MAX, |free| {
                 let written = written.get(id).map_or(0, |it| it.saturating_sub(unflushed));
-                (written + free - free / 256).saturating_sub(margin)
+                written
+                    .saturating_add(free - free / 256)
+                    .saturating_sub(margin)
             });
         }
         state.measure(&self.options.tuning);

@@ -33,7 +33,7 @@ use crate::codec::Codec;
 use crate::ids::{MemberId, SegmentId};
 use crate::label::{Log, Root, Stamp, Summary};
 use crate::segment::{Lanes, Standing, Stream};
-use crate::{Counters, Options, PoolError, PoolId, Settings};
+use crate::{Counters, Options, PoolError, PoolId, Settings, Witness};
 
 /// How often anything is looked at that no event tells of.
 pub const TICK: Duration = Duration::from_secs(1);
@@ -83,6 +83,9 @@ pub struct State {
     labels: Tickets,
     /// The attached members that this machine's witness knows of.
     witnessed: BTreeSet<MemberId>,
+    /// What it has yet to be told of the last round, and when it was last told anything.
+    unwitnessed: Option<Witness>,
+    last_witness: Instant,
     /// Why the flusher cannot go on for now.
     trouble: Option<Error>,
 }

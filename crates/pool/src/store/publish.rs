@@ -2,15 +2,20 @@
 //! but M at most.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use jbod_device::Result;
+use tokio::time::Instant;
 
 use super::members::Connection;
 use super::{State, Store, blocking};
 use crate::Witness;
 use crate::ids::MemberId;
 use crate::label::{self, Envelope, Label};
+
+/// Members that go back in time further than this are noticed.
+const WITNESS_INTERVAL: Duration = Duration::from_secs(60);
 
 impl State {
     pub(super) fn attached(&self) -> BTreeSet<MemberId> {
@@ -76,9 +81,16 @@ impl Store {
                 }
                 continue;
             }
+            let is_overdue = {
+                let (state, promised, reached) =
+                    (&mut *self.state.lock(), label.promised, label.stamp);
+                state.unwitnessed = Some(Witness { promised, reached });
+                state.last_witness.elapsed() >= WITNESS_INTERVAL
+            };
+            if is_overdue || !label.witnessed {
+                self.bear_witness().await;
+            }
             if !label.witnessed {
-                let (promised, reached) = (label.promised, label.stamp);
-                self.remember(Witness { promised, reached }).await;
                 self.state.lock().witnessed = label.attached;
                 // Two sets with no member in common could each go on, and must be told apart.
                 if label.members.len() <= 2 * label.settings.redundancy.parity() {
@@ -103,6 +115,18 @@ impl Store {
         };
         let outcomes = join_all(members.iter().copied().map(send)).await;
         outcomes.iter().all(Option::is_some)
+    }
+
+    /// Notes the last round on this machine, so that no older label is believed here.
+    pub async fn bear_witness(&self) {
+        let witness = {
+            let state = &mut *self.state.lock();
+            state.last_witness = Instant::now();
+            state.unwitnessed.take()
+        };
+        if let Some(witness) = witness {
+            self.remember(witness).await;
+        }
     }
 
     pub(super) async fn remember(&self, witness: Witness) {

@@ -120,14 +120,17 @@ impl State {
             .values()
             .filter(|it| !it.leaving)
             .map(Member::usable);
-        let average =
-            sizes.clone().fold(0, u64::saturating_add) / sizes.clone().count().max(1) as u64;
+        let total = height(sizes.clone(), policy.width());
+        // Only what can be used counts, or one huge member would make lanes that fill the others.
+        let usable = total
+            .min(over(Member::usable))
+            .saturating_mul(policy.width() as u64);
+        let average = usable / sizes.count().max(1) as u64;
         let lane = match self.is_in_bucket() {
             true => BUCKET_LANE.into(),
             false => (1 << (average / LANES_PER_MEMBER).max(1).ilog2())
                 .clamp(u64::from(tuning.shortest_lane), LONGEST_LANE.into()),
         };
-        let total = height(sizes, policy.width());
         let room = Room {
             lane,
             width: shape.width() as u64,

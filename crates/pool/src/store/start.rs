@@ -390,16 +390,18 @@ async fn unlock(
         (None, false) => Err(PoolError::PassphraseRequired { pool }.into()),
         (Some(_), true) => Err(PoolError::NotEncrypted { pool }.into()),
         (Some(passphrase), false) => {
-            let unlock = move || {
-                keys.iter()
-                    .filter_map(|key| Sealer::unlock(&passphrase, key))
-                    .collect()
-            };
-            let sealers: Vec<_> = blocking(unlock).await;
-            let mut codecs = sealers.into_iter().map(|sealer| Codec(Some(sealer)));
-            let codec =
-                codecs.find(|codec| visits.iter().any(|it| it.found.open(codec, id).is_some()));
-            Ok((id, codec.ok_or(PoolError::WrongPassphrase { pool })?))
+            // The cheapest first, so that one member cannot make every opening take a gibibyte.
+            let mut keys = Vec::from_iter(keys);
+            keys.sort_by_key(|key| key.first_chunk().copied().map(u32::from_le_bytes));
+            for key in keys {
+                let passphrase = passphrase.clone();
+                let codec = Codec(blocking(move || Sealer::unlock(&passphrase, &key)).await);
+                if codec.0.is_some() && visits.iter().any(|it| it.found.open(&codec, id).is_some())
+                {
+                    return Ok((id, codec));
+                }
+            }
+            Err(PoolError::WrongPassphrase { pool }.into())
         }
     }
 }
@@ -428,6 +430,8 @@ impl State {
             promised: epoch,
             labels: Default::default(),
             witnessed: BTreeSet::new(),
+            unwitnessed: None,
+            last_witness: tokio::time::Instant::now(),
             trouble: None,
         }
     }

@@ -12,7 +12,7 @@ use rangemap::RangeSet;
 use super::{Child, Index, Node, Tree, cache_key};
 use crate::entry::{Chunk, Content, Entry, Item};
 use crate::ids::{Generation, SegmentId};
-use crate::record::{INDEX_CONTEXT, Op};
+use crate::record::{Op, index_context};
 use crate::segment::{Pointer, Stream};
 use crate::store::Failure;
 
@@ -229,7 +229,11 @@ impl<F: FnMut(Chunk, &mut Vec<Entry>) + Send> Merge<'_, F> {
             }
         };
         let store = &self.tree.store;
-        let item = Item::new(store.codec.seal(INDEX_CONTEXT, node.0.clone()));
+        let item = Item::new(
+            store
+                .codec
+                .seal(&index_context(Some(first)), node.0.clone()),
+        );
         let written =
             store.append_upkeep(Stream::Index, &item, |pointer| Op::Node { first, pointer });
         let pointer = written.await.map_err(Failure::Failed)?;

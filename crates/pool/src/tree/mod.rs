@@ -55,7 +55,12 @@ impl Tree {
         let pointers: Vec<_> = children.iter().map(|child| child.pointer).collect();
         let check = |at: usize, bytes: Bytes| {
             Node::checked(
-                open_index(&self.store.codec, &pointers[at], bytes)?,
+                open_index(
+                    &self.store.codec,
+                    Some(children[at].first),
+                    &pointers[at],
+                    bytes,
+                )?,
                 children[at].level,
             )
         };
