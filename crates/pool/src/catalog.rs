@@ -361,6 +361,9 @@ impl Catalog {
                 }
             }
             (Action::DestroySnapshot { snapshot }, Some(mut volume)) => {
+                // A fork stays, and nothing would look for what only it saw. A dead child has it swept.
+                let gone = volume.snapshots.iter().find(|(_, it)| it.name == *snapshot);
+                self.child_of(gone.expect("checked").0);
                 volume.snapshots.retain(|(_, it)| it.name != *snapshot);
                 volume
             }

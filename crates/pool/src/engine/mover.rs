@@ -69,7 +69,7 @@ impl Engine {
             let budget = self.budget();
             let needed = victim.live / budget.room.now.data.max(1) + budget.floor(Class::Freeing);
             if !mover.moves.extents.is_empty() && budget.room.unallocated < needed {
-                return (mover.moves, true);
+                break;
             }
             match mover.empty(victim).await {
                 Ok(()) => {}

@@ -63,6 +63,21 @@ async fn usage_tells_what_destroying_would_free() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn destroying_a_snapshot_that_has_a_clone_frees_what_only_it_held() {
+    let pool = Rig::of(1).create("a", "1+0").await;
+    store(&pool, "v", &noise(1, 256 * KIB)).await;
+    pool.snapshot("v", "s", false).await.unwrap();
+    pool.clone_snapshot("v", "s", "clone").await.unwrap();
+    for name in ["v", "clone"] {
+        store(&pool, name, &noise(2, 256 * KIB)).await;
+    }
+    pool.wait_idle().await.unwrap();
+    pool.destroy_snapshot("v", "s").await.unwrap();
+    assert_heals(&pool).await;
+    assert!(pool.status().used_bytes < 520 * KIB);
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_open_volume_grows_when_it_is_resized() {
     let pool = Rig::of(1).create("a", "1+0").await;
     pool.create_volume("v", Some(5000)).await.unwrap();

@@ -5,6 +5,7 @@
 //! | --- | --- |
 //! | `JBOD_POOL_SEED` | the first seed |
 //! | `JBOD_POOL_SCHEDULES` | how many run |
+//! | `JBOD_POOL_STEPS` | the most steps in each: 50 unless it is set |
 //! | `JBOD_POOL_PARITY=1` | only encrypted pools at 2+1 and 4+2 |
 //! | `RUST_LOG=debug` | tells of each call and fault; `trace` adds each request to a member |
 

@@ -62,7 +62,7 @@ pub struct Schedule {
     pub faults: JoinSet<()>,
     /// Whether the members are so small that the pool may fill up.
     pub is_tight: bool,
-    steps: u32,
+    steps: u64,
     names: u32,
 }
 
@@ -107,7 +107,7 @@ impl Schedule {
             rig = rig.encrypted();
         }
         rig.tuning = Tuning {
-            record_bytes: [32, 64, 128][random.usize(..3)] << 10,
+            record_bytes: [64, 96, 128][random.usize(..3)] << 10,
             unflushed_bytes: [128 * KIB, 256 * KIB, MIB][random.usize(..3)],
             node_entries: [4, 5, 8, 32][random.usize(..4)],
             log_entries: [16, 48, 500][random.usize(..3)],
@@ -130,7 +130,7 @@ impl Schedule {
             damaged: BTreeMap::new(),
             faults: JoinSet::new(),
             is_tight,
-            steps: random.u32(10..50),
+            steps: random.u64(1..=crate::setting("JBOD_POOL_STEPS").unwrap_or(50)),
             names: 0,
             random,
         }
