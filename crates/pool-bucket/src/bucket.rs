@@ -183,7 +183,7 @@ impl BucketConnector {
     fn fault(&self, head: &Head, listing: &Listing) -> Option<Refusal> {
         let (device, found, expected) =
             (self.to_string(), listing.index.live_objects(), head.objects);
-        match listing.ahead.is_empty() {
+        match listing.void.iter().all(|&it| it <= head.generation) {
             false => Some(Refusal::OldHead(device)),
             true => (found < expected).then_some(Refusal::Incomplete {
                 device,
@@ -219,7 +219,7 @@ impl BucketConnector {
                     let mut next = current.head.succeeded_by(
                         token.as_str(),
                         &self.bucket.holder,
-                        listing.ahead,
+                        &listing.void,
                     );
                     next.objects = listing.index.live_objects();
                     let stored = place.replace_head(Some(&current), next).await;

@@ -1,5 +1,6 @@
 //! The head: the one object that changes. It is the lease, and says which data objects count.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -17,7 +18,7 @@ pub const RENEW_EVERY: Duration = Duration::from_secs(5);
 pub const LEASE: Duration = Duration::from_secs(30);
 const MAGIC: &str = "jbod pool bucket";
 const VERSION: u32 = 1;
-/// A fenced writer's uploads stay void through so many later crashes.
+/// Uploads that are yet to arrive stay void through so many later crashes. Listed ones always do.
 const MOST_CUTS: usize = 256;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -130,15 +131,11 @@ impl Head {
             && name.serial <= cut.map_or(self.committed, |cut| cut.committed)
     }
 
-    /// The head with which a new writer follows this one. The generations in `ahead` have left
-    /// objects that this head knows nothing of.
-    pub fn succeeded_by(
-        &self,
-        token: &str,
-        holder: &Holder,
-        ahead: impl IntoIterator<Item = u64>,
-    ) -> Self {
+    /// The head with which a new writer follows this one. The generations in `void` have left
+    /// objects that it does not cover.
+    pub fn succeeded_by(&self, token: &str, holder: &Holder, void: &BTreeSet<u64>) -> Self {
         let mut next = self.clone();
+        let ahead = void.range(self.generation + 1..).copied();
         let is_unclosed = self.holder.is_some();
         for generation in is_unclosed
             .then_some(self.generation)
@@ -151,7 +148,11 @@ impl Head {
             });
             next.generation = next.generation.max(generation);
         }
-        next.cuts.drain(..next.cuts.len().saturating_sub(MOST_CUTS));
+        let recent = next
+            .cuts
+            .split_off(next.cuts.len().saturating_sub(MOST_CUTS));
+        next.cuts.retain(|cut| void.contains(&cut.generation));
+        next.cuts.extend(recent);
         next.generation += 1;
         (next.token, next.holder) = (token.to_owned(), Some(holder.clone()));
         next

@@ -11,13 +11,13 @@ use crate::store::Store;
 
 pub struct Listing {
     pub index: Index,
-    /// The generations after the head's that have objects.
-    pub ahead: BTreeSet<u64>,
+    /// The generations that have void objects.
+    pub void: BTreeSet<u64>,
 }
 
 /// Keys that are not ours are left alone, and so is an object that has not its name's length.
 pub async fn list(store: &dyn Store, head: &Head) -> Result<Listing> {
-    let (mut index, mut ahead) = (Index::default(), BTreeSet::new());
+    let (mut index, mut void) = (Index::default(), BTreeSet::new());
     let (mut covered, mut from) = (Vec::new(), None);
     loop {
         let (entries, next) = store.list_deep(FOLDER, from.as_deref()).await?;
@@ -27,7 +27,7 @@ pub async fn list(store: &dyn Store, head: &Head) -> Result<Listing> {
                     covered.push((name, entry.etag.into_boxed_str()))
                 }
                 Some(name) => {
-                    ahead.extend(Some(name.generation).filter(|&it| it > head.generation));
+                    void.insert(name.generation);
                     index.add_void(name);
                 }
                 None => {}
@@ -48,5 +48,5 @@ pub async fn list(store: &dyn Store, head: &Head) -> Result<Listing> {
         index.add(name, Content::Stored { etag });
     }
     discards.for_each(|discard| index.discard(discard));
-    Ok(Listing { index, ahead })
+    Ok(Listing { index, void })
 }

@@ -149,3 +149,20 @@ async fn a_prefix_with_other_things_or_no_pool_is_left_alone() {
     assert!(refusal.contains("such as \"photos/1.jpg\""), "{refusal}");
     assert_eq!(objects.keys(), ["photos/1.jpg"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_void_object_that_is_never_deleted_stays_void() {
+    let (objects, machine, device) = blank().await;
+    fill(&device, 0, 1, 1).await;
+    device.flush().await.unwrap();
+    objects.put("data/00000000000000-1-1-2", "x".into());
+    drop(device);
+    let device = machine.connect().await.unwrap();
+    fill(&device, MIB, 1, 2).await;
+    device.flush().await.unwrap();
+    drop(device);
+    for _ in 0..300 {
+        let device = machine.connect().await.unwrap();
+        assert_eq!(read(&device, 0, 1).await, [1][..]);
+    }
+}
