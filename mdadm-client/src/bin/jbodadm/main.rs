@@ -14,6 +14,7 @@ mod resize;
 mod scrub;
 mod simulate;
 mod status;
+mod stream;
 mod target;
 
 use std::process::ExitCode;
@@ -36,7 +37,8 @@ Examples:
   jbodadm replace mirror:jbod://one,jbod://two jbod://two jbod://three
   jbodadm export local:./volume backup.img
   jbodadm pool create tank jbod://one jbod://two jbod://three
-  jbodadm snapshot pool:tank/home@monday";
+  jbodadm snapshot pool:tank/home@monday
+  jbodadm backup pool:tank/home pool:offsite/home";
 
 /// Makes, inspects, copies and repairs volumes
 #[derive(Parser)]
@@ -63,6 +65,9 @@ enum Command {
     Clone(pools::volumes::Clone),
     Rollback(pools::volumes::Rollback),
     Destroy(pools::volumes::Destroy),
+    Send(stream::Send),
+    Receive(stream::Receive),
+    Backup(stream::Backup),
     Nbd(nbd::Args),
     Keygen(keygen::Args),
     Simulate(simulate::Args),
@@ -86,6 +91,9 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Clone(args) => pools::volumes::clone(args).await,
         Command::Rollback(args) => pools::volumes::rollback(args).await,
         Command::Destroy(args) => pools::volumes::destroy(args).await,
+        Command::Send(args) => stream::send(args).await,
+        Command::Receive(args) => stream::receive(args).await,
+        Command::Backup(args) => stream::backup(args).await,
         Command::Nbd(args) => nbd::run(args).await,
         Command::Keygen(args) => keygen::run(args),
         Command::Simulate(args) => simulate::run(args),

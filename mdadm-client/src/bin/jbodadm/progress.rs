@@ -17,3 +17,12 @@ pub fn bar(doing: &'static str) -> impl Fn(Progress) + Send + Sync {
         bar.set_position(progress.done);
     }
 }
+
+/// For bytes whose total is not known.
+pub fn counter(doing: &'static str) -> ProgressBar {
+    let style = ProgressStyle::with_template("{msg}: {binary_bytes}, {binary_bytes_per_sec}");
+    ProgressBar::no_length()
+        .with_style(style.expect("the template is valid"))
+        .with_message(doing)
+        .with_finish(ProgressFinish::AndClear)
+}

@@ -1,0 +1,5 @@
+//! Snapshots go from pool to pool, in memory.
+
+mod backups;
+mod pools;
+mod streams;
