@@ -242,6 +242,13 @@ impl Found {
         Ok(Self { first_page, copies })
     }
 
+    /// For one who will write labels. The last writer may have left a copy unflushed, and a power
+    /// cut must not find both so.
+    pub async fn read_flushed(device: &Device) -> Result<Self> {
+        device.flush().await?;
+        Self::read(device).await
+    }
+
     pub fn envelopes(&self) -> impl Iterator<Item = &Envelope> {
         self.copies.iter().flatten()
     }

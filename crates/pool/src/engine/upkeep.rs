@@ -52,6 +52,8 @@ struct Upkeep {
     /// Segments that could not be read.
     skipped: BTreeSet<SegmentId>,
     futile: u32,
+    /// The least that jobs have had left to move. A rebalance that does not lower it gains nothing.
+    least_left: u64,
     /// The members' bytes that cycles have freed, less those that they took, since the last gain.
     balance: i64,
     /// The membership, and the segments that were known to be faulty, when that was last forgotten.
@@ -68,6 +70,7 @@ impl Engine {
             sweep: None,
             skipped: BTreeSet::new(),
             futile: 0,
+            least_left: u64::MAX,
             balance: 0,
             circumstances: (0, 0),
             rested: Instant::now(),
@@ -213,6 +216,7 @@ impl Upkeep {
         let (before, now) = (self.circumstances, (store.membership, faulty.count()));
         if now.0 != before.0 || now.1 > before.1 || self.rested.elapsed() >= REST {
             (self.futile, self.rested) = (0, Instant::now());
+            self.least_left = u64::MAX;
             self.skipped.clear();
         }
         self.circumstances = now;
@@ -280,24 +284,26 @@ impl Upkeep {
         let freed = engine.release().await;
 
         let state = store.state.lock();
-        let was_victim = |it: &&crate::segment::Standing| {
-            plan.victims
-                .iter()
-                .any(|victim| victim.segment.id == it.segment.id)
-        };
+        let was_victim = |id| plan.victims.iter().any(|it| it.segment.id == id);
+        // A victim that takes several cycles is judged in the last.
+        let is_midway =
+            is_partial && has_moved && !freed.iter().any(|it| was_victim(it.segment.id));
+        let left = plan.job.map_or(u64::MAX, |(_, left)| left);
         let has_served = plan.serves_job
-            && freed
-                .iter()
-                .any(|it| was_victim(&it) || job_for(&state, it).is_some());
+            && (left < self.least_left || freed.iter().any(|it| job_for(&state, it).is_some()));
+        self.least_left = if is_new {
+            left
+        } else {
+            left.min(self.least_left)
+        };
         let freed: u64 = freed.iter().map(|it| it.segment.footprint()).sum();
         self.balance += freed as i64 - (state.upkeep_bytes - taken) as i64;
         let has_gained = self.balance >= (state.room.lane / 16) as i64;
         self.has_tidied &= !is_new;
-        (self.futile, self.balance) =
-            match is_new || has_served || has_gained || is_partial && has_moved {
-                true => (0, 0),
-                false => (self.futile + 1, self.balance),
-            };
+        (self.futile, self.balance) = match is_new || has_served || has_gained {
+            true => (0, 0),
+            false => (self.futile + u32::from(!is_midway), self.balance),
+        };
         Ok(())
     }
 }

@@ -270,7 +270,7 @@ impl Store {
             connected => connected.inspect_err(|why| forget(kept, why))?,
         };
         let prepare = async {
-            let found = Found::read(&device).await?;
+            let found = Found::read_flushed(&device).await?;
             let spare = self.examine(id, &address, &found)?;
             self.tidy(id, &device, &found).await.map(|()| spare)
         };

@@ -42,7 +42,11 @@ pub type Arrivals = BTreeMap<MemberId, (Arc<dyn Connector>, Found)>;
 async fn visit(address: &str, role: Role, options: &Options) -> Result<Visit> {
     let connector = options.host.connector(address, role)?;
     let device = await_server(options.start_timeout, || connector.connect()).await?;
-    match Found::read(&device).await {
+    let found = match role {
+        Role::Writer => Found::read_flushed(&device).await,
+        Role::Observer => Found::read(&device).await,
+    };
+    match found {
         Ok(found) => Ok(Visit {
             address: address.into(),
             connector,

@@ -100,6 +100,10 @@ impl Disk {
         self.calls
     }
 
+    pub fn is_unflushed(&self, page: u64) -> bool {
+        self.unflushed.iter().flatten().any(|it| it.page == page)
+    }
+
     /// Makes the first `calls` durable.
     pub fn flush(&mut self, calls: u64) {
         let later = (self.calls - calls) as usize;

@@ -246,3 +246,39 @@ async fn a_scrub_names_what_is_lost_and_writing_it_again_heals_the_volume() {
     assert_eq!(pool.scrub().await.unwrap().lost, []);
     assert_heals(&pool).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn what_a_recovery_has_shown_survives_a_power_cut_and_a_loss() {
+    for seed in 0..16 {
+        let mut rig = Rig::new(&[64; 2], seed);
+        let pool = rig.create("ab", "1+1").await;
+        store(&pool, "v", &"old".into()).await;
+        rig.servers
+            .iter()
+            .for_each(|it| it.state().takes_stages = true);
+        let (after, requests) = (Some(crate::process::Request::Write), 0);
+        rig.process.set_fuse(Some(Fuse { after, requests }));
+        // Only one member is sent the record.
+        rig.process.run(store(&pool, "v", &"new".into())).await;
+        sleep(millis(100)).await;
+        rig.cut_power();
+        let device = rig.open("ab").await.unwrap().open_volume("v").unwrap();
+        let shown = device.read(Address(0), 3).await.unwrap();
+        rig.cut_power();
+        rig.servers[seed as usize % 2].kill();
+        assert_starts_with(&rig.open("ab").await.unwrap(), "v", &shown).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_member_and_new_settings_are_durable_at_once() {
+    let mut rig = Rig::of(2);
+    let pool = rig.create("a", "1+0").await;
+    pool.add(&address('b'), false).await.unwrap();
+    rig.cut_power();
+    let pool = rig.open("a").await.unwrap();
+    pool.set(settings("1+1")).await.unwrap();
+    rig.cut_power();
+    let status = rig.open("a").await.unwrap().status();
+    assert_eq!(status.settings, settings("1+1"));
+}

@@ -17,7 +17,7 @@ use tokio::time::sleep;
 
 use crate::disk::{Disk, PAGE, pages_of};
 use crate::process::{Process, Request};
-use crate::{LANES, millis};
+use crate::{LABELS, LANES, millis};
 
 /// How long a silent peer takes to be noticed.
 const SILENCE: Duration = Duration::from_secs(4);
@@ -243,6 +243,11 @@ impl Connection {
 
 impl State {
     fn write(&mut self, device: String, at: Address, data: &Bytes) -> Result<()> {
+        // Few power cuts would tear both, so the chance alone counts as a fault.
+        if let Some(copy) = LABELS.iter().position(|&start| start == at.0) {
+            let is_at_risk = self.disk.is_unflushed(LABELS[1 - copy] / PAGE);
+            assert!(!is_at_risk, "{device}: both labels are unflushed");
+        }
         let mut pages = pages_of(at.0, data.len() as u64);
         if self.full > 0 && !pages.all(|page| self.disk.pages().contains_key(&page)) {
             let part = self.random.usize(..data.len() / PAGE as usize) * PAGE as usize;

@@ -105,3 +105,9 @@ fn no_schedule_loses_a_flushed_write_changes_a_snapshot_or_leaks_room() {
         assert!(tally.contains_key(event), "no schedule had any {event}");
     }
 }
+
+/// It found this by going on for ever. A change to the schedules changes what a seed stands for.
+#[test]
+fn the_mover_comes_to_rest_in_a_full_pool_that_has_gained_a_member() {
+    run_schedules(493..494, Mix::Any);
+}
