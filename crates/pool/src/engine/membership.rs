@@ -81,8 +81,7 @@ impl Engine {
             let mut known = state
                 .members
                 .iter_mut()
-                .filter(|(_, it)| it.address == address)
-                .next_back();
+                .rfind(|(_, it)| it.address == address);
             let is_astray = |member: &Member| {
                 let refusal = member.problem().and_then(PoolError::of);
                 matches!(
@@ -92,7 +91,10 @@ impl Engine {
             };
             match &mut known {
                 Some((id, member)) if is_astray(member) => Ok(Some(**id)),
-                Some((_, member)) if member.leaving => Err(member.leaving = false),
+                Some((_, member)) if member.leaving => {
+                    member.leaving = false;
+                    Err(())
+                }
                 _ => Ok(None),
             }
         };
