@@ -38,7 +38,7 @@ start_seaweedfs() {
         -filer.localSocket="$WORK/filer.sock" -s3.localSocket="$WORK/s3.sock" >"$WORK/store.log" 2>&1
 }
 
-requests() { cachefs stats --json "$MNT" | jq -e '.sources[0].volume.pool.requests | .get + .put + .list + .delete'; }
+requests() { cachefs stats --json "$MNT" | jq -e '.sources[0].volume.requests | .get + .put + .list + .delete'; }
 
 part_posix() {
     mount_source pool:far/home "$MNT" --allow-other --cache-size 2M
@@ -49,7 +49,8 @@ part_posix() {
     before=$(requests)
     tar -C "$WORK" -cf - tree | tar -C "$MNT" -xf -
     sync "$MNT/tree"
-    wait_until is_counted "$before"
+    # The counts may be a second old. The next ones are not from before the sync.
+    wait_until is_counted "$(requests)"
     made=$(($(requests) - before))
     echo "$made requests"
     ((made < 100)) || fail "too many requests"

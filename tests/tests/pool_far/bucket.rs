@@ -61,7 +61,7 @@ fn small_files_cost_few_requests_and_stats_counts_them() {
     let made = store.bucket().requests - before;
     assert!(made < 15 + start.elapsed().as_secs(), "{made}");
     wait_until("stats shows the requests", || {
-        mount.stats()["sources"][0]["volume"]["pool"]["requests"]["put"].as_u64() > Some(2)
+        mount.stats()["sources"][0]["volume"]["requests"]["put"].as_u64() > Some(2)
     });
     mount.unmount();
 }
