@@ -217,10 +217,11 @@ async fn read_copy(device: &Device, at: u64) -> Result<Option<Envelope>> {
     if len > bytes.len() {
         bytes = read_unless_damaged(device, at, len).await?;
     }
+    // The version is part of the checksum, so that damage to it does not pass for a newer format.
     if version > VERSION
         && bytes
             .get(PREFIX_LEN..len)
-            .is_some_and(|it| checksum(it) == sum)
+            .is_some_and(|it| checksum(it) ^ u64::from(version - 1) == sum)
     {
         return Err(Error::from(PoolError::NewerVersion {
             member: device.to_string(),

@@ -158,12 +158,13 @@ async fn a_member_whose_disk_was_blanked_is_left_alone_until_it_is_added_again()
 
 #[tokio::test(start_paused = true)]
 async fn either_copy_of_a_label_is_enough() {
-    for at in LABELS {
+    // In its content, and in its version.
+    for at in LABELS.into_iter().flat_map(|at| [at + 40, at + 8]) {
         let rig = Rig::of(1);
         let pool = rig.create("a", "1+0").await;
         store(&pool, "v", &"kept".into()).await;
         pool.close().await.unwrap();
-        rig.server('a').state().disk.flip(at + 40);
+        rig.server('a').state().disk.flip(at);
         assert_starts_with(&rig.open("a").await.unwrap(), "v", &"kept".into()).await;
     }
 }

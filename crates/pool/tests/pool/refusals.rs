@@ -180,8 +180,9 @@ async fn a_newer_format_on_any_member_is_refused_by_name_and_left_unchanged() {
         let rig = Rig::of(3);
         rig.create("abc", "2+1").await.close().await.unwrap();
         for at in LABELS {
-            // The version follows the magic number, and becomes 17.
+            // The version follows the magic number, and becomes 17. The checksum follows suit.
             rig.server(member).state().disk.flip(at + 8);
+            rig.server(member).state().disk.flip(at + 16);
         }
         let before = rig.disks();
         let words = [&address(member), "format 17", "newer release"];
