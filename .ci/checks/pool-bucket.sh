@@ -41,26 +41,30 @@ start_seaweedfs() {
 requests() { cachefs stats --json "$MNT" | jq -e '.sources[0].volume.requests | .get + .put + .list + .delete'; }
 
 part_posix() {
-    mount_source pool:far/home "$MNT" --allow-other --cache-size 2M
+    mount_source pool:far/home "$MNT" --allow-other
     step "2,000 small files"
     mkdir "$WORK/tree"
     head -c 4500000 /dev/urandom | base64 -w 0 | split -b 3000 -a 3 - "$WORK/tree/"
-    local -i before made
-    before=$(requests)
+    local -i before made took
+    before=$(requests) took=$SECONDS
     tar -C "$WORK" -cf - tree | tar -C "$MNT" -xf -
     sync "$MNT/tree"
     # The counts may be a second old. The next ones are not from before the sync.
     wait_until is_counted "$(requests)"
     made=$(($(requests) - before))
-    echo "$made requests"
-    ((made < 100)) || fail "too many requests"
+    took=$((SECONDS - took))
+    echo "$made requests in $took s"
+    # The lease and the periodic commit go by the clock, so a crawling machine makes more.
+    ((made < 100 || made < 2 * took)) || fail "too many requests"
 
     if [[ $STORE == seaweedfs ]]; then
         step "pjdfstest"
         mkdir "$MNT/suite"
         check_pjdfstest "$MNT/suite"
     else
-        step "fsx"
+        step "fsx, with a cache smaller than its file"
+        unmount "$MNT"
+        mount_source pool:far/home "$MNT" --cache-size 2M
         check_fsx "$MNT" "${FSX_OPERATIONS:-1000}" 1
     fi
     unmount "$MNT"
