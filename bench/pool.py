@@ -343,7 +343,7 @@ def parity(rig: Rig, sizes: Sizes) -> None:
         for number, server in enumerate(servers):
             with Load(mounted.root) as load:
                 load.go_on(50)
-                usual = load.longest
+                usual, load.longest = load.longest, 0.0
                 server.kill()
                 load.go_on(300)
                 wait_until("the loss shows", lambda: not is_healthy())
@@ -353,7 +353,7 @@ def parity(rig: Rig, sizes: Sizes) -> None:
             healed = wait_until("it is healthy", is_healthy, 10 * STUCK_SECONDS)
             say(
                 f"server {number + 1} killed and restarted: {load.failures} failed calls in {load.rounds} rounds; longest"
-                f" call {usual:.3f} s before, {stall:.3f} s while it was away, {load.longest:.3f} s in all;"
+                f" call {usual:.3f} s before, {stall:.3f} s while it was away, {load.longest:.3f} s with its return;"
                 f" healthy {healed:.1f} s after the load"
             )
 
