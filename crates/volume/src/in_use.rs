@@ -77,11 +77,16 @@ pub(crate) async fn visit(status: &Status, options: &Options) -> Result<Option<V
         Ok(found) if geteuid().is_root() => found.uid(),
         _ => geteuid().as_raw(),
     };
+    // A server adds where its writer has connected from.
+    let is_writer = |visit: &Visit| {
+        let rest = writer.strip_prefix(&visit.identity.process);
+        rest.is_some_and(|rest| rest.is_empty() || rest.starts_with(" at "))
+    };
     let (wanted, mut visits) = (names(status), Vec::new());
     for slot in 0..SLOTS {
         let socket = socket_name(process, slot);
         let visit = Visit::begin(&socket, user, &status.name, options.timeout).await?;
-        visits.extend(visit.filter(|visit| visit.identity.process == writer));
+        visits.extend(visit.filter(is_writer));
     }
     // A server may have several names. If its writer has one volume, this is it, unless what
     // was named is only a member of that.
