@@ -367,7 +367,8 @@ def parity(rig: Rig, sizes: Sizes) -> None:
 
 
 def secrecy(rig: Rig, _: Sizes) -> None:
-    """Searches what is stored and sent for names and content. Without a passphrase it must find them."""
+    """Searches what is stored and sent for names and content. The plain pool is the control; its stream
+    is compressed, and shows only the name of its snapshot."""
     words = "secret-volume", "secret-snapshot", "secret-file", "secret-content", "secret-attribute"
     for name, flags in ("plain", ()), ("sealed", passphrase(rig)):
         servers = create_pool(rig, [128 * MIB] * 3, "--compress", "none", *flags, name=name)
