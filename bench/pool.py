@@ -139,11 +139,10 @@ def write_large(path: Path, limit: int | None = None) -> int:
 
 
 def write_pages(path: Path, numbers: Iterator[int]) -> None:
-    page = os.urandom(PAGE - 8)
     file = os.open(path, os.O_WRONLY | os.O_CREAT)
     try:
         for number in numbers:
-            assert os.pwrite(file, number.to_bytes(8, "big") + page, number * PAGE) == PAGE
+            assert os.pwrite(file, number.to_bytes(8, "big") + random.randbytes(PAGE - 8), number * PAGE) == PAGE
         os.fsync(file)
     finally:
         os.close(file)
