@@ -4,6 +4,7 @@ mod changes;
 mod depth;
 mod disk;
 mod disk_faults;
+mod far;
 mod following;
 mod limits;
 mod links;

@@ -4,10 +4,12 @@ use std::any::Any;
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use rustix::fs::{Access, Mode};
 
+use super::ahead;
 use super::error::DirectoryError;
 use super::file::OpenFile;
 use super::listing::OpenDirectory;
@@ -69,7 +71,7 @@ impl DirectorySource {
             let mut walk = Walk::begin(source.clone());
             let rights = source.workers.rights(caller);
             let _acting = source.workers.act(&rights)?;
-            work(&mut walk, rights)
+            work(&mut walk, rights).inspect_err(|&errno| source.changes.failed(errno))
         });
         running.await
     }
@@ -92,7 +94,9 @@ impl DirectorySource {
         work: impl FnOnce(&Walk) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         self.run(caller, |walk, rights| {
-            rights.may_change().and_then(|()| work(walk))
+            rights.may_change()?;
+            let _changing = walk.changes.begin();
+            work(walk)
         })
         .await
     }
@@ -124,6 +128,10 @@ impl Source for DirectorySource {
         true
     }
 
+    fn answer_age(&self) -> Duration {
+        self.0.ages.greatest()
+    }
+
     fn report_to(&self, observer: Arc<dyn crate::Observer>) {
         self.0.report_to(observer);
     }
@@ -136,6 +144,7 @@ impl Source for DirectorySource {
         let at = Name::from(at);
         let found = self.ask(caller, move |walk| walk.lookup(&at)).await;
         self.0.retries.looked_up(caller, found.as_ref().ok().map(|it| it.node));
+        ahead::advance(&self.0);
         found
     }
 
@@ -144,6 +153,9 @@ impl Source for DirectorySource {
     }
 
     async fn attributes(&self, caller: Caller, node: NodeId) -> Result<Attributes> {
+        if let Some(attributes) = self.0.as_just_opened(node) {
+            return Ok(attributes);
+        }
         self.ask(caller, move |walk| walk.current_attributes(node)).await
     }
 
@@ -173,6 +185,7 @@ impl Source for DirectorySource {
         let at = Name::from(at);
         self.run(caller, move |walk, rights| {
             rights.may_change()?;
+            let _changing = walk.changes.begin();
             walk.create_and_open(rights, &at, mode(permissions), flags)
         }).await
     }

@@ -18,8 +18,10 @@ const NUMBER_AND_BIRTH: [u32; 7] = [
     0xca45_1a4e,
 ];
 const NFS: u32 = 0x6969;
+const OVERLAYFS: u32 = 0x794c_7630;
+const AUTOFS: u32 = 0x0187;
 /// NFS, CephFS, Lustre, GPFS and overlayfs.
-const NUMBER_ALONE: [u32; 5] = [NFS, 0x00c3_6400, 0x0bd0_0bd0, 0x4750_4653, 0x794c_7630];
+const NUMBER_ALONE: [u32; 5] = [NFS, 0x00c3_6400, 0x0bd0_0bd0, 0x4750_4653, OVERLAYFS];
 
 fn gives_numbers(magic: u32) -> bool {
     NUMBER_AND_BIRTH.contains(&magic) || NUMBER_ALONE.contains(&magic)
@@ -82,6 +84,12 @@ impl Devices {
     pub fn is_numbered(&self, device: Device) -> bool {
         let magic = self.0.lock().types.get(&device).copied();
         magic.is_some_and(gives_numbers)
+    }
+
+    /// Whether a device that has been seen is known to need no server.
+    pub fn is_local(&self, device: Device) -> bool {
+        let magic = self.0.lock().types.get(&device).copied();
+        magic.is_some_and(|it| NUMBER_AND_BIRTH.contains(&it) || [OVERLAYFS, AUTOFS].contains(&it))
     }
 
     /// Whether no other file can get the number of one that is open. An NFS server gives it away

@@ -111,6 +111,7 @@ impl Drop for OpenFile {
 
 impl Open {
     fn change<T>(&self, change: impl FnOnce(&OwnedFd) -> Result<T>) -> Result<(T, Changed)> {
+        let _changing = self.shared.changes.begin();
         let before = Status::of(&self.file, Freshness::Now)?;
         self.drop_possible_links(&before);
         let acting = self.shared.workers.act(&self.rights)?;
@@ -201,6 +202,7 @@ impl File for OpenFile {
                 status => {
                     let status = status?;
                     open.with_node(|node| node.size.seen(status.size, status.asked));
+                    open.shared.just_opened.seen(open.node, &status);
                     status.content(open.id)
                 }
             };
@@ -251,6 +253,8 @@ impl File for OpenFile {
             return Ok(());
         }
         self.run(|open| {
+            // What is written only now gives the file new times.
+            let _changing = open.shared.changes.begin();
             let _acting = open.shared.workers.act(&open.rights)?;
             let copy = rustix::io::fcntl_dupfd_cloexec(&open.file, 0)?;
             // SAFETY: the descriptor was ours alone, and has just been given up.
@@ -263,9 +267,12 @@ impl File for OpenFile {
     }
 
     async fn sync(&self, data_only: bool) -> Result<()> {
-        self.run(move |open| match data_only {
-            true => rustix::fs::fdatasync(&open.file),
-            false => rustix::fs::fsync(&open.file),
+        self.run(move |open| {
+            let _changing = open.shared.changes.begin();
+            match data_only {
+                true => rustix::fs::fdatasync(&open.file),
+                false => rustix::fs::fsync(&open.file),
+            }
         })
         .await
     }

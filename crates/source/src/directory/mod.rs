@@ -4,14 +4,19 @@
 //! symbolic link. So no descriptor is kept for long, and no path leads out. A call runs on a
 //! thread of the source's own, with the rights of its caller, and fails with the directory's errno.
 
+mod ages;
+mod ahead;
 mod aliases;
 mod attributes;
 mod beneath;
 mod calls;
+mod changes;
 mod devices;
+mod entries;
 mod error;
 mod file;
 mod handles;
+mod just_opened;
 mod kernel_size;
 mod listing;
 mod location;

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use rustix::fs::{AtFlags, CWD, FileType, Mode};
 
+use super::ahead::{Examined, Visit};
 use super::location::path_to;
 use super::nodes::{Known, Name, Occupant};
 use super::status::{Freshness, Status};
@@ -46,7 +47,11 @@ impl Walk {
     pub(super) fn lookup(&self, at: &Name) -> Result<Attributes> {
         loop {
             let occupant = self.nodes().occupant(at);
-            let found = self.examine(&*self.reach(at.parent)?, at);
+            let examine = || self.examine(&*self.reach(at.parent)?, at);
+            let found = match self.asker.and_then(|it| Visit::begin(self, it, at.parent)) {
+                Some(visit) => visit.look_up(self, at, examine),
+                None => examine(),
+            };
             let found = found.and_then(|(status, number)| {
                 let tree = self.top()?.tree_of(&status);
                 Ok(Known {
@@ -68,7 +73,7 @@ impl Walk {
         }
     }
 
-    fn examine(&self, directory: &OwnedFd, at: &Name) -> Result<(Status, Option<FileId>)> {
+    fn examine(&self, directory: &OwnedFd, at: &Name) -> Result<Examined> {
         let status = Status::at(directory, &at.name, Freshness::Usual)?;
         let number = self.root.devices.number(&status, || {
             let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;

@@ -320,6 +320,18 @@ impl Table {
         }
     }
 
+    /// Whether the file at a name, or with a number, is open or has been heard of since `asked`.
+    pub fn knows_better(&self, at: &Name, number: Option<FileId>, asked: Instant) -> bool {
+        let ids = [
+            self.by_name.get(at),
+            number.and_then(|it| self.by_number.get(&it)),
+        ];
+        let mut nodes = ids.into_iter().filter_map(|id| self.nodes.get(id?));
+        nodes.any(|it| {
+            it.known.status.asked > asked || it.descriptors.iter().any(|it| it.strong_count() > 0)
+        })
+    }
+
     /// The number and kind that a listing shows for a name that has a node.
     pub fn shown(&self, at: &Name) -> Option<(NodeId, Kind)> {
         let id = *self.by_name.get(at)?;

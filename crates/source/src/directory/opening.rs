@@ -34,6 +34,7 @@ impl Walk {
         if flags.intersects(OFlags::RWMODE) {
             rights.may_change()?;
         }
+        let changes = self.changes.count();
         let first_try = !self.retries.is_second_try(caller, node);
         let (told, held) = self
             .nodes()
@@ -71,6 +72,7 @@ impl Walk {
             node.size.seen(status.size, status.asked);
             node.known.id
         })?;
+        self.just_opened.keep(node, status, changes);
         let attributes = self.attributes(node, id, &status);
         self.attach(file, rights, attributes, flags)
     }

@@ -7,8 +7,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::ages::Ages;
+use super::ahead::Ahead;
 use super::aliases::Aliases;
+use super::changes::Changes;
 use super::handles::DirectoryHandles;
+use super::just_opened::{self, JustOpened};
 use super::nodes::{Name, Nodes};
 use super::retries::Retries;
 use super::root::Root;
@@ -38,6 +42,10 @@ pub struct Shared {
     pub retries: Retries,
     pub handles: DirectoryHandles,
     pub workers: Workers,
+    pub changes: Changes,
+    pub ahead: Ahead,
+    pub just_opened: JustOpened,
+    pub ages: Ages,
     aliases: Mutex<Aliases>,
     observer: OnceLock<Arc<dyn Observer>>,
 }
@@ -53,6 +61,10 @@ impl Shared {
             retries: Retries::default(),
             handles: DirectoryHandles::default(),
             workers: Workers::new(!unbuffered)?,
+            changes: Changes::default(),
+            ahead: Ahead::default(),
+            just_opened: JustOpened::default(),
+            ages: Ages::default(),
             aliases: Mutex::new(Aliases::new(&storage_id)),
             observer: OnceLock::new(),
             storage_id,
@@ -101,6 +113,16 @@ impl Shared {
         for (directory, name, id) in due {
             aliases.insert(directory, &name, id);
         }
+    }
+
+    /// What an open has just found, if nothing newer is known.
+    pub fn as_just_opened(&self, node: NodeId) -> Option<Attributes> {
+        let status = self.just_opened.take(node, self.changes.count())?;
+        let lifetime = just_opened::LIFETIME.min(self.options.attribute_ttl / 2);
+        let stands = status.asked.elapsed() < lifetime
+            && status.asked >= self.nodes().known(node).ok()?.status.asked;
+        stands.then(|| self.ages.giving(status.asked))?;
+        self.tell(node, status).ok()
     }
 
     /// The attributes to give the kernel, of which the node takes note.

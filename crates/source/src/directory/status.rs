@@ -33,6 +33,7 @@ pub struct Status {
     /// The id of the mount that it was reached through; 0 before Linux 5.8.
     pub mount: u64,
     pub is_mount_root: bool,
+    is_automount: bool,
     pub device: Device,
     pub inode: u64,
     pub born: u64,
@@ -61,6 +62,15 @@ impl Status {
             Freshness::Usual => AtFlags::STATX_SYNC_AS_STAT,
             Freshness::Now => AtFlags::STATX_FORCE_SYNC,
         };
+        Self::ask(directory, name, flags)
+    }
+
+    /// As is usual, but an automount point stays one.
+    pub fn without_mounting(directory: impl AsFd, name: &OsStr) -> Result<Self> {
+        Self::ask(directory, name, AtFlags::NO_AUTOMOUNT)
+    }
+
+    fn ask(directory: impl AsFd, name: &OsStr, flags: AtFlags) -> Result<Self> {
         let flags = flags | AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW;
         let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME | StatxFlags::MNT_ID;
         let asked = Instant::now();
@@ -72,6 +82,7 @@ impl Status {
             asked,
             mount: found.stx_mnt_id,
             is_mount_root: found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT),
+            is_automount: found.stx_attributes.contains(StatxAttributes::AUTOMOUNT),
             device: device(found.stx_dev_major, found.stx_dev_minor),
             inode: found.stx_ino,
             born: born.unwrap_or(0),
@@ -104,6 +115,11 @@ impl Status {
     pub fn is_same_inode(&self, other: &Self) -> bool {
         let inode = |it: &Self| (it.mount, it.device, it.inode, it.born);
         inode(self) == inode(other)
+    }
+
+    /// Whether it is in the same mount as `other`, and no other mount will take its place.
+    pub fn is_beside(&self, other: &Self) -> bool {
+        (self.mount, self.device) == (other.mount, other.device) && !self.is_automount
     }
 
     /// Never so where files have no birth time.

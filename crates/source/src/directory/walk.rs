@@ -3,6 +3,7 @@
 use std::ops::Deref;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::sync::Arc;
 
 use super::beneath::open_beneath;
@@ -64,7 +65,7 @@ impl Walk {
         let (mut skip, mut outcome) = (0, Ok(Found::Nothing));
         let mut route = nodes.route(node, skip);
         while let Some(taken) = route {
-            let reached = self.follow(&taken, flags);
+            let reached = self.follow(&taken.path, flags);
             let reached = reached.and_then(|file| Ok((Status::of(&file, freshness)?, file)));
             if nodes.route(node, skip) != Some(taken) {
                 // We renamed something on the way meanwhile.
@@ -89,7 +90,7 @@ impl Walk {
     pub fn has_lost_a_name(&self, node: NodeId) -> bool {
         let routes = Vec::from_iter((0..).map_while(|skip| self.nodes().route(node, skip)));
         let leads_to_it = |route: &Route| -> Result<bool> {
-            let file = self.follow(route, OFlags::PATH)?;
+            let file = self.follow(&route.path, OFlags::PATH)?;
             let status = Status::of(&file, Freshness::Any)?;
             self.is(&self.nodes().known(node)?, &file, &status)
         };
@@ -102,9 +103,10 @@ impl Walk {
         routes.len() > 1 && routes.iter().any(is_lost)
     }
 
-    fn follow(&self, route: &Route, flags: OFlags) -> Result<OwnedFd> {
+    /// Opens what is at a path from the top.
+    pub fn follow(&self, relative: &Path, flags: OFlags) -> Result<OwnedFd> {
         let top = self.top()?;
-        let path = route.path.as_os_str().as_bytes();
+        let path = relative.as_os_str().as_bytes();
         if path.is_empty() {
             return reopen(&top.directory, flags);
         }
@@ -122,7 +124,7 @@ impl Walk {
         }
         loop {
             let (generation, opened) = (self.root.generation(), open());
-            if self.root.check_below(top, &route.path, generation)? {
+            if self.root.check_below(top, relative, generation)? {
                 return opened;
             }
         }
@@ -149,7 +151,17 @@ impl Walk {
     }
 
     fn is(&self, known: &Known, file: &OwnedFd, status: &Status) -> Result<bool> {
-        let is_same = match self.number(file, status)? {
+        self.is_known_as(known, status, self.number(file, status)?)
+    }
+
+    /// Whether a file with this status and number is the one that is `known`.
+    pub fn is_known_as(
+        &self,
+        known: &Known,
+        status: &Status,
+        number: Option<FileId>,
+    ) -> Result<bool> {
+        let is_same = match number {
             Some(id) => known.numbered && known.id == id,
             None => !known.numbered && known.tree == self.top()?.tree_of(status),
         };
