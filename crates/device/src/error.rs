@@ -45,7 +45,11 @@ pub enum Error {
     /// The connection broke, or the peer went silent past the deadline.
     #[error(
         "{device}: connection lost: {cause}; check {}",
-        if device.starts_with("local:") { "its disk" } else { "the server and the network" }
+        match device.split(':').next() {
+            Some("local") => "its disk",
+            Some("pool") => "`jbodadm status`",
+            _ => "the server and the network",
+        }
     )]
     Disconnected {
         device: String,
