@@ -9,7 +9,7 @@ use jbod_member::{DEFAULT_TIMEOUT, Role};
 use serde::{Deserialize, Serialize};
 
 use crate::label::Stamp;
-use crate::{Passphrase, PoolId};
+use crate::{Medium, Passphrase, PoolId};
 
 /// The machine that a pool is opened on.
 pub trait Host: Send + Sync + 'static {
@@ -24,17 +24,6 @@ pub trait Host: Send + Sync + 'static {
 
     /// Stores `witness` durably. It may block.
     fn remember(&self, pool: PoolId, witness: Witness) -> io::Result<()>;
-}
-
-/// What kind of storage a member is.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Medium {
-    /// A server of ours, or a local directory.
-    Disk,
-    /// An NBD export.
-    Nbd,
-    /// A bucket, which keeps copies of its own and has no size. It is a pool's only member.
-    Bucket,
 }
 
 /// How far a machine has seen a pool come. Where M members are half of all or more, those that are

@@ -3,7 +3,7 @@
 use jbod_device::Result;
 
 use super::Engine;
-use super::admission::Budget;
+use super::admission::{Budget, Class};
 use crate::ids::MemberId;
 use crate::store::{self, Member, blocking, claim_member};
 use crate::{Medium, Options, Passphrase, PoolError, Settings, label};
@@ -137,14 +137,18 @@ impl Engine {
         let store = &mut *self.store.state.lock();
         let balance =
             |store: &store::State| Budget::of(&state, store.room).balance(store.room.eventual);
-        let before = balance(store);
+        // The mover could not even begin, and nothing could be deleted.
+        let is_stuck = |store: &store::State| {
+            store.room.unallocated < Budget::of(&state, store.room).floor(Class::Freeing)
+        };
+        let (before, was_stuck) = (balance(store), is_stuck(store));
         apply(store, true);
         store.measure(tuning);
         let (pool, members) = (self.store.name.clone(), store.name_the_absent());
         let outcome =
             match check_members(&pool, &staying(store), store.settings, &self.store.options) {
                 Ok(()) if !store.has_quorum() => Err(PoolError::NeedsAll { pool, members }.into()),
-                Ok(()) if balance(store) < before.min(0) => {
+                Ok(()) if balance(store) < before.min(0) || is_stuck(store) && !was_stuck => {
                     Err(PoolError::WouldNotFit { pool }.into())
                 }
                 checked => checked,

@@ -157,7 +157,7 @@ impl State {
 impl Store {
     /// Tells everybody that members have come, gone or changed their part.
     pub fn regroup(&self, state: &mut State) {
-        state.membership += 1;
+        (state.membership, state.spread) = (state.membership + 1, usize::MAX);
         state.measure(&self.options.tuning);
         self.flusher.notify_one();
         self.progress.notify_waiters();

@@ -66,6 +66,9 @@ pub struct State {
     pub root: Root,
     pub summary: Summary,
     pub room: Room,
+    index_bytes: u64,
+    /// The most members that a new segment is spread over, until members next come or go.
+    spread: usize,
     pub counters: Counters,
     /// The bytes of members that the mover and checkpoints have used up.
     pub upkeep_bytes: u64,

@@ -77,7 +77,7 @@ impl State {
         let data = self
             .settings
             .redundancy
-            .narrowed_to(self.writable().count());
+            .narrowed_to(self.writable().count().min(self.spread));
         // One bad page in the index would lose much, so even one member keeps it twice.
         let copies = data.parity().max((!self.is_in_bucket()).into());
         match stream {
@@ -89,20 +89,18 @@ impl State {
     /// Counts what each member holds again, after a checkpoint.
     pub fn recount(&mut self, tuning: &Tuning) {
         self.members.values_mut().for_each(|member| member.live = 0);
-        let mut data_bytes = 0_u64;
+        (self.room.data_bytes, self.index_bytes) = (0, 0);
         for Standing { segment, live, .. } in self.segments.values() {
             for lane in &segment.lanes {
                 if let Some(member) = self.members.get_mut(&lane.member) {
                     member.live += live / segment.shape.data() as u64;
                 }
             }
-            data_bytes += if segment.stream == Stream::Index {
-                0
-            } else {
-                *live
-            };
+            match segment.stream {
+                Stream::Index => self.index_bytes += live,
+                _ => self.room.data_bytes += live,
+            }
         }
-        self.room.data_bytes = data_bytes;
         self.measure(tuning);
     }
 
@@ -112,6 +110,30 @@ impl State {
         if !self.has_quorum() {
             return;
         }
+        self.measure_as_shaped(tuning);
+        // The last of the room may be on members that are away, and freeing must go on all the same.
+        // What is written then still survives M losses, of which theirs are the first.
+        let policy = self.settings.redundancy;
+        let narrowest = (policy.width() - self.away().min(policy.parity())) as u64;
+        while self.room.width > narrowest && self.is_cramped() {
+            self.spread = self.room.width as usize - 1;
+            self.measure_as_shaped(tuning);
+        }
+    }
+
+    /// Whether two checkpoints of the whole tree, and a few segments, would no longer fit.
+    fn is_cramped(&self) -> bool {
+        let Room {
+            lane,
+            width,
+            index_copies,
+            unallocated,
+            ..
+        } = self.room;
+        unallocated < 2 * self.index_bytes * index_copies / width + 5 * lane
+    }
+
+    fn measure_as_shaped(&mut self, tuning: &Tuning) {
         let (shape, policy) = (self.shape(Stream::Log), self.settings.redundancy);
         let writable = self.writable().map(|(_, member)| member);
         let over = |room: fn(&Member) -> u64| height(writable.clone().map(room), shape.width());

@@ -424,6 +424,8 @@ impl State {
             summary: Default::default(),
             room: Default::default(),
             counters: Default::default(),
+            index_bytes: 0,
+            spread: usize::MAX,
             upkeep_bytes: 0,
             writers: Default::default(),
             unflushed: VecDeque::new(),

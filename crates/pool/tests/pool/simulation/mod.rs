@@ -111,3 +111,10 @@ fn no_schedule_loses_a_flushed_write_changes_a_snapshot_or_leaks_room() {
 fn the_mover_comes_to_rest_in_a_full_pool_that_has_gained_a_member() {
     run_schedules(493..494, Mix::Any);
 }
+
+#[test]
+fn a_full_pool_whose_last_room_is_on_absent_members_still_frees() {
+    run_schedules(1094..1095, Mix::Any);
+    run_schedules(3171..3172, Mix::Any);
+    run_schedules(200559..200560, Mix::Parity);
+}

@@ -45,7 +45,7 @@ impl Redundancy {
     }
 
     /// The nearest that fits on so many members. Parity is the last to go.
-    pub(crate) fn narrowed_to(self, members: usize) -> Self {
+    pub fn narrowed_to(self, members: usize) -> Self {
         let members = members.clamp(1, self.width()) as u8;
         let parity = self.parity.min(members - 1);
         let data = members - parity;
@@ -101,7 +101,7 @@ pub enum Compression {
 
 impl Compression {
     /// In the order of their numbers in the stored format.
-    pub(crate) const ALL: [Self; 3] = [Self::None, Self::Lz4, Self::Zstd];
+    pub const ALL: [Self; 3] = [Self::None, Self::Lz4, Self::Zstd];
 }
 
 impl FromStr for Compression {
@@ -127,4 +127,15 @@ pub struct Settings {
     pub redundancy: Redundancy,
     /// How it is compressed.
     pub compression: Compression,
+}
+
+/// What kind of storage a member is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Medium {
+    /// A server of ours, or a local directory.
+    Disk,
+    /// An NBD export.
+    Nbd,
+    /// A bucket, which keeps copies of its own and has no size. It is a pool's only member.
+    Bucket,
 }

@@ -117,13 +117,13 @@ pub struct Counters {
 pub struct VolumeInfo {
     /// Its name within the pool.
     pub name: String,
-    /// The size that it was given. Without one it has [`UNLIMITED_SIZE`](crate::UNLIMITED_SIZE).
+    /// The size that it was given. Without one it has [`UNLIMITED_SIZE`](crate::catalog::UNLIMITED_SIZE).
     pub size: Option<u64>,
     /// Names its present line of history: a clone, a rollback and a receive each begin a new one.
     pub history: Guid,
     /// When it was made, in seconds since 1970.
     pub created: u64,
-    /// What [`Pool::set_note`](crate::Pool::set_note) has stored.
+    /// What `Pool::set_note` has stored.
     pub note: String,
     /// Its snapshots, oldest first.
     pub snapshots: Vec<SnapshotInfo>,

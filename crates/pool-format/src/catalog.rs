@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use crate::entry::FAMILY_PAGES;
 use crate::ids::{Family, Generation};
 use crate::segment::PAGE;
-use crate::{Guid, PoolError, SnapshotInfo, VolumeInfo};
+use crate::status::{SnapshotInfo, VolumeInfo};
+use crate::{Guid, PoolError};
 
 /// The size of a volume that was given none, and the most that one can have.
 pub const UNLIMITED_SIZE: u64 = FAMILY_PAGES * PAGE as u64;

@@ -80,7 +80,7 @@ impl Sealer {
         (sealer, wrapped)
     }
 
-    pub(crate) fn wrap(&self, passphrase: &Passphrase, kib: u32) -> Vec<u8> {
+    pub fn wrap(&self, passphrase: &Passphrase, kib: u32) -> Vec<u8> {
         let mut head: [u8; WRAP_HEAD_LEN] = random_bytes();
         head[..4].copy_from_slice(&kib.clamp(8 * LANES, MOST_KIB).to_le_bytes());
         let wrapper = passphrase.stretch(&head).expect("the memory is in range");
@@ -95,7 +95,7 @@ impl Sealer {
     }
 
     /// A key for another use, which tells nothing of this one.
-    pub(crate) fn derive(&self, purpose: &str) -> [u8; 32] {
+    pub fn derive(&self, purpose: &str) -> [u8; 32] {
         let (mut key, info) = ([0; 32], [b"derive", purpose.as_bytes()]);
         let derived = self.keys.expand(&info, HKDF_SHA256);
         (derived.and_then(|derived| derived.fill(&mut key))).expect("one hash long");
