@@ -67,6 +67,22 @@ pub fn choices<T: Clone>(items: &[T], count: usize) -> impl Iterator<Item = Vec<
 mod tests {
     use super::*;
 
+    /// Stored pools depend on these very bytes, which a round trip would not notice changing.
+    #[test]
+    fn the_code_is_the_one_that_pools_have_stored() {
+        let sums = [(2, 2), (2, 3), (4, 2), (4, 3), (8, 3)].map(|(k, m)| {
+            let lane = |lane: u8| {
+                Bytes::from_iter((0..128).map(|at: u8| at.wrapping_mul(2 * lane + 3) ^ lane))
+            };
+            let data: Vec<_> = (0..k).map(lane).collect();
+            crc_fast::crc32_iscsi(&encode(&data, m).concat())
+        });
+        assert_eq!(
+            sums,
+            [3523368263, 469684647, 3617598022, 2306841084, 3804402578]
+        );
+    }
+
     #[test]
     fn any_columns_of_a_lane_come_back_from_any_k_others() {
         let mut random = fastrand::Rng::with_seed(1);

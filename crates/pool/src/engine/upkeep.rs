@@ -127,6 +127,7 @@ impl Upkeep {
         let (engine, mut pause) = (self.engine.clone(), TICK);
         loop {
             let membership = engine.store.state.lock().membership;
+            let asked = engine.state.lock().cycles.asked;
             let outcome = self.serve().await;
             engine.state.lock().trouble = outcome.as_ref().err().cloned();
             engine.store.progress.notify_waiters();
@@ -137,7 +138,13 @@ impl Upkeep {
                     tracing::debug!("pool:{}: no checkpoint: {why}", engine.store.name);
                     self.abandon().await;
                     let (start, store) = (Instant::now(), &engine.store);
-                    while start.elapsed() < pause && store.state.lock().membership == membership {
+                    // Whoever waits is not left with an error that may have passed.
+                    let is_awaited =
+                        || start.elapsed() >= TICK && engine.state.lock().cycles.asked > asked;
+                    while start.elapsed() < pause
+                        && !is_awaited()
+                        && store.state.lock().membership == membership
+                    {
                         let _ = timeout(TICK, store.progress.notified()).await;
                     }
                     pause = (pause * 2).min(10 * TICK);

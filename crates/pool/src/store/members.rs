@@ -325,20 +325,35 @@ impl Store {
     /// Mends a member's signature, and discards whatever no segment takes. Nothing may be
     /// allocated on it meanwhile.
     pub async fn tidy(&self, id: MemberId, device: &Device, found: &Found) -> Result<()> {
-        let look = |member: &Member| (member.medium, member.slots.clone());
-        let Some((medium, slots)) = self.state.lock().members.get(&id).map(look) else {
+        let Some(medium) = self.state.lock().members.get(&id).map(|it| it.medium) else {
             return Ok(());
         };
         if found.first_page != signature(medium) {
             device.write(Address(0), signature(medium)).await?;
         }
-        let discards = slots.into_iter().map(|slot| async move {
-            match device.next_data(extent_of(&slot)).await? {
-                Some(_) => device.discard(extent_of(&slot)).await,
-                None => Ok(()),
+        // Segments that are released meanwhile do not reach a member that is not yet attached.
+        let mut done = RangeSet::new();
+        loop {
+            let slots = self
+                .state
+                .lock()
+                .members
+                .get(&id)
+                .map(|it| it.slots.clone());
+            let mut due = slots.unwrap_or_default();
+            done.iter().for_each(|slot| due.remove(Range::clone(slot)));
+            if due.is_empty() {
+                return Ok(());
             }
-        });
-        parts::run(discards, DISCARDS_AT_ONCE).await
+            done.extend(due.iter().cloned());
+            let discards = due.into_iter().map(|slot| async move {
+                match device.next_data(extent_of(&slot)).await? {
+                    Some(_) => device.discard(extent_of(&slot)).await,
+                    None => Ok(()),
+                }
+            });
+            parts::run(discards, DISCARDS_AT_ONCE).await?;
+        }
     }
 
     /// Gives the room of segments that nothing refers to any more back, to the members' disks too.

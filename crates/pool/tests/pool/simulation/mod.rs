@@ -118,3 +118,8 @@ fn a_full_pool_whose_last_room_is_on_absent_members_still_frees() {
     run_schedules(3171..3172, Mix::Any);
     run_schedules(200559..200560, Mix::Parity);
 }
+
+#[test]
+fn a_checkpoint_that_found_a_disk_full_is_tried_again_for_whoever_waits() {
+    run_schedules(11329..11330, Mix::Any);
+}
