@@ -96,6 +96,14 @@ impl Budget {
         u64::try_from(least).unwrap_or(0)
     }
 
+    /// Cleaning begins well before writers have to wait for it.
+    pub fn wants_cleaning(&self) -> bool {
+        let Room {
+            free, lane, now, ..
+        } = self.room;
+        free < self.floor(Class::Data) + (now.total / 64).max(2 * lane)
+    }
+
     pub fn used(&self) -> u64 {
         self.room.data_bytes + self.unmerged
     }
@@ -141,7 +149,10 @@ impl Engine {
                 let segment = store.open_segment(Stream::Log);
                 let outcome = change(state, store);
                 (state.last_change, state.calls) = (Instant::now(), state.calls + 1);
-                if segment != store.open_segment(Stream::Log) || self.is_log_long(state, store) {
+                let has_moved_on = segment != store.open_segment(Stream::Log);
+                if has_moved_on && Budget::of(state, store.room).wants_cleaning()
+                    || self.is_log_long(state, store)
+                {
                     self.wake.notify_one();
                 }
                 return Step::Done(outcome);

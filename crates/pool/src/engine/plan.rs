@@ -168,7 +168,7 @@ pub fn plan(
     };
 
     let floor = budget.floor(Class::Data);
-    if room.free < floor + (room.now.total / 64).max(2 * room.lane) {
+    if budget.wants_cleaning() {
         // In 1024ths. A segment that is fuller would gain nothing but its own loose ends.
         let is_urgent = mood.is_pressed || room.free < floor + room.lane;
         let fullest = if is_urgent {
