@@ -14,7 +14,7 @@ for crate in "$WORK"/package/*.crate; do
         continue
     fi
     for field in description readme license keywords categories; do
-        grep -q "^$field = " "$folder/Cargo.toml" || fail "${crate##*/} has no $field"
+        grep -q "^$field = [\"[]" "$folder/Cargo.toml" || fail "${crate##*/} has no $field"
     done
     for licence in LICENSE-*; do cmp "$licence" "$folder/$licence"; done
 done
