@@ -107,7 +107,13 @@ impl State {
         }
         match (error, call) {
             (Some(error), _) if is_about_the_call(error) => {}
-            (Some(error), Call::Query | Call::Read) => self.read_fault = Some(error.clone()),
+            (Some(error), Call::Query | Call::Read) => {
+                // Why it cannot be reached now says more than how a write lost it.
+                if matches!(error, Error::Unreachable { .. }) {
+                    (self.write_fault).take_if(|older| !is_disk_fault(older));
+                }
+                self.read_fault = Some(error.clone());
+            }
             (Some(error), Call::Write | Call::Flush) => self.write_fault = Some(error.clone()),
             (None, Call::Query) => {}
             (None, Call::Flush) => {
@@ -372,5 +378,28 @@ impl fmt::Display for TrackedConnector {
 impl fmt::Display for TrackedDevice {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.inner.fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_server_that_died_under_a_write_is_shown_as_unreachable_afterwards() {
+        let (device, cause) = (String::from("a"), Arc::new(io::Error::other("gone")));
+        let lost = Error::Disconnected {
+            device: device.clone(),
+            cause: cause.clone(),
+        };
+        let refused = Error::Unreachable {
+            device,
+            cause,
+            advice: String::new(),
+        };
+        let mut state = State::default();
+        state.note(Call::Write, SystemTime::now(), Some(&lost));
+        state.note(Call::Query, SystemTime::now(), Some(&refused));
+        assert!(matches!(state.fault(), Some(Error::Unreachable { .. })));
     }
 }
