@@ -141,6 +141,8 @@ impl Schedule {
         loop {
             let process = self.rig.process.clone();
             if process.run(self.live(created.take())).await == Some(true) {
+                // A server and its writer's session refer to each other, and would never be freed.
+                self.rig.servers.iter().for_each(|server| server.stop());
                 return std::mem::take(&mut self.oracle.lock().tally);
             }
             self.bury().await;
