@@ -29,6 +29,8 @@ pub struct Member {
     pub medium: Medium,
     pub size: u64,
     pub leaving: bool,
+    /// No round of labels has listed it yet, so after a crash nobody might know what it holds.
+    pub(super) joining: bool,
     /// The pool was told to open without it, so what only it holds may be given up.
     pub excused: bool,
     pub(super) offered: Stamp,
@@ -66,6 +68,7 @@ impl Member {
             medium,
             size: ORIGIN,
             leaving: listing.leaving,
+            joining: false,
             excused: false,
             offered: listing.offered,
             spare: 0,

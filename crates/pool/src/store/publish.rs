@@ -97,7 +97,14 @@ impl Store {
                     continue;
                 }
             }
-            self.state.lock().labels.served = ticket;
+            let state = &mut *self.state.lock();
+            state.labels.served = ticket;
+            for listing in &label.members {
+                let member = state.members.get_mut(&listing.id);
+                if member.is_some_and(|member| std::mem::take(&mut member.joining)) {
+                    self.regroup(state);
+                }
+            }
             return Ok(());
         }
     }

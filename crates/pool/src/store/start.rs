@@ -503,10 +503,10 @@ impl Store {
         };
         let (medium, unattached) = (self.options.host.medium(address), self.closed());
         let state = &mut *self.state.lock();
-        state.members.insert(
-            id,
-            Member::new(&listing, medium, &self.options.tuning, unattached),
-        );
+        let mut member = Member::new(&listing, medium, &self.options.tuning, unattached);
+        // A new pool takes no write before its first round.
+        member.joining = state.stamp.round > 0;
+        state.members.insert(id, member);
         self.attach(state, id, &reached);
         self.supervise(id, Some(reached.connector));
         Ok(())

@@ -123,3 +123,14 @@ fn a_full_pool_whose_last_room_is_on_absent_members_still_frees() {
 fn a_checkpoint_that_found_a_disk_full_is_tried_again_for_whoever_waits() {
     run_schedules(11329..11330, Mix::Any);
 }
+
+#[test]
+fn a_new_member_takes_no_data_before_the_labels_list_it() {
+    run_schedules(73311..73312, Mix::Short);
+    run_schedules(85370..85371, Mix::Short);
+}
+
+#[test]
+fn room_that_is_freed_while_a_member_returns_goes_back_to_its_disk() {
+    run_schedules(20288..20289, Mix::Short);
+}

@@ -20,6 +20,8 @@ use crate::{KIB, MIB, millis};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Mix {
     Any,
+    /// The same, with at most 20 steps.
+    Short,
     /// Encrypted, at 2+1 or 4+2.
     Parity,
 }
@@ -27,7 +29,7 @@ pub enum Mix {
 impl Mix {
     pub fn settings(self, random: &mut fastrand::Rng) -> Settings {
         let (data, parity) = match self {
-            Self::Any => ([1, 1, 1, 2, 2, 3, 4], [0, 1, 1, 1, 2]),
+            Self::Any | Self::Short => ([1, 1, 1, 2, 2, 3, 4], [0, 1, 1, 1, 2]),
             Self::Parity if random.bool() => ([2; _], [1; _]),
             Self::Parity => ([4; _], [2; _]),
         };
@@ -99,6 +101,7 @@ impl Life {
 impl Schedule {
     pub fn new(seed: u64, mix: Mix) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
+        let most_steps = if mix == Mix::Short { 20 } else { 50 };
         let is_tight = random.u8(..4) == 0;
         let lanes = if is_tight { 16..28 } else { 48..120 };
         let lanes: Vec<_> = (0..16).map(|_| random.u64(lanes.clone())).collect();
@@ -130,7 +133,7 @@ impl Schedule {
             damaged: BTreeMap::new(),
             faults: JoinSet::new(),
             is_tight,
-            steps: random.u64(1..=crate::setting("JBOD_POOL_STEPS").unwrap_or(50)),
+            steps: random.u64(1..=crate::setting("JBOD_POOL_STEPS").unwrap_or(most_steps)),
             names: 0,
             random,
         }
