@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """How a pool bears filling up, many snapshots, random writes, and the loss of each of its servers.
 
-Run it with the release programs on PATH. At the default sizes it needs 25 GiB in TMPDIR, and servers
+Run it with the release programs on PATH. At the default sizes it needs 45 GiB in TMPDIR, and servers
 and mounts are all on loopback. It prints figures, and fails only if data or a command does.
 """
 
@@ -236,6 +236,8 @@ def memory(rig: Rig, sizes: Sizes) -> None:
     count = sizes.stored // PAGE
     numbers = random.Random(1).sample(range(count), count)
     with mount(rig, "--cache-size", "64M") as mounted:
+        # In a new file, each page would be an extent of the file system too, and its tree would set the pace.
+        write_large(mounted.root / "large", sizes.stored)
         took = seconds(lambda: write_pages(mounted.root / "large", iter(numbers)))
         say(f"{show(sizes.stored)} in random 4K writes, {count / took:,.0f} a second")
         say(f"peak memory {show(mounted.peak_memory())}, with a cache of 64 MiB")
