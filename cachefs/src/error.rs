@@ -127,11 +127,12 @@ pub enum Error {
 
 impl From<jbod_source::CloseError> for Error {
     fn from(error: jbod_source::CloseError) -> Self {
-        use jbod_source::CloseError::{Bucket, FileSystem, Volume};
+        use jbod_source::CloseError::{Bucket, FileSystem, Store, Volume};
         match error {
             FileSystem(error) => error.into(),
             Volume(error) => error.into(),
             Bucket(error) => error.into(),
+            Store(error) => Self::DiskCache(error.into()),
         }
     }
 }

@@ -311,12 +311,12 @@ impl Blocks {
 }
 
 /// As much of `wanted` as is in `bytes`, which begin at `base` in the file.
-fn part(bytes: &Bytes, base: u64, wanted: Range<u64>) -> Bytes {
+pub(super) fn part(bytes: &Bytes, base: u64, wanted: Range<u64>) -> Bytes {
     let within = |offset: u64| (offset - base).min(bytes.len() as u64) as usize;
     bytes.slice(within(wanted.start)..within(wanted.end))
 }
 
-fn join(mut pieces: Vec<Bytes>) -> Bytes {
+pub(super) fn join(mut pieces: Vec<Bytes>) -> Bytes {
     if pieces.len() == 1 {
         return pieces.swap_remove(0);
     }

@@ -14,6 +14,7 @@ pub mod disk;
 mod file;
 mod meter;
 mod objects;
+mod peek;
 mod prefetch;
 mod record;
 mod runs;
@@ -25,7 +26,9 @@ mod tests;
 use std::sync::Arc;
 
 use buffer_cache::Pool;
+use bytes::Bytes;
 pub use file::CachedFile;
+use futures_util::future::BoxFuture;
 use jbod_source::{Attributes, Behaviour, Changed, Content, File, FileId, Result};
 use parking_lot::Mutex;
 use record::Record;
@@ -224,6 +227,11 @@ impl jbod_source::Observer for FileCache {
         if let Some(disk) = &self.shared.disk {
             disk.file(content.file).remove_others_with(label);
         }
+    }
+
+    fn cached(&self, content: Content, offset: u64, len: usize) -> BoxFuture<'_, Option<Bytes>> {
+        let end = offset.saturating_add(len as u64).min(content.size);
+        Box::pin(self.peek(content, offset..end))
     }
 
     fn identities(&self) -> Option<Box<dyn jbod_source::Identities>> {

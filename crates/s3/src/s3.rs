@@ -60,24 +60,36 @@ pub struct Page {
 impl S3 {
     /// Returns once the server has shown that the bucket exists and that we may list it.
     pub async fn connect(name: &BucketName, options: &S3Options) -> Result<Arc<Self>> {
-        let s3 = Self {
+        let s3 = Self::new(name, options)?;
+        s3.probe(&name.prefix, options.wait_for_server).await?;
+        Ok(s3)
+    }
+
+    /// Sends no request.
+    pub fn new(name: &BucketName, options: &S3Options) -> Result<Arc<Self>> {
+        Ok(Arc::new(Self {
             client: Arc::new(Client::new(&name.bucket, options)?),
             memory: Arc::new(Semaphore::new(UPLOAD_MEMORY as usize)),
             acls: Support::default(),
             tags: Support::default(),
-        };
-        let (request, start) = (s3.list_request(&name.prefix, None, 1), Instant::now());
+        }))
+    }
+
+    /// Fails unless `prefix` can be listed. A connection that fails is tried only briefly, unless
+    /// this is to `wait_for_server`.
+    pub async fn probe(&self, prefix: &str, wait_for_server: bool) -> Result<()> {
+        let (request, start) = (self.list_request(prefix, None, 1), Instant::now());
         let is_transient = |failure: &Failure| {
-            let waits = options.wait_for_server || start.elapsed() < BRIEF_CONNECT_TIMEOUT;
+            let waits = wait_for_server || start.elapsed() < BRIEF_CONNECT_TIMEOUT;
             failure.is_transient && (waits || failure.status.is_some())
         };
-        let listed = s3
+        let listed = self
             .client
             .send_retrying(&request, is_transient, listing)
             .await;
         match listed.map_err(ObjectError::from) {
-            Ok(_) => Ok(Arc::new(s3)),
-            Err(ObjectError::NotFound { .. }) => Err(s3.client.no_bucket()),
+            Ok(_) => Ok(()),
+            Err(ObjectError::NotFound { .. }) => Err(self.client.no_bucket()),
             Err(error) => Err(error),
         }
     }

@@ -12,4 +12,7 @@ pub enum CloseError {
     /// The bucket failed.
     #[error(transparent)]
     Bucket(#[from] jbod_s3::ObjectError),
+    /// The store of changes that are written later failed.
+    #[error(transparent)]
+    Store(std::io::Error),
 }

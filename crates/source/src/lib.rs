@@ -177,6 +177,18 @@ pub trait Source: Send + Sync + 'static {
             .inspect_err(|_| self.forget(node, 1))
     }
 
+    /// Whether the source has [`put`](Self::put). Such a source has only regular files and
+    /// directories, and each file has one name.
+    fn puts_whole_files(&self) -> bool {
+        false
+    }
+
+    /// Stores a file under its name in one step, and gives one reference to it. `EEXIST` if the
+    /// name does not hold what the file [replaces](WholeFile::replaces).
+    async fn put(&self, _caller: Caller, _at: Place<'_>, _file: WholeFile) -> Result<Attributes> {
+        Err(Errno::NOSYS)
+    }
+
     async fn link(&self, caller: Caller, node: NodeId, at: Place<'_>) -> Result<Attributes>;
 
     /// Returns the file whose last name this was, if the source knows it.
@@ -229,9 +241,31 @@ pub trait Source: Send + Sync + 'static {
         Err(Errno::NOTTY)
     }
 
+    /// Returns once every change that has ended is durable in the storage itself.
+    async fn sync_all(&self, caller: Caller) -> Result<()> {
+        self.open_directory(caller, NodeId::ROOT)
+            .await?
+            .sync()
+            .await
+    }
+
     /// Makes everything durable and lets go of the storage. No request is running or will follow,
     /// but files may still be open and nodes referenced.
     async fn close(&self) -> std::result::Result<(), CloseError>;
+}
+
+/// What [`Source::put`] stores.
+#[derive(Clone)]
+pub struct WholeFile {
+    /// It is only read, and must have `size` bytes.
+    pub content: Arc<dyn File>,
+    pub size: u64,
+    pub permissions: u16,
+    pub uid: u32,
+    pub gid: u32,
+    pub modified: std::time::SystemTime,
+    /// The version that has the name now. With `None`, the name must be free.
+    pub replaces: Option<Version>,
 }
 
 /// A file just opened.

@@ -1,5 +1,8 @@
 //! What a source may tell, and ask of, whoever keeps copies of its files' content.
 
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+
 use crate::{Content, FileId};
 
 /// Keeps content by file and version, and so wants to know when a version is no news.
@@ -13,6 +16,11 @@ pub trait Observer: Send + Sync {
     /// Drops what is kept of every other file that has this version and size, also for a later
     /// mount. This blocks.
     fn drop_others_like(&self, content: Content);
+
+    /// Those bytes of that content, if all are kept; fewer only at its end. It never asks the source.
+    fn cached(&self, _content: Content, _offset: u64, _len: usize) -> BoxFuture<'_, Option<Bytes>> {
+        Box::pin(std::future::ready(None))
+    }
 
     /// Where identities outlive the mount, if anywhere.
     fn identities(&self) -> Option<Box<dyn Identities>>;

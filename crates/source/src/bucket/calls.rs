@@ -14,7 +14,7 @@ use super::posix::Posix;
 use super::{Bucket, errno};
 use crate::{
     AttributeChanges, Attributes, Behaviour, Caller, Directory, Errno, File, FileId, NewNode,
-    NodeId, OFlags, Opened, Place, RenameFlags, Result, Source, Space,
+    NodeId, OFlags, Opened, Place, RenameFlags, Result, Source, Space, WholeFile,
 };
 
 /// A bucket has no size. This is a pebibyte, so that nobody refuses to write for lack of room.
@@ -108,6 +108,14 @@ impl Source for Arc<Bucket> {
         self.open_file(node, flags | OFlags::RDWR).await
     }
 
+    fn puts_whole_files(&self) -> bool {
+        self.has_lasting_versions
+    }
+
+    async fn put(&self, _: Caller, at: Place<'_>, file: WholeFile) -> Result<Attributes> {
+        self.put_file(&self.path(at)?, file).await
+    }
+
     async fn link(&self, _: Caller, _: NodeId, _: Place<'_>) -> Result<Attributes> {
         Err(Errno::PERM)
     }
@@ -165,6 +173,10 @@ impl Source for Arc<Bucket> {
             free_files: ENDLESS,
             longest_name: LONGEST_NAME as u32,
         })
+    }
+
+    async fn sync_all(&self, _: Caller) -> Result<()> {
+        self.save_all().await.map_err(errno)
     }
 
     async fn close(&self) -> std::result::Result<(), crate::CloseError> {

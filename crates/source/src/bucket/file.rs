@@ -15,7 +15,7 @@ use super::posix::Posix;
 use super::{Bucket, errno};
 use crate::{
     AttributeChanges, Attributes, Changed, Content, Errno, Fetched, FileId, Kind, NodeId, Result,
-    Version, random_id,
+    Version, fingerprint, random_id,
 };
 
 /// An open file that loses its name is fetched first, unless it is larger than this.
@@ -24,6 +24,7 @@ const LARGEST_PRESERVED: u64 = 1 << 30;
 pub(super) struct FileNode {
     pub id: NodeId,
     pub file: FileId,
+    has_lasting_version: bool,
     /// Held alone by whatever changes the file or its object, and shared by whatever asks the
     /// bucket about it, so that no answer is overtaken by a change of ours.
     pub draft: RwLock<Option<Draft>>,
@@ -60,8 +61,20 @@ pub(super) enum NameState {
     Replaced,
 }
 
+pub(super) fn lasting_version(stored: &Stored) -> Version {
+    let size = stored.size.to_le_bytes();
+    Version(fingerprint(&[stored.tag().as_bytes(), &size]))
+}
+
 impl FileNode {
-    pub fn new(id: NodeId, file: FileId, path: Path, stored: Option<Stored>, posix: Posix) -> Self {
+    pub fn new(
+        bucket: &Bucket,
+        id: NodeId,
+        file: FileId,
+        path: Path,
+        stored: Option<Stored>,
+        posix: Posix,
+    ) -> Self {
         let state = State {
             path,
             name_state: NameState::Named,
@@ -79,6 +92,7 @@ impl FileNode {
         Self {
             id,
             file,
+            has_lasting_version: bucket.has_lasting_versions,
             draft: RwLock::new(None),
             state: Mutex::new(state),
         }
@@ -86,9 +100,11 @@ impl FileNode {
 
     pub fn attributes(&self) -> Attributes {
         let state = self.state.lock();
+        let is_saved = !state.unsaved && state.name_state != NameState::Unlinked;
+        let lasting = (state.stored.as_ref()).filter(|_| self.has_lasting_version && is_saved);
         let content = Content {
             file: self.file,
-            version: state.version,
+            version: lasting.map_or(state.version, lasting_version),
             size: state.size,
         };
         Attributes {

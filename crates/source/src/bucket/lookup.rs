@@ -158,7 +158,7 @@ impl Bucket {
     }
 
     /// The id follows from the version, so that a disk cache finds its blocks after a restart.
-    fn refer_to_file(&self, path: &Path, stored: Stored) -> Arc<FileNode> {
+    pub(super) fn refer_to_file(&self, path: &Path, stored: Stored) -> Arc<FileNode> {
         let parts = [path.as_ref(), stored.tag()].map(str::as_bytes);
         let wanted = FileId(fingerprint(&[
             parts[0],
@@ -170,7 +170,7 @@ impl Bucket {
         match nodes.file_at(path.as_ref()) {
             Some(node) if nodes.refer(node.id) => node,
             _ => nodes.add_file(path.as_ref(), wanted, |id, file| {
-                FileNode::new(id, file, path.clone(), Some(stored), posix)
+                FileNode::new(self, id, file, path.clone(), Some(stored), posix)
             }),
         }
     }

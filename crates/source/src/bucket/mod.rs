@@ -14,6 +14,7 @@ mod lookup;
 mod names;
 mod nodes;
 mod posix;
+mod put;
 mod save;
 mod stat_ahead;
 mod unsaved;
@@ -59,6 +60,9 @@ pub struct Bucket {
     /// The same bucket.
     store: Store,
     behaviour: Behaviour,
+    prefix: String,
+    /// A saved file's version follows from its object alone.
+    has_lasting_versions: bool,
     staging: Arc<Path>,
     /// What a directory shows: it belongs to whoever mounted, and dates from then.
     mounted: Posix,
@@ -81,6 +85,35 @@ impl Bucket {
         options: &BucketOptions,
     ) -> Result<Arc<Self>, ObjectError> {
         let s3 = options.s3.clone().map_or_else(S3Options::from_env, Ok)?;
+        let bucket = Self::new(name, options, &s3, false)?;
+        bucket.s3.probe(&bucket.prefix, s3.wait_for_server).await?;
+        bucket.report_kept_files().await;
+        Ok(bucket)
+    }
+
+    /// Does not wait for the server. A saved file has the same [`Version`](crate::Version) in
+    /// every mount and under every name, so that it can be compared with one that was noted.
+    pub async fn without_connecting(
+        name: &BucketName,
+        options: &BucketOptions,
+    ) -> Result<Arc<Self>, ObjectError> {
+        let s3 = options.s3.clone().map_or_else(S3Options::from_env, Ok)?;
+        let bucket = Self::new(name, options, &s3, true)?;
+        bucket.report_kept_files().await;
+        Ok(bucket)
+    }
+
+    /// Fails unless the bucket can be listed, and soon if no connection can be made.
+    pub async fn probe(&self) -> Result<(), ObjectError> {
+        self.s3.probe(&self.prefix, false).await
+    }
+
+    fn new(
+        name: &BucketName,
+        options: &BucketOptions,
+        s3: &S3Options,
+        has_lasting_versions: bool,
+    ) -> Result<Arc<Self>, ObjectError> {
         let path = staging_directory();
         let staging = match options.read_only {
             true => Ok(path.clone()),
@@ -88,8 +121,10 @@ impl Bucket {
         };
         let mounted = Posix::of_mounter();
         let staging = staging.map_err(|cause| ObjectError::Staging { path, cause })?;
-        let s3 = S3::connect(name, &s3).await?;
-        let bucket = Arc::new(Self {
+        let s3 = S3::new(name, s3)?;
+        Ok(Arc::new(Self {
+            prefix: name.prefix().to_owned(),
+            has_lasting_versions,
             staging: staging.into(),
             store: Store::S3(s3.clone()),
             s3,
@@ -108,9 +143,7 @@ impl Bucket {
             uploads: TaskTracker::new(),
             uploaded: AtomicU64::new(0),
             closing: CancellationToken::new(),
-        });
-        bucket.report_kept_files().await;
-        Ok(bucket)
+        }))
     }
 
     /// Names what earlier mounts could not upload, and makes it whole in the background.

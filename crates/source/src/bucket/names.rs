@@ -28,7 +28,7 @@ impl Bucket {
         }
         let mut nodes = self.nodes.lock();
         let node = nodes.add_file(path.as_ref(), FileId(random_id()), |id, file| {
-            FileNode::new(id, file, path.clone(), None, posix)
+            FileNode::new(self, id, file, path.clone(), None, posix)
         });
         nodes.set_unsaved(node.id, true);
         Ok(node)

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use jbod_s3::payload::Replacing;
 use jbod_s3::properties::Properties;
 use jbod_s3::s3::LARGEST_COPY;
@@ -248,6 +248,16 @@ impl Bucket {
         files.retain(|node| node.state.lock().is_left_unsaved());
         let failures = self.finish_all(files).await;
         failures.into_iter().next().map_or(Ok(()), Err)
+    }
+
+    /// Saves every file with changes, open or not.
+    pub(super) async fn save_all(&self) -> Result<()> {
+        let mut open = self.nodes.lock().unsaved("");
+        open.retain(|node| node.state.lock().writers > 0);
+        let closed = self.save_closed("").await;
+        let saving = stream::iter(open).map(|node| async move { self.save(&node).await });
+        let saved = saving.buffer_unordered(FILES_AT_ONCE).try_collect().await;
+        closed.and(saved)
     }
 
     /// Gives every file with changes, open or not, its last upload.

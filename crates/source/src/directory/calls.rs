@@ -16,6 +16,7 @@ use super::listing::OpenDirectory;
 use super::location::path_to;
 use super::names::OwnedNewNode;
 use super::nodes::Name;
+use super::origin::Accept;
 use super::shared::{DirectoryOptions, Shared};
 use super::walk::Walk;
 use super::workers::Rights;
@@ -31,16 +32,26 @@ pub struct DirectorySource(Arc<Shared>);
 impl DirectorySource {
     /// This blocks.
     pub fn open(path: &Path, options: DirectoryOptions) -> Opening {
-        Self::open_as(path, options, false)
+        Self::open_as(path, options, false, None)
+    }
+
+    /// As [`open`](Self::open), but a tree at the path that is not accepted counts as absent.
+    pub fn open_accepting(path: &Path, options: DirectoryOptions, accept: Accept) -> Opening {
+        Self::open_as(path, options, false, Some(accept))
     }
 
     /// As [`open`](Self::open), but files are opened with `O_DIRECT` and `O_SYNC`, and calls block.
     pub fn open_unbuffered(path: &Path, options: DirectoryOptions) -> Opening {
-        Self::open_as(path, options, true)
+        Self::open_as(path, options, true, None)
     }
 
-    fn open_as(path: &Path, options: DirectoryOptions, unbuffered: bool) -> Opening {
-        let shared = Shared::new(path, options, unbuffered);
+    fn open_as(
+        path: &Path,
+        options: DirectoryOptions,
+        unbuffered: bool,
+        accept: Option<Accept>,
+    ) -> Opening {
+        let shared = Shared::new(path, options, unbuffered, accept);
         let shared = shared.map_err(|cause| DirectoryError::Unusable {
             path: path.to_owned(),
             cause,
@@ -51,6 +62,11 @@ impl DirectorySource {
     /// Names this directory in a disk cache, from one mount to the next.
     pub fn storage_id(&self) -> &[u8] {
         &self.0.storage_id
+    }
+
+    /// Fails unless the directory is there, and whatever serves it answers. This blocks.
+    pub fn probe(&self) -> Result<()> {
+        self.0.root.probe()
     }
 
     /// The latest name of a node, relative to the directory.
@@ -242,6 +258,10 @@ impl Source for DirectorySource {
         let name = name.to_owned();
         let remove = move |path| rustix::fs::removexattr(path, name);
         self.change(caller, move |walk| walk.change_xattr(node, remove)).await
+    }
+
+    async fn sync_all(&self, _: Caller) -> Result<()> {
+        super::unsynced::sync_all(&self.0).await
     }
 
     /// Every change has reached the directory already, and is as durable as that makes it. Calls

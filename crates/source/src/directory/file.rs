@@ -12,7 +12,7 @@ use rustix::buffer::spare_capacity;
 use rustix::fs::SeekFrom;
 use rustix::io::{ReadWriteFlags, retry_on_intr};
 
-use super::nodes::Node;
+use super::nodes::{Known, Node};
 use super::shared::Shared;
 use super::status::{Freshness, Status};
 use super::workers::Rights;
@@ -39,6 +39,8 @@ struct Open {
     node: NodeId,
     id: FileId,
     numbered: bool,
+    /// Whether a `syncfs` of the top reaches it.
+    is_synced_with_top: bool,
 }
 
 impl OpenFile {
@@ -51,6 +53,8 @@ impl OpenFile {
     ) -> Self {
         let (node, id) = (attributes.node, attributes.content.file);
         let known = shared.nodes().known(node);
+        let top = shared.nodes().known(NodeId::ROOT);
+        let is_beside_top = |it: Known| top.is_ok_and(|top| it.status.is_beside(&top.status));
         Self {
             writable: flags.intersects(OFlags::RWMODE),
             anchored: known
@@ -62,6 +66,7 @@ impl OpenFile {
                 node,
                 id,
                 numbered: known.is_ok_and(|it| it.numbered),
+                is_synced_with_top: known.is_ok_and(|it| it.numbered && is_beside_top(it)),
             })),
         }
     }
@@ -117,6 +122,9 @@ impl Open {
         let acting = self.shared.workers.act(&self.rights)?;
         let outcome = change(&self.file);
         drop(acting);
+        if !self.is_synced_with_top {
+            self.shared.unsynced.note(&self.shared, self.node);
+        }
         // A reader of another link may have come in between.
         self.drop_possible_links(&before);
         let (outcome, after) = (outcome?, Status::of(&self.file, Freshness::Usual)?);

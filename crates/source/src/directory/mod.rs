@@ -24,14 +24,17 @@ mod mounts;
 mod names;
 mod nodes;
 mod opening;
+mod origin;
 mod retries;
 mod root;
 mod shared;
 mod status;
+mod unsynced;
 mod walk;
 mod workers;
 
 pub use calls::DirectorySource;
 pub use error::DirectoryError;
 pub use location::{leads_through, refuse_inside, resolve};
+pub use origin::{Accept, Origin};
 pub use shared::{DEFAULT_BLOCK_SIZE, DirectoryOptions};

@@ -12,6 +12,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+use super::origin::Origin;
 use super::status::Status;
 use crate::random_id;
 
@@ -236,6 +237,17 @@ impl Mounts {
         // A Btrfs subvolume has a device of its own.
         let found = mounted().find(|(_, it)| it.mount.device == device.as_bytes());
         Some(found.or_else(|| mounted().next())?.0.clone())
+    }
+
+    pub fn origin(&self, path: &Path, file: &Status) -> Origin {
+        let mount_point = self.point_of(path, file).unwrap_or_default();
+        let mount = self.points.get(&mount_point).map(|it| &it.mount);
+        let named = mount.filter(|it| it.names_its_tree());
+        Origin {
+            path: path.to_owned(),
+            address: named.map(|it| it.source.clone()).unwrap_or_default(),
+            mount_point,
+        }
     }
 
     /// Tells the mounted tree that the file at `path` is in from others that were or will be there.

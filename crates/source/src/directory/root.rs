@@ -19,6 +19,7 @@ use super::devices::Devices;
 use super::location::{absolute, path_to};
 use super::mounts::Mounts;
 use super::nodes::{Known, Nodes};
+use super::origin::Accept;
 use super::status::{Freshness, Status};
 use crate::{Errno, FileId, OFlags, Result, fingerprint, random_id};
 
@@ -29,6 +30,7 @@ pub struct Root {
     path: PathBuf,
     /// The directory itself, if the path is not to be followed.
     pinned: Option<Arc<OwnedFd>>,
+    accept: Option<Accept>,
     pub devices: Devices,
     pub nodes: Nodes,
     /// Never held during a call on the source.
@@ -63,7 +65,11 @@ pub struct Top {
 
 impl Root {
     /// Also returns what names the tree in a disk cache, from one mount to the next.
-    pub fn new(given: &Path, follows_path: bool) -> io::Result<(Self, Vec<u8>)> {
+    pub fn new(
+        given: &Path,
+        follows_path: bool,
+        accept: Option<Accept>,
+    ) -> io::Result<(Self, Vec<u8>)> {
         let path = absolute(given)?;
         let directory = Arc::new(open_directory(&path)?);
         let status = Status::of(&*directory, Freshness::Usual)?;
@@ -71,6 +77,9 @@ impl Root {
         let mut mounts = Mounts::new();
         let real = real_path(&directory)?;
         mounts.set_top(&real);
+        if (accept.as_ref()).is_some_and(|accept| !accept(&mounts.origin(&real, &status))) {
+            return Err(ABSENT.into());
+        }
         let mount = mounts.describe(&real, &status);
         let devices = Devices::new(status.device);
         let mut tree = Tree::new(&real, &mount, status, &devices, kind)?;
@@ -81,6 +90,7 @@ impl Root {
         let root = Self {
             path,
             pinned: (!follows_path).then_some(directory),
+            accept,
             devices,
             nodes: Nodes::new(tree.known),
             state: Mutex::new(State {
@@ -158,6 +168,9 @@ impl Root {
             state.mounts.report(&point);
             return Err(ABSENT);
         }
+        if (self.accept.as_ref()).is_some_and(|it| !it(&state.mounts.origin(&real, &status))) {
+            return Err(ABSENT);
+        }
         let mount = state.mounts.describe(&real, &status);
         let salt = fingerprint(&[&mount]) ^ state.first_mount;
         self.devices.start_over(status.device, salt as u64);
@@ -172,6 +185,14 @@ impl Root {
         let top = state.top(directory);
         drop((state, last));
         Ok(Some(top))
+    }
+
+    /// Fails unless the top is there, and whatever serves it answers now.
+    pub fn probe(&self) -> Result<()> {
+        let top = self.top()?.directory;
+        // sshfs answers this from a cache of its own, and asks its server about space.
+        Status::of(&*top, Freshness::Now)?;
+        rustix::fs::fstatfs(&top).map(drop)
     }
 
     /// The state of the mounts, to hand to [`check_below`](Self::check_below).

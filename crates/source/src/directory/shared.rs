@@ -14,9 +14,11 @@ use super::changes::Changes;
 use super::handles::DirectoryHandles;
 use super::just_opened::{self, JustOpened};
 use super::nodes::{Name, Nodes};
+use super::origin::Accept;
 use super::retries::Retries;
 use super::root::Root;
 use super::status::Status;
+use super::unsynced::Unsynced;
 use super::workers::Workers;
 use crate::{Attributes, FileId, Kind, NodeId, Observer, Result};
 
@@ -46,14 +48,21 @@ pub struct Shared {
     pub ahead: Ahead,
     pub just_opened: JustOpened,
     pub ages: Ages,
+    pub unsynced: Unsynced,
+    pub syncing: tokio::sync::Mutex<()>,
     aliases: Mutex<Aliases>,
     observer: OnceLock<Arc<dyn Observer>>,
 }
 
 impl Shared {
     /// This blocks.
-    pub fn new(path: &Path, options: DirectoryOptions, unbuffered: bool) -> io::Result<Self> {
-        let (root, storage_id) = Root::new(path, options.follows_path)?;
+    pub fn new(
+        path: &Path,
+        options: DirectoryOptions,
+        unbuffered: bool,
+        accept: Option<Accept>,
+    ) -> io::Result<Self> {
+        let (root, storage_id) = Root::new(path, options.follows_path, accept)?;
         Ok(Self {
             root,
             options,
@@ -65,6 +74,8 @@ impl Shared {
             ahead: Ahead::default(),
             just_opened: JustOpened::default(),
             ages: Ages::default(),
+            unsynced: Unsynced::default(),
+            syncing: Default::default(),
             aliases: Mutex::new(Aliases::new(&storage_id)),
             observer: OnceLock::new(),
             storage_id,
