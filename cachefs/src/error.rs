@@ -116,6 +116,10 @@ pub enum Error {
     #[error(transparent)]
     DiskCache(Box<dyn std::error::Error + Send + Sync>),
 
+    /// A source cannot be shared, or a share cannot be reached.
+    #[error(transparent)]
+    Share(Box<dyn std::error::Error + Send + Sync>),
+
     /// The bucket failed.
     #[error(transparent)]
     Bucket(#[from] jbod_s3::ObjectError),
@@ -127,11 +131,12 @@ pub enum Error {
 
 impl From<jbod_source::CloseError> for Error {
     fn from(error: jbod_source::CloseError) -> Self {
-        use jbod_source::CloseError::{Bucket, FileSystem, Store, Volume};
+        use jbod_source::CloseError::{Bucket, FileSystem, Share, Store, Volume};
         match error {
             FileSystem(error) => error.into(),
             Volume(error) => error.into(),
             Bucket(error) => error.into(),
+            Share(message) => Self::Share(message.into()),
             Store(error) => Self::DiskCache(error.into()),
         }
     }

@@ -1,7 +1,7 @@
 //! Changes of attributes, and the setuid and setgid bits that a change drops, as on ext4.
 //!
-//! The kernel always leaves us the setgid bit of a file that its group may not execute. If it
-//! [skips opens](super::handshake::Terms::skips_opens) it leaves us all of them, and in return
+//! The kernel always leaves us the setgid bit of a file that its group may not execute. It may
+//! [leave us all of them](super::handshake::Terms::leaves_set_id), and in return
 //! stops asking for a file's capabilities before each write. Those it still removes itself.
 
 use fuser::FileHandle;
@@ -74,7 +74,7 @@ impl Tree {
         is_told: bool,
     ) -> Option<u16> {
         let is_owner = caller.uid == before.uid;
-        if self.terms().skips_opens {
+        if self.terms().leaves_set_id {
             // A write drops the bits itself, so this is for the sake of `chown(-1, -1)`.
             let may_be_write = self.inodes.take_loss_of_capabilities(before.node, caller);
             let is_chown = is_nothing(changes) && !may_be_write && (is_owner || caller.uid == 0);

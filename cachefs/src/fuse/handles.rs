@@ -32,6 +32,10 @@ impl<T: ?Sized> Handles<T> {
         self.open.lock().get(&handle.0).cloned().ok_or(Errno::BADF)
     }
 
+    pub fn all(&self) -> Vec<Arc<T>> {
+        self.open.lock().values().cloned().collect()
+    }
+
     pub fn remove(&self, handle: FileHandle) -> Result<Arc<T>> {
         self.open.lock().remove(&handle.0).ok_or(Errno::BADF)
     }

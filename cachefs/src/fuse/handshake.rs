@@ -13,11 +13,15 @@ const BACKGROUND_REQUESTS: u16 = 32;
 pub(super) struct Terms {
     /// Files are opened past the page cache.
     pub direct: bool,
+    /// A file that is opened so can still be mapped.
+    pub maps_direct: bool,
     /// The kernel opens directories without a word to us, and keeps their listings. It gets the
     /// attributes with the names.
     pub keeps_listings: bool,
-    /// The kernel opens and closes files without a word to us, and leaves set-id bits to us.
+    /// The kernel opens and closes files without a word to us.
     pub skips_opens: bool,
+    /// The kernel leaves set-id bits to us.
+    pub leaves_set_id: bool,
 }
 
 pub(super) fn agree(
@@ -35,6 +39,8 @@ pub(super) fn agree(
     let keeps_listings = behaviour.exclusive && offered.contains(listings | opens);
     // Any file may then be mapped. Were its pages out of our reach, none could show its holes.
     let skips_opens = keeps_listings && *WAITS_FOR_PAGES;
+    let sharing = source.sharing();
+    let shares_on_5_11 = sharing.filter(|_| offered.contains(InitFlags::FUSE_HANDLE_KILLPRIV_V2));
 
     let mut wanted = InitFlags::FUSE_PARALLEL_DIROPS;
     wanted.set(InitFlags::FUSE_CACHE_SYMLINKS, behaviour.exclusive);
@@ -44,16 +50,25 @@ pub(super) fn agree(
         !behaviour.exclusive && !behaviour.literal,
     );
     wanted.set(InitFlags::FUSE_POSIX_ACL, source.has_acls());
-    wanted.set(mappable, direct);
+    wanted.set(mappable, direct || sharing.is_some());
     wanted.set(listings, keeps_listings);
     wanted.set(opens, skips_opens);
+    if sharing.is_some() {
+        wanted |= InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS;
+    }
+    if let Some(sharing) = shares_on_5_11 {
+        wanted |= InitFlags::FUSE_HANDLE_KILLPRIV_V2;
+        wanted.set(InitFlags::FUSE_DO_READDIRPLUS, sharing.lists_attributes());
+    }
     // The mount works without any of these.
     let _ = config.add_capabilities(wanted & offered);
     let _ = config.set_max_write(LARGEST_WRITE);
     let _ = config.set_max_background(BACKGROUND_REQUESTS);
     Terms {
         direct: direct || behaviour.literal,
+        maps_direct: offered.contains(mappable),
         keeps_listings,
         skips_opens,
+        leaves_set_id: skips_opens || shares_on_5_11.is_some(),
     }
 }

@@ -38,6 +38,8 @@ struct Cached {
     /// A hole has to be read into the page cache before a mapping can fill it.
     was_paged_in: bool,
     was_written: bool,
+    /// On a shared mount, how often the kernel has filled pages since they were last dropped.
+    page_ins: u32,
     /// The kernel may trust attributes by which the file is all hole.
     was_shown_as_hole: bool,
     /// The directory in whose listing the kernel was last shown it.
@@ -86,6 +88,31 @@ impl Inodes {
                 listed_in: cached.listed_in,
             })
         })
+    }
+
+    pub(super) fn count_page_in(&self, node: NodeId) {
+        self.update(node, |Inode { cached, .. }| {
+            cached.page_ins = cached.page_ins.wrapping_add(1).max(1);
+        });
+    }
+
+    /// `None` if the kernel has no page of the file.
+    pub(super) fn page_ins(&self, node: NodeId) -> Option<u32> {
+        let known = self.known.lock();
+        Some(known.get(&node)?.cached.page_ins).filter(|&it| it > 0)
+    }
+
+    /// The pages of so many [`page_ins`](Self::page_ins) have gone.
+    pub(super) fn dropped_pages(&self, node: NodeId, page_ins: u32) {
+        self.update(node, |Inode { cached, .. }| {
+            if cached.page_ins == page_ins {
+                cached.page_ins = 0;
+            }
+        });
+    }
+
+    pub(super) fn is_referenced(&self, node: NodeId) -> bool {
+        self.look(node, |inode| inode.references > 0)
     }
 
     pub(super) fn written(&self, node: NodeId) {

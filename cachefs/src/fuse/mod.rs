@@ -14,6 +14,7 @@ mod replies;
 mod requests;
 mod scan;
 mod server;
+mod shared;
 #[cfg(test)]
 mod tests;
 mod tree;

@@ -68,6 +68,25 @@ pub(super) fn pending_signal(thread: u32) -> Option<Signal> {
     Status::of(thread)?.signal()
 }
 
+/// Whether the kernel has chosen this thread to take a signal. One that was sent to its whole
+/// process goes to the first thread, unless that blocks it; which other gets it then is not shown.
+pub(super) fn is_signalled(thread: u32) -> bool {
+    let Some(status) = Status::of(thread) else {
+        return false;
+    };
+    let taken = |set| status.mask(set) & !status.mask("SigBlk");
+    let is_the_only_taker = || {
+        let threads = fs::read_dir(format!("/proc/{thread}/task")).into_iter();
+        let threads = threads.flatten().flatten();
+        let others = threads.filter_map(|it| it.file_name().to_str()?.parse().ok());
+        let others = others.filter(|&it| it != thread).filter_map(Status::of);
+        others.fold(taken("ShdPnd"), |left, it| left & it.mask("SigBlk")) != 0
+    };
+    taken("SigPnd") != 0
+        || taken("ShdPnd") != 0
+            && (status.field("Tgid").parse() == Ok(thread) || is_the_only_taker())
+}
+
 /// Whether a file of `group` keeps its setgid bit when `caller` changes it.
 pub(super) fn keeps_setgid(caller: Caller, group: u32) -> bool {
     caller.gid == group

@@ -1,15 +1,18 @@
 //! Puts a source's results into the kernel's replies.
 
 use std::any::Any;
+use std::ffi::OsStr;
 use std::time::Duration;
 
 use bytes::Bytes;
 use fuser::{
     FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
-    ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLock,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr,
 };
-use jbod_source::{Attributes, Entry, Errno, Kind, NodeId, Result, Space};
+use jbod_source::{Attributes, Entry, Errno, Kind, Lock, NodeId, Result, Space};
+
+use super::shared::lock_type;
 
 /// The kernel's wait for one result, of whatever type.
 pub(super) trait Refuse: Any + Send {
@@ -29,7 +32,12 @@ pub(super) trait Answer: Send + Sized + 'static {
     }
 
     /// The attributes that the kernel gets with `value`.
-    fn shows(_value: &Self::Value) -> impl Iterator<Item = &Attributes> {
+    fn shows(_value: &Self::Value) -> impl Iterator<Item = &Attributes> + Clone {
+        std::iter::empty()
+    }
+
+    /// The names of a listing that the kernel takes as if it had looked them up.
+    fn resolves(_value: &Self::Value) -> impl Iterator<Item = &OsStr> + Clone {
         std::iter::empty()
     }
 }
@@ -75,7 +83,7 @@ macro_rules! answers {
         }
     };
     (@shows $value:ty, $body:expr) => {
-        fn shows(value: &$value) -> impl Iterator<Item = &Attributes> {
+        fn shows(value: &$value) -> impl Iterator<Item = &Attributes> + Clone {
             let shows: fn(&$value) -> Option<&Attributes> = $body;
             shows(value).into_iter()
         }
@@ -119,6 +127,10 @@ answers! {
         Xattr::Bytes(bytes) => reply.data(&bytes),
     };
     ReplyDirectory, Vec<Entry> => |reply, entries, _| list(reply, entries);
+    ReplyLock, Option<Lock> => |reply, found, _| match found {
+        Some(it) => reply.locked(it.first, it.last, lock_type(it.kind), it.pid),
+        None => reply.locked(0, 0, libc::F_UNLCK, 0),
+    };
     ReplyStatfs, Space => |reply, space, _| statfs(reply, space);
 }
 
@@ -157,8 +169,13 @@ impl Answer for ReplyDirectoryPlus {
         (named.map(|it| it.entry.node).collect(), None)
     }
 
-    fn shows(listed: &Vec<Listed>) -> impl Iterator<Item = &Attributes> {
+    fn shows(listed: &Vec<Listed>) -> impl Iterator<Item = &Attributes> + Clone {
         listed.iter().filter_map(|it| it.attributes.as_ref())
+    }
+
+    fn resolves(listed: &Vec<Listed>) -> impl Iterator<Item = &OsStr> + Clone {
+        let described = listed.iter().filter(|it| it.attributes.is_some());
+        described.map(|it| &*it.entry.name)
     }
 }
 

@@ -1,6 +1,6 @@
 //! The kernel's requests, each decoded and handed to the tree.
 //!
-//! Locks, and permission checks outside a literal source, are left to the kernel.
+//! Permission checks outside a literal source, and locks outside a shared one, are left to the kernel.
 
 use std::ffi::OsStr;
 use std::io;
@@ -13,8 +13,8 @@ use std::time::{Duration, SystemTime};
 use fuser::{
     AccessFlags, BsdFileFlags, FileHandle, FopenFlags, INodeNo, IoctlFlags, KernelConfig,
     LockOwner, OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLock, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 use jbod_device::spare;
 use jbod_source::{
@@ -28,6 +28,7 @@ use super::handshake;
 use super::process::keeps_set_id;
 use super::replies::{Answer, Xattr, is_all_hole};
 use super::server::Server;
+use super::shared::LockRequest;
 use super::tree::{Target, Tree};
 
 /// The room that a short name takes in a listing.
@@ -157,6 +158,7 @@ impl fuser::Filesystem for Adapter {
         }
         let effect = match self.0.tree.terms().skips_opens {
             true => Action::Resolve.at(&[&at]),
+            false if self.0.tree.is_shared => Effect { node: Some(id(parent)), ..Action::Query.at(&[&at]) },
             false => Action::Query.on(id(parent)),
         };
         self.serve(Call::Lookup, effect.asking(name), request, reply, move |tree, caller| async move {
@@ -175,6 +177,9 @@ impl fuser::Filesystem for Adapter {
         self.serve(call, Action::Query.on(id(node)), request, reply, move |tree, caller| async move {
             let ask = || tree.observed(tree.source.attributes(caller, id(node)));
             let found = ask().await?;
+            if tree.is_shared {
+                server.page_drops.wait(id(node)).await;
+            }
             if !is_all_hole(&found) || !tree.inodes.may_have_dirty_holes(id(node)) || server.writeback.is_caller(caller.pid) {
                 return Ok(found);
             }
@@ -253,7 +258,7 @@ impl fuser::Filesystem for Adapter {
         }
         let at = Name::new(id(parent), name);
         self.serve(Call::Open, Action::Create.at(&[&at]), request, reply, move |tree, caller| async move {
-            tree.create_and_open(caller, at.place(), permissions(mode), open_flags(flags)).await
+            tree.create_or_open(caller, at.place(), permissions(mode), OFlags::from_bits_retain(flags as u32)).await
         });
     }
 
@@ -287,7 +292,8 @@ impl fuser::Filesystem for Adapter {
         let flags = RenameFlags::from_bits_retain(flags.bits());
         let server = self.0.clone();
         self.serve(Call::Rename, Action::Remove.at(&[&from, &to]), request, reply, move |tree, caller| async move {
-            tree.removed(tree.source.rename(caller, from.place(), to.place(), flags).await?);
+            let rename = async { tree.source.rename(caller, from.place(), to.place(), flags).await.map(|gone| tree.removed(gone)) };
+            server.renaming(&from, &to, flags, rename).await?;
             if parent != new_parent {
                 server.drop_listing_at(caller, to.place()).await;
                 if flags.contains(RenameFlags::EXCHANGE) {
@@ -345,13 +351,14 @@ impl fuser::Filesystem for Adapter {
         self.start(Call::Other, action.on(id(node)), request, reply, move |tree, caller| async move {
             if tree.terms().skips_opens {
                 tree.inodes.written(id(node));
-                if origin.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) && tree.drop_set_id(caller, id(node), |_| false).await? {
-                    server.drop_attributes(id(node));
-                }
+            }
+            let drops_set_id = origin.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) && (tree.terms().skips_opens || tree.is_shared);
+            if drops_set_id && tree.drop_set_id(caller, id(node), |_| false).await? {
+                server.drop_attributes(id(node));
             }
             let written = tree.write(caller, target, offset, data, appending).await?;
             // The kernel follows a synchronous write with an fsync only where it has a page cache.
-            if flags.0 & libc::O_DSYNC != 0 && tree.terms().direct {
+            if flags.0 & libc::O_DSYNC != 0 && tree.file(caller, target).await?.is_direct {
                 let synced = tree.sync(caller, target, flags.0 & libc::O_SYNC != libc::O_SYNC).await;
                 synced.inspect_err(|_| tree.source.unacknowledged(id(node)))?;
             }
@@ -367,7 +374,7 @@ impl fuser::Filesystem for Adapter {
         let server = self.0.clone();
         self.serve(Call::Other, Action::Allocate.on(id(node)).moving(len), request, reply, move |tree, caller| async move {
             let end = offset.checked_add(len).ok_or(Errno::FBIG)?;
-            if tree.terms().skips_opens && tree.drop_set_id(caller, id(node), keeps_set_id).await? {
+            if tree.terms().leaves_set_id && tree.drop_set_id(caller, id(node), keeps_set_id).await? {
                 server.drop_attributes(id(node));
             }
             tree.file(caller, target(node, handle)).await?.content.allocate(offset..end, mode).await
@@ -387,15 +394,23 @@ impl fuser::Filesystem for Adapter {
         });
     }
 
-    fn flush(&self, request: &Request, node: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+    fn flush(&self, request: &Request, node: INodeNo, handle: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
         let effect = Action::Close.on(id(node)).moving(self.0.tree.size_of(target(node, handle)));
+        let locks = self.0.locks.clone();
         self.serve(Call::Flush, effect, request, reply, move |tree, caller| async move {
-            if !tree.behaviour.flush_on_close {
-                // The kernel stops asking, yet still writes mapped pages out on close.
-                return Err(Errno::NOSYS);
-            }
-            tree.file(caller, target(node, handle)).await?.content.source().flush().await
+            let flushed = tree.flush(caller, target(node, handle)).await;
+            locks.closed(id(node), owner).await;
+            flushed
         });
+    }
+
+    fn getlk(&self, request: &Request, node: INodeNo, handle: FileHandle, owner: LockOwner, first: u64, last: u64, kind: i32, pid: u32, reply: ReplyLock) {
+        let (locks, wanted) = (self.0.locks.clone(), LockRequest::new(request, id(node), handle, owner, [first, last], kind, pid));
+        self.serve(Call::Other, Action::Query.on(id(node)), request, reply, move |_, _| async move { locks.test(wanted).await });
+    }
+
+    fn setlk(&self, request: &Request, node: INodeNo, handle: FileHandle, owner: LockOwner, first: u64, last: u64, kind: i32, pid: u32, waits: bool, reply: ReplyEmpty) {
+        self.0.locks.set(LockRequest::new(request, id(node), handle, owner, [first, last], kind, pid), waits, reply);
     }
 
     fn fsync(&self, request: &Request, node: INodeNo, handle: FileHandle, data_only: bool, reply: ReplyEmpty) {
@@ -409,7 +424,9 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn release(&self, request: &Request, node: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>, _: bool, reply: ReplyEmpty) {
+        let locks = self.0.locks.clone();
         self.serve(Call::Release, Action::Release.on(id(node)), request, reply, move |tree, _| async move {
+            locks.released(id(node), handle).await;
             tree.release(handle)
         });
     }
@@ -430,13 +447,13 @@ impl fuser::Filesystem for Adapter {
         });
     }
 
-    fn readdirplus(&self, request: &Request, node: INodeNo, _: FileHandle, cookie: u64, reply: ReplyDirectoryPlus) {
+    fn readdirplus(&self, request: &Request, node: INodeNo, handle: FileHandle, cookie: u64, reply: ReplyDirectoryPlus) {
         let room = reply.remaining_capacity();
         if cookie == 0 {
             self.0.scan.listed(id(node));
         }
         self.serve(Call::ReadDirectory, Action::Query.on(id(node)), request, reply, move |tree, caller| async move {
-            tree.list(caller, id(node), cookie, room).await
+            tree.list(caller, target(node, handle), cookie, room).await
         });
     }
 

@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::os::fd::RawFd;
+use std::os::fd::{BorrowedFd, RawFd};
 use std::path::Path;
 use std::pin::{Pin, pin};
 use std::sync::{Arc, OnceLock, Weak};
@@ -19,6 +19,7 @@ use super::effect::{Action, Effect};
 use super::poller::Poller;
 use super::replies::{Answer, Handle, is_all_hole};
 use super::scan::Scan;
+use super::shared::{Locks, PageDrops, Recaller};
 use super::tree::{Target, Tree};
 use super::watchdog::{Timeout, Watchdog};
 use super::writeback::Writeback;
@@ -33,6 +34,10 @@ pub(crate) struct Server {
     pub writeback: Writeback,
     /// Set after the kernel's handshake.
     pub kernel: Arc<OnceLock<Notifier>>,
+    /// The descriptor that `kernel` keeps open.
+    connection: OnceLock<RawFd>,
+    pub(super) locks: Arc<Locks>,
+    pub(super) page_drops: PageDrops,
     pub(super) dispatcher: Dispatcher,
     pub(super) poller: Poller,
     pub(super) scan: Arc<Scan>,
@@ -43,6 +48,14 @@ pub(crate) struct Server {
     has_ended: (Mutex<bool>, Condvar),
 }
 
+/// How long the kernel may keep an answer.
+#[derive(Clone, Copy)]
+struct Trust {
+    ttl: Duration,
+    /// When the request began, if a recall may overtake it.
+    since: Option<Instant>,
+}
+
 impl Server {
     /// This blocks. `name` is the source's, and `point` is where it is about to be mounted.
     pub fn new(
@@ -51,12 +64,15 @@ impl Server {
         point: &Path,
         timeout: Timeout,
         dirsync: bool,
-    ) -> io::Result<Self> {
+    ) -> io::Result<Arc<Self>> {
         let kernel = Arc::default();
         tree.source.prune_with(pruner(Arc::downgrade(&kernel)));
-        Ok(Self {
+        let this = Arc::new(Self {
             writeback: Writeback::start(point)?,
             kernel,
+            connection: OnceLock::new(),
+            locks: Locks::new(tree.clone()),
+            page_drops: PageDrops::default(),
             dispatcher: Dispatcher::new(tree.behaviour.literal),
             poller: Poller::default(),
             watchdog: Watchdog::start(tree.source.clone(), name, timeout)?,
@@ -64,14 +80,26 @@ impl Server {
             dirsync,
             has_ended: Default::default(),
             tree,
-        })
+        });
+        if let Some(sharing) = this.tree.source.sharing() {
+            sharing.recall_with(Arc::new(Recaller(Arc::downgrade(&this))));
+        }
+        Ok(this)
     }
 
     /// Lets threads poll the kernel's `connection`, which must stay open while requests come.
     pub fn poll_on(&self, connection: RawFd) {
+        let _ = self.connection.set(connection);
         if !self.tree.behaviour.literal {
             self.poller.poll_on(connection);
         }
+    }
+
+    /// `None` before the kernel's handshake.
+    pub(super) fn connection(&self) -> Option<BorrowedFd<'_>> {
+        let connection = *self.kernel.get().and(self.connection.get())?;
+        // SAFETY: the notifier in `kernel` keeps it open for as long as `self` lives.
+        Some(unsafe { BorrowedFd::borrow_raw(connection) })
     }
 
     pub fn timeout(&self) -> Duration {
@@ -89,6 +117,7 @@ impl Server {
     ) {
         let is_volatile = effect.nodes().any(|it| self.tree.source.is_volatile(it));
         let ttl = if is_volatile { Duration::ZERO } else { ttl };
+        let trust = self.trust(&effect, ttl);
         let mut work = pin!(async {
             let value = work.await.inspect_err(|&it| self.refused(&effect, it))?;
             let changed_names = effect.names.iter().filter(|_| effect.action.changes());
@@ -105,7 +134,7 @@ impl Server {
         if begins_unwatched {
             let first = poll_fn(|context| Poll::Ready(work.as_mut().poll(context))).await;
             if let Poll::Ready(result) = first {
-                return self.answer(reply, result, ttl);
+                return self.answer(&effect, reply, result, trust);
             }
         }
         let watched = self
@@ -128,7 +157,7 @@ impl Server {
                 .await
             };
         match watched.finish::<R>(result.as_ref().err().copied()) {
-            Some(reply) => self.answer(reply, result, ttl),
+            Some(reply) => self.answer(&effect, reply, result, trust),
             None => {
                 result.iter().for_each(|value| self.take_back::<R>(value));
                 self.invalidate(&effect);
@@ -136,10 +165,30 @@ impl Server {
         }
     }
 
-    fn answer<R: Answer>(&self, reply: R, result: Result<R::Value>, ttl: Duration) {
+    fn trust(&self, effect: &Effect, ttl: Duration) -> Trust {
+        match self
+            .tree
+            .is_shared
+            .then(|| self.tree.source.sharing())
+            .flatten()
+        {
+            None => Trust { ttl, since: None },
+            Some(sharing) if effect.action == Action::Query => Trust {
+                since: Some(Instant::now()),
+                ttl: ttl.min(sharing.lease_left()),
+            },
+            // The kernel would take the outcome of a change even after a recall of it.
+            Some(_) => Trust {
+                ttl: Duration::ZERO,
+                since: None,
+            },
+        }
+    }
+
+    fn answer<R: Answer>(&self, effect: &Effect, reply: R, result: Result<R::Value>, trust: Trust) {
         let (inodes, mut may_change) = (&self.tree.inodes, false);
         if let Ok(value) = &result {
-            if self.tree.terms().keeps_listings {
+            if self.tree.terms().keeps_listings || self.tree.is_shared {
                 R::grants(value)
                     .0
                     .into_iter()
@@ -151,8 +200,15 @@ impl Server {
             }
             may_change |= R::shows(value).any(|it| self.tree.source.is_volatile(it.node));
         }
-        let ttl = ttl.saturating_sub(self.tree.source.answer_age());
-        reply.answer(result, if may_change { Duration::ZERO } else { ttl });
+        let ttl = trust.ttl.saturating_sub(self.tree.source.answer_age());
+        let mut ttl = if may_change { Duration::ZERO } else { ttl };
+        if let (Some(since), Ok(value)) = (trust.since, &result) {
+            let listed = R::resolves(value).filter_map(|name| Some((effect.node?, name)));
+            let names = effect.names.iter().map(|it| (it.0, &*it.1)).chain(listed);
+            let nodes = R::shows(value).map(|it| it.node);
+            ttl = self.tree.trusted.grant(since, ttl, nodes, names);
+        }
+        reply.answer(result, ttl);
     }
 
     /// A kernel that skips opens lets any file be mapped for writing, one of a snapshot too. It
@@ -191,6 +247,9 @@ impl Server {
         len: usize,
     ) -> Result<Bytes> {
         let file = self.tree.file(caller, target).await?;
+        if self.tree.is_shared {
+            self.tree.inodes.count_page_in(target.node);
+        }
         if let Some(first) = self.tree.inodes.paged_in(target.node) {
             if first.was_shown_as_hole {
                 self.drop_attributes(target.node);
@@ -326,6 +385,7 @@ impl Server {
     /// The mount is about to end.
     pub fn stop_soon(&self) {
         self.watchdog.stop_soon();
+        self.locks.stop();
     }
 
     /// Turns further requests away, and waits for those that are running. If it gives up on them,

@@ -58,7 +58,7 @@ impl Fixture {
         };
         let tree = Arc::new(Tree::new(source, cache));
         let server = Server::new(tree, "source", directory.path(), timeout, false);
-        Self(Arc::new(server.unwrap()), directory)
+        Self(server.unwrap(), directory)
     }
 
     fn call(&self, effect: Effect) -> Call {

@@ -1,7 +1,8 @@
 //! One mounted tree: its source, its file cache and what is open. Whatever can show or change a
 //! file's content goes through here, so that the cache learns of it.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -17,6 +18,7 @@ use super::handshake::Terms;
 use super::inodes::Inodes;
 use super::recent::Recent;
 use super::replies::Handle;
+use super::shared::Trusted;
 
 /// The open file that a request is about. Where the kernel skips opens, its handle means nothing.
 #[derive(Clone, Copy)]
@@ -31,11 +33,18 @@ pub(super) struct OpenFile {
     pub content: CachedFile,
     pub node: NodeId,
     mode: OFlags,
+    /// The kernel was told to read and write it past the page cache.
+    pub is_direct: bool,
+    pub may_have_capabilities: AtomicBool,
     /// The largest that the file has been, as far as this handle knows.
     size: AtomicU64,
 }
 
 impl OpenFile {
+    pub fn only_reads(&self) -> bool {
+        !self.mode.intersects(OFlags::RWMODE)
+    }
+
     pub fn size(&self) -> u64 {
         self.size.load(Ordering::Relaxed)
     }
@@ -45,6 +54,9 @@ pub(crate) struct Tree {
     pub(crate) source: Arc<dyn Source>,
     pub(crate) cache: Arc<FileCache>,
     pub(super) behaviour: Behaviour,
+    /// Other machines mount the source too.
+    pub(super) is_shared: bool,
+    pub(super) trusted: Trusted,
     /// The user wants the kernel's page cache, even if the source would bypass it.
     pub(super) uses_page_cache: bool,
     terms: OnceLock<Terms>,
@@ -62,6 +74,8 @@ impl Tree {
         let behaviour = source.behaviour();
         source.report_to(cache.clone());
         Self {
+            is_shared: source.sharing().is_some(),
+            trusted: Trusted::default(),
             uses_page_cache: false,
             terms: OnceLock::new(),
             source,
@@ -138,7 +152,11 @@ impl Tree {
         flags: OFlags,
     ) -> Result<(Attributes, Handle)> {
         let asked = self.cache.now();
-        let opened = self.source.open(caller, node, flags).await?;
+        let opened = match self.source.open(caller, node, flags).await {
+            // Another machine has removed it. This makes the kernel look the name up again.
+            Err(Errno::NOENT) if self.is_shared => Err(Errno::STALE),
+            opened => opened,
+        }?;
         Ok((opened.attributes, self.register(opened, flags, asked)))
     }
 
@@ -161,13 +179,16 @@ impl Tree {
     fn through_cache(&self, opened: Opened, mode: OFlags, asked: Moment) -> (OpenFile, bool) {
         let Attributes { node, content, .. } = opened.attributes;
         let (mut file, unchanged) = self.cache.open(opened.file, content, asked);
-        if self.terms().direct || mode.contains(OFlags::DIRECT) {
+        let is_direct = self.opens_direct(node, mode);
+        if is_direct || mode.contains(OFlags::DIRECT) {
             file.skips_page_cache();
         }
         let file = OpenFile {
             content: file,
             node,
             mode,
+            is_direct,
+            may_have_capabilities: (self.is_shared && content.size > 0).into(),
             size: content.size.into(),
         };
         (file, unchanged)
@@ -203,15 +224,14 @@ impl Tree {
     fn register(&self, opened: Opened, mode: OFlags, asked: Moment) -> Handle {
         let (file, unchanged) = self.through_cache(opened, mode, asked);
         let mut flags = FopenFlags::empty();
-        flags.set(FopenFlags::FOPEN_DIRECT_IO, self.terms().direct);
+        flags.set(FopenFlags::FOPEN_DIRECT_IO, file.is_direct);
         flags.set(
             FopenFlags::FOPEN_KEEP_CACHE,
             unchanged && !self.behaviour.literal,
         );
-        let only_reads = !mode.intersects(OFlags::RWMODE);
         flags.set(
             FopenFlags::FOPEN_NOFLUSH,
-            only_reads && !self.behaviour.literal,
+            file.only_reads() && !self.behaviour.literal && !self.is_shared,
         );
         self.inodes.opened(file.node, mode);
         (self.files.insert(Arc::new(file)), flags)
@@ -221,6 +241,24 @@ impl Tree {
         let file = self.files.remove(handle)?;
         self.inodes.released(file.node, file.mode);
         Ok(())
+    }
+
+    /// Each node that is open, once.
+    pub(super) fn open_nodes(&self) -> Vec<NodeId> {
+        let nodes = self.files.all().into_iter().map(|file| file.node);
+        BTreeSet::from_iter(nodes).into_iter().collect()
+    }
+
+    /// A descriptor of the file is being closed.
+    pub(super) async fn flush(&self, caller: Caller, target: Target) -> Result<()> {
+        if !self.behaviour.flush_on_close {
+            // The kernel stops asking after `ENOSYS`, yet still writes mapped pages out on close.
+            return self.is_shared.then_some(()).ok_or(Errno::NOSYS);
+        }
+        match self.file(caller, target).await? {
+            file if self.is_shared && file.only_reads() => Ok(()),
+            file => file.content.source().flush().await,
+        }
     }
 
     /// How much the source may have to write to make the file durable.
@@ -254,6 +292,10 @@ impl Tree {
     ) -> Result<usize> {
         let write = async {
             let open = self.file(caller, target).await?;
+            self.drop_capabilities(caller, &open).await?;
+            if self.is_shared && !open.is_direct {
+                self.inodes.count_page_in(open.node);
+            }
             let end = offset.saturating_add(data.len() as u64);
             open.size.fetch_max(end, Ordering::Relaxed);
             match appending {
@@ -282,6 +324,7 @@ impl Tree {
     pub(super) async fn open_directory(&self, caller: Caller, node: NodeId) -> Result<Handle> {
         let directory = self.source.open_directory(caller, node).await?;
         let flags = match directory.listing() {
+            _ if self.is_shared => FopenFlags::empty(),
             Listing::Uncached => FopenFlags::empty(),
             Listing::Renewed => FopenFlags::FOPEN_CACHE_DIR,
             Listing::Kept => FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE,

@@ -59,12 +59,13 @@ impl Mount {
         let Behaviour {
             literal, exclusive, ..
         } = tree.source.behaviour();
+        let is_shared = tree.source.sharing().is_some();
         let (name, path, served) = (name.to_owned(), point.path().to_owned(), tree.clone());
         tree.inodes.set_read_only(settings.read_only);
         let (ended, unmounted) = oneshot::channel();
         let started = spawn_blocking(move || {
             let (timeout, dirsync) = (settings.timeout, settings.flags.syncs_directories());
-            let server = Arc::new(Server::new(served, &name, &path, timeout, dirsync)?);
+            let server = Server::new(served, &name, &path, timeout, dirsync)?;
             let connection = device::mount(&name, &path, &settings, !literal)?;
             let (number, entry) = (connection.as_raw_fd(), MountEntry::at(&path));
             server.poll_on(number);
@@ -75,7 +76,7 @@ impl Mount {
             let session = session.inspect_err(undo)?;
             let _ = server.kernel.set(session.notifier());
             // Other sources skip the page cache, or pay for each byte that they fetch.
-            if let Some(entry) = entry.as_ref().filter(|_| exclusive) {
+            if let Some(entry) = entry.as_ref().filter(|_| exclusive || is_shared) {
                 read_ahead::widen(entry);
             }
             let thread = thread::Builder::new().name("mount".into());

@@ -15,4 +15,7 @@ pub enum CloseError {
     /// The store of changes that are written later failed.
     #[error(transparent)]
     Store(std::io::Error),
+    /// A shared mount could not hand its last changes to the process that shares it.
+    #[error("{0}")]
+    Share(String),
 }

@@ -14,6 +14,7 @@ mod error;
 mod ids;
 mod node;
 mod observer;
+mod sharing;
 pub mod volume;
 
 use std::ffi::{OsStr, OsString};
@@ -29,6 +30,7 @@ pub use node::*;
 pub use observer::{Identities, Observer};
 pub use rustix::fs::{FallocateFlags, OFlags, RenameFlags, XattrFlags};
 pub use rustix::io::Errno;
+pub use sharing::{CancellationToken, Lock, LockFamily, LockKind, Recall, Sharing, Stale};
 
 /// The errno is what the application will see.
 pub type Result<T> = std::result::Result<T, Errno>;
@@ -105,6 +107,12 @@ pub trait Source: Send + Sync + 'static {
     /// How old an answer that is given now may be already. The kernel keeps it for that much less.
     fn answer_age(&self) -> Duration {
         Duration::ZERO
+    }
+
+    /// `Some` if other machines mount the source too. It is then not
+    /// [exclusive](Behaviour::exclusive).
+    fn sharing(&self) -> Option<&dyn Sharing> {
+        None
     }
 
     /// Called once, before any request.
