@@ -53,6 +53,8 @@ struct Shared {
     /// Shared by whatever takes new space, but for dirty data; exclusive to release the reserve.
     allocating: RwLock<()>,
     reserve_short: Notify,
+    /// Shared by writes that have released the reserve and try again: that space is theirs.
+    retrying: RwLock<()>,
 }
 
 struct State {
@@ -83,6 +85,7 @@ impl WriteBack {
             crowded: Notify::new(),
             allocating: RwLock::default(),
             reserve_short: Notify::new(),
+            retrying: RwLock::default(),
         });
         let (max_age, background) = (options.max_dirty_age, Arc::clone(&shared));
         let writer = AbortOnDropHandle::new(tokio::spawn(async move {
@@ -218,7 +221,8 @@ impl Shared {
         let part = {
             let state = &mut *self.state.lock();
             let part = state.reserve_shortfall();
-            let part = part.filter(|_| !state.is_dirty_without_reserve());
+            let is_wanted = state.is_dirty_without_reserve() || self.retrying.try_write().is_err();
+            let part = part.filter(|_| !is_wanted);
             let Some((part, reserve)) = part.zip(state.reserve.as_mut()) else {
                 return Ok(());
             };
@@ -392,6 +396,7 @@ impl BlockDevice for WriteBack {
         }
         match self.put(at, data.clone(), sectors.clone()).await {
             Err(Error::NoSpace { .. }) if self.shared.has_reserve() => {
+                let _retrying = self.shared.retrying.read().await;
                 self.shared.release_reserve().await?;
                 self.write_dirty().await?;
                 self.put(at, data, sectors).await

@@ -220,8 +220,11 @@ impl Txn<'_> {
                 return Err(Part::SpaceMap.into());
             };
             bitmap.set(used, bit, len);
-            summary.set_used(group, count);
             let index = group / GROUPS_PER_SUMMARY;
+            // Like a new node's, these homes may never have been written.
+            let is_new = [summary.used(group) == 0, index >= self.totals.summaries];
+            self.new_nodes += is_new.map(u64::from).iter().sum::<u64>();
+            summary.set_used(group, count);
             self.write(geometry.bitmap_home(group), bitmap.0);
             self.write(geometry.summary_home(index), summary.0);
             // `searchable` keeps `index` from skipping a summary.

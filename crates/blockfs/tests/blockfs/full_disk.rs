@@ -10,7 +10,7 @@ use buffer_cache::{Budget, Policy, Pool};
 use jbod_block_cache::{CacheOptions, CachedDevice};
 use jbod_device::{Error as DeviceError, Extent};
 
-use crate::rig::{Call, Fate, GIB, KIB, MIB, OWNER, ROOT, Rig, Shortcuts, noise};
+use crate::rig::{Call, Fate, GIB, KIB, MIB, OWNER, ROOT, Rig, Shortcuts, noise, scale};
 
 /// Makes the device sparse, on a disk with as many free blocks as the result says.
 fn put_on_disk(rig: &Rig, free: usize) -> Arc<AtomicUsize> {
@@ -23,7 +23,11 @@ fn put_on_disk(rig: &Rig, free: usize) -> Arc<AtomicUsize> {
         match call {
             Call::Write(extent) => {
                 let new = blocks(extent).filter(|block| !stored.contains(block));
-                if stored.len() + new.count() > room {
+                let (new, left): (Vec<_>, _) = (new.collect(), room - stored.len());
+                if new.len() > left {
+                    // As on a real disk, the part that fits takes its space.
+                    stored.extend(&new[..left]);
+                    free.store(0, Ordering::Relaxed);
                     let device = "rig".into();
                     return Fate::Refused(DeviceError::NoSpace { device });
                 }
@@ -161,5 +165,32 @@ async fn thousands_of_small_files_that_fill_the_disk_can_be_deleted() {
         }
         fs.close().await.unwrap();
         rig.assert_clean().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn names_that_follow_a_large_file_onto_a_full_disk_can_be_deleted() {
+    for seed in 0..30 * scale() {
+        let rig = Rig::formatted(16 * GIB).await;
+        put_on_disk(&rig, 1000 + 37 * seed as usize % 2000);
+        rig.jitter(seed);
+        let (_cache, fs) = mount(&rig).await;
+        let (large, piece) = (fs.make(ROOT, "large", NewNode::File).await, noise(0, MIB));
+        let mut len = 0;
+        while fs.write(large, len, piece.clone()).await.is_ok() {
+            len += MIB;
+        }
+        let (name, mut files) = (|index: u64| format!("{index:0250}").into_bytes(), 0);
+        while let Ok(made) = (fs.create(ROOT, &name(files), NewNode::File, 0, OWNER)).await {
+            _ = fs.write(made.ino, 0, noise(files, 1000)).await;
+            fs.release(made.ino, 1);
+            files += 1;
+            tokio::time::sleep(Duration::from_millis(seed % 8)).await;
+        }
+        for index in 0..files {
+            let removal = fs.unlink(ROOT, &name(index)).await;
+            removal.unwrap_or_else(|why| panic!("seed {seed}, {index} of {files}: {why}"));
+        }
+        fs.close().await.unwrap();
     }
 }

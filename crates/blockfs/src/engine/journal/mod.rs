@@ -216,7 +216,8 @@ impl Journal {
         if self.used == 0 || end + self.spare() > self.area().len {
             return self.used == 0;
         }
-        !self.is_guarded() || self.fill_to(end).await
+        // New homes take more than their own space: checksums, and the disk's maps.
+        !self.is_guarded() || self.fill_to(end + self.spare() / 2).await
     }
 
     pub fn headroom(&self) -> Headroom {
