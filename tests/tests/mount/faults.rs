@@ -81,8 +81,10 @@ fn a_full_volume_lets_files_go_and_gets_all_its_space_back() {
         .map(|n| fs::write(mount.path(n.to_string()), noise(n, 700_000)))
         .find(Result::is_err);
     assert_eq!(errno(full.unwrap()), Errno::NOSPC);
+    wait_until("the window is written", || {
+        bytes_on_disk(data.path()) > 24 << 20
+    });
     let filled = bytes_on_disk(data.path());
-    assert!(filled > 24 << 20);
     assert!(fs::read(mount.path("7")).unwrap() == noise(7, 700_000));
     for entry in fs::read_dir(mount.root()).unwrap() {
         fs::remove_file(entry.unwrap().path()).unwrap();
