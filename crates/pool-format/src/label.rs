@@ -295,11 +295,10 @@ pub async fn write(device: &Device, envelope: &Envelope, spare: usize) -> Result
     Ok(())
 }
 
-/// Makes a device all zeros, durably. Whatever says what it holds goes first.
+/// Makes a device all zeros. Whatever says what it holds goes first, and durably.
 pub async fn erase(device: &Device) -> Result<()> {
-    for end in [ORIGIN, device.size()] {
-        device.discard(crate::segment::extent_of(&(0..end))).await?;
-        device.flush().await?;
-    }
-    Ok(())
+    let up_to = |end| crate::segment::extent_of(&(0..end));
+    device.discard(up_to(ORIGIN)).await?;
+    device.flush().await?;
+    device.discard(up_to(device.size())).await
 }

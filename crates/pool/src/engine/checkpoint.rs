@@ -242,6 +242,7 @@ impl Engine {
                 .filter(|it| !store.is_needed(it))
                 .cloned()
                 .collect();
+            debug_assert!(!dead.iter().any(|it| store.has_unflushed(it.segment.id)));
             dead.iter()
                 .for_each(|it| drop(store.segments.remove(&it.segment.id)));
             dead

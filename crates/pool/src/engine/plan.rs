@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::admission::{Budget, Class, LANE_WASTE};
 use crate::ids::{MemberId, SegmentId};
 use crate::segment::{Standing, Stream};
-use crate::store::State;
+use crate::store::{Member, State};
 use crate::{JobKind, Tuning};
 
 /// What one cycle copies, at most, since the log's checkpoint waits for it.
@@ -78,12 +78,7 @@ impl Batch<'_> {
     }
 
     fn gain(&self, standing: &Standing) -> u64 {
-        let is_writable = |id| {
-            self.store
-                .members
-                .get(&id)
-                .is_some_and(|it| it.is_attached() && !it.leaving)
-        };
+        let is_writable = |id| self.store.members.get(&id).is_some_and(Member::is_staying);
         let lanes = standing
             .segment
             .lanes

@@ -9,7 +9,7 @@ use futures_util::future::{self, BoxFuture};
 use jbod_device::Result;
 
 use super::members::Connection;
-use super::{Shared, State, Step, Store};
+use super::{Member, Shared, State, Step, Store};
 use crate::entry::Item;
 use crate::ids::SegmentId;
 use crate::label::Log;
@@ -57,10 +57,8 @@ impl State {
                  segment, retiring, ..
              }| {
                 let standing = &self.segments[&segment.id];
-                let takes_writes = |lane: &Lane| {
-                    (self.members.get(&lane.member))
-                        .is_some_and(|it| it.is_attached() && !it.leaving)
-                };
+                let takes_writes =
+                    |lane: &Lane| (self.members.get(&lane.member)).is_some_and(Member::is_staying);
                 *retiring
                     || standing.damaged
                     || !standing.stale.is_empty()
@@ -75,6 +73,10 @@ impl State {
         if let Some(writer) = &mut self.writers[stream as usize] {
             writer.retiring = true;
         }
+    }
+
+    pub fn has_unflushed(&self, id: SegmentId) -> bool {
+        self.unflushed.iter().any(|it| it.segment.id == id)
     }
 
     /// An item that is still in memory.

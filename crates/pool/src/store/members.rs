@@ -115,6 +115,11 @@ impl Member {
         self.capacity.saturating_sub(self.unallocated)
     }
 
+    /// Whether what is stored on it may stay there, and be added to.
+    pub fn is_staying(&self) -> bool {
+        self.is_attached() && !self.leaving
+    }
+
     pub fn free(&self) -> u64 {
         self.usable().saturating_sub(self.allocated())
     }

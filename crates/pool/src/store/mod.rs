@@ -5,12 +5,14 @@
 //! labels, and one for each member keeps that connected.
 
 mod append;
+mod enlist;
 mod flush;
+mod lifecycle;
 mod members;
 mod publish;
 mod read;
 mod room;
-mod start;
+mod survey;
 mod walk;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -24,10 +26,11 @@ use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
 use self::append::{Sealed, Writer};
+pub use self::enlist::claim_member;
 pub use self::members::{Member, Reached};
 pub use self::read::Failure;
 pub use self::room::{Capacity, Room};
-pub use self::start::{Arrivals, Survey, claim_member};
+pub use self::survey::{Arrivals, Survey};
 pub use self::walk::{Record, Walk};
 use crate::codec::Codec;
 use crate::ids::{MemberId, SegmentId};

@@ -65,7 +65,7 @@ fn height(rooms: impl Iterator<Item = u64>, width: usize) -> u64 {
 impl State {
     pub fn writable(&self) -> impl Iterator<Item = (MemberId, &Member)> + Clone {
         let members = self.members.iter().map(|(id, member)| (*id, member));
-        members.filter(|(_, member)| member.is_attached() && !member.leaving && !member.joining)
+        members.filter(|(_, member)| member.is_staying() && !member.joining)
     }
 
     pub fn is_in_bucket(&self) -> bool {

@@ -5,7 +5,7 @@ use jbod_pool::{MemberState, Pool};
 use tokio::time::sleep;
 
 use crate::disk::PAGE;
-use crate::process::Fuse;
+use crate::process::{Fuse, Request};
 use crate::rig::{
     NAME, Rig, address, addresses, assert_heals, assert_refused, assert_starts_with, noise,
     settings, store,
@@ -220,6 +220,51 @@ async fn a_pool_made_over_another_shows_nothing_of_it() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_pool_that_was_being_erased_is_whole_or_gone() {
+    let data = noise(1, 200 * KIB);
+    for seed in 0..64 {
+        let mut rig = Rig::new(&[64], seed);
+        let pool = rig.create("a", "1+0").await;
+        store(&pool, "v", &data).await;
+        pool.close().await.unwrap();
+        let (after, requests) = (Some(Request::Discard), seed as u32 % 4);
+        rig.process.set_fuse(Some(Fuse { after, requests }));
+        let erasing = rig.try_create("a", settings("1+0"), true);
+        assert!(rig.process.run(erasing).await.is_none());
+        sleep(millis(100)).await;
+        rig.cut_power();
+        match rig.open("a").await {
+            Ok(pool) => assert_starts_with(&pool, "v", &data).await,
+            refusal => assert_refused(refusal, &["no readable label"]),
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn closing_fails_if_a_write_cannot_be_made_durable() {
+    let rig = Rig::of(1);
+    let pool = rig.create("a", "1+0").await;
+    store(&pool, "v", &"old".into()).await;
+    let device = pool.open_volume("v").unwrap();
+    device.write(Address(0), "new".into()).await.unwrap();
+    rig.server('a').kill();
+    assert_refused(pool.close().await, &["jbod://a"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_checkpoint_that_an_outage_ends_frees_nothing_that_is_still_to_be_written() {
+    let (rig, data) = (Rig::of(1), noise(1, 200 * KIB));
+    let pool = rig.create("a", "1+0").await;
+    store(&pool, "v", &data).await;
+    rig.server('a').kill();
+    assert_refused(pool.wait_idle().await, &["jbod://a"]);
+    sleep(millis(120_000)).await;
+    rig.server('a').start();
+    assert_heals(&pool).await;
+    assert_starts_with(&pool, "v", &data).await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_scrub_names_what_is_lost_and_writing_it_again_heals_the_volume() {
     let (rig, data) = (Rig::of(1), noise(1, 128 * KIB));
     let pool = rig.create("a", "1+0").await;
@@ -257,7 +302,7 @@ async fn what_a_recovery_has_shown_survives_a_power_cut_and_a_loss() {
         rig.servers
             .iter()
             .for_each(|it| it.state().takes_stages = true);
-        let (after, requests) = (Some(crate::process::Request::Write), 0);
+        let (after, requests) = (Some(Request::Write), 0);
         rig.process.set_fuse(Some(Fuse { after, requests }));
         // Only one member is sent the record.
         rig.process.run(store(&pool, "v", &"new".into())).await;

@@ -1,26 +1,26 @@
 //! From addresses to a store: finding the members, choosing the label to believe, and taking a
 //! new epoch.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use jbod_device::{Address, Connector, Device, Error, Result, closing};
+use jbod_device::{Connector, Device, Error, Result, closing};
 use jbod_member::Role;
 use jbod_member::start_up::await_server;
 
 use super::{Member, Reached, Shared, State, Store, blocking};
 use crate::codec::Codec;
-use crate::ids::{MemberId, SegmentId};
-use crate::label::{self, Found, Label, Listing, Opened, Stamp, signature};
-use crate::{Options, PoolError, PoolId, Sealer, Settings, Witness};
+use crate::ids::MemberId;
+use crate::label::{Found, Label, Listing, Opened};
+use crate::{Options, PoolError, PoolId, Sealer, Witness};
 
 /// What one address has led to.
-struct Visit {
+pub(super) struct Visit {
     address: String,
-    connector: Arc<dyn Connector>,
-    device: Device,
-    found: Found,
+    pub connector: Arc<dyn Connector>,
+    pub device: Device,
+    pub found: Found,
 }
 
 /// What the members say, before anything is changed.
@@ -39,7 +39,7 @@ pub struct Survey {
 /// For each member that was there at the start, the way to it and what it began with.
 pub type Arrivals = BTreeMap<MemberId, (Arc<dyn Connector>, Found)>;
 
-async fn visit(address: &str, role: Role, options: &Options) -> Result<Visit> {
+pub(super) async fn visit(address: &str, role: Role, options: &Options) -> Result<Visit> {
     let connector = options.host.connector(address, role)?;
     let device = await_server(options.start_timeout, || connector.connect()).await?;
     let found = match role {
@@ -54,51 +54,6 @@ async fn visit(address: &str, role: Role, options: &Options) -> Result<Visit> {
             found,
         }),
         Err(why) => closing(&device, Err(why)).await,
-    }
-}
-
-/// Takes the lease of a device that is to become a member, and refuses one that is unfit.
-pub async fn claim_member(address: &str, force: bool, options: &Options) -> Result<Reached> {
-    let Visit {
-        connector,
-        device,
-        found,
-        ..
-    } = visit(address, Role::Writer, options).await?;
-    let (member, size, least) = (
-        address.to_owned(),
-        device.size(),
-        options.tuning.smallest_member,
-    );
-    let what = "a member of a pool".into();
-    let is_member = found.envelopes().next().is_some();
-    let checked = match is_member {
-        _ if size < least => Err(PoolError::TooSmall {
-            member,
-            size,
-            least,
-        }
-        .into()),
-        _ if force => Ok(()),
-        true => Err(PoolError::HoldsData { member, what }.into()),
-        false => jbod_array::refuse_data(&device).await,
-    };
-    match checked {
-        Ok(()) => Ok(Reached {
-            connector,
-            device,
-            spare: 0,
-        }),
-        Err(why) => closing(&device, Err(why)).await,
-    }
-}
-
-impl Reached {
-    /// Erases it, and marks it as a pool's member.
-    pub async fn format(&self, address: &str, options: &Options) -> Result<()> {
-        label::erase(&self.device).await?;
-        let signature = signature(options.host.medium(address));
-        self.device.write(Address(0), signature).await
     }
 }
 
@@ -407,122 +362,5 @@ async fn unlock(
             }
             Err(PoolError::WrongPassphrase { pool }.into())
         }
-    }
-}
-
-impl State {
-    fn new(settings: Settings, wrapped_key: Option<Vec<u8>>, epoch: u32) -> Self {
-        Self {
-            settings,
-            wrapped_key,
-            members: BTreeMap::new(),
-            next_member: MemberId(0),
-            membership: 0,
-            segments: BTreeMap::new(),
-            next_segment: SegmentId(u64::from(epoch) << 32),
-            root: Default::default(),
-            summary: Default::default(),
-            room: Default::default(),
-            counters: Default::default(),
-            index_bytes: 0,
-            spread: usize::MAX,
-            upkeep_bytes: 0,
-            writers: Default::default(),
-            unflushed: VecDeque::new(),
-            unflushed_bytes: 0,
-            records: Default::default(),
-            sealed: 0,
-            stamp: Stamp { epoch, round: 0 },
-            promised: epoch,
-            labels: Default::default(),
-            witnessed: BTreeSet::new(),
-            unwitnessed: None,
-            last_witness: tokio::time::Instant::now(),
-            trouble: None,
-        }
-    }
-}
-
-impl Store {
-    fn new(name: String, id: PoolId, codec: Codec, options: Options, state: State) -> Shared {
-        Arc::new(Self {
-            name,
-            id,
-            codec,
-            options,
-            state: state.into(),
-            progress: Default::default(),
-            flusher: Default::default(),
-            stop: Default::default(),
-        })
-    }
-
-    /// The store of a new pool, with no member yet.
-    pub async fn blank(name: &str, settings: Settings, options: &Options) -> Shared {
-        let (passphrase, kib) = (options.passphrase.clone(), options.tuning.passphrase_kib);
-        let key = blocking(move || passphrase.map(|it| Sealer::create(&it, kib))).await;
-        let (sealer, wrapped_key) = key.unzip();
-        let state = State::new(settings, wrapped_key, 1);
-        Self::new(
-            name.into(),
-            PoolId::random(),
-            Codec(sealer),
-            options.clone(),
-            state,
-        )
-    }
-
-    /// Makes a formatted device a member, in memory. The next label makes it one for good.
-    ///
-    /// It gets a label of its own first, so that no other can list it before it knows its pool.
-    pub async fn enlist(self: &Shared, address: &str, reached: Reached) -> Result<()> {
-        let (id, label) = {
-            let state = &mut *self.state.lock();
-            let id = state.next_member;
-            state.next_member = MemberId(id.0 + 1);
-            // It is older than any other, and so is never believed.
-            (
-                id,
-                Label {
-                    stamp: Stamp::default(),
-                    witnessed: false,
-                    members: Vec::new(),
-                    ..state.label()
-                },
-            )
-        };
-        let envelope = label::Envelope::new(&self.codec, self.id, id, &label);
-        label::write(&reached.device, &envelope, reached.spare).await?;
-        let listing = Listing {
-            id,
-            address: address.into(),
-            size: reached.device.size(),
-            leaving: false,
-            offered: Stamp::default(),
-            allocated: 0,
-        };
-        let (medium, unattached) = (self.options.host.medium(address), self.closed());
-        let state = &mut *self.state.lock();
-        let mut member = Member::new(&listing, medium, &self.options.tuning, unattached);
-        // A new pool takes no write before its first round.
-        member.joining = state.stamp.round > 0;
-        state.members.insert(id, member);
-        self.attach(state, id, &reached);
-        self.supervise(id, Some(reached.connector));
-        Ok(())
-    }
-
-    /// Ends every task, and lets the members go.
-    pub async fn shut_down(&self) {
-        self.stop.cancel();
-        self.progress.notify_waiters();
-        let devices: Vec<_> = self
-            .state
-            .lock()
-            .members
-            .values()
-            .filter_map(Member::device)
-            .collect();
-        join_all(devices.iter().map(|device| device.close())).await;
     }
 }
