@@ -252,14 +252,16 @@ async fn closing_fails_if_a_write_cannot_be_made_durable() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_checkpoint_that_an_outage_ends_frees_nothing_that_is_still_to_be_written() {
-    let (rig, data) = (Rig::of(1), noise(1, 200 * KIB));
+async fn a_checkpoint_that_fails_frees_nothing_that_is_still_to_be_written() {
+    let (rig, data) = (Rig::of(2), noise(1, 200 * KIB));
     let pool = rig.create("a", "1+0").await;
     store(&pool, "v", &data).await;
-    rig.server('a').kill();
-    assert_refused(pool.wait_idle().await, &["jbod://a"]);
+    pool.add(&address('b'), false).await.unwrap();
+    // The mover's copies go to segments that nothing else needs, on a member that takes none.
+    rig.server('b').state().full += 1;
+    assert_refused(pool.remove(&address('a')).await, &["full"]);
     sleep(millis(120_000)).await;
-    rig.server('a').start();
+    rig.server('b').state().full -= 1;
     assert_heals(&pool).await;
     assert_starts_with(&pool, "v", &data).await;
 }
