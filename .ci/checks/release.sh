@@ -237,6 +237,24 @@ if old timeout 60 cachefs mount "$TREE" "$MNT" --cache-dir "$WORK/cache-unmount"
 grep -q 'format version 2' "$WORK/refusal" || fail "the refusal does not name the version: $(<"$WORK/refusal")"
 [[ $(cat "$WORK/cache-unmount"/* | cksum) == "$stored" ]] || fail "the release changed the cache"
 
+step "the release refuses a volume from its first ACL on, and leaves it as it is"
+VOLUME=local:$WORK/acl FLAGS=()
+jbodadm create "$VOLUME" --size 64M >/dev/null
+mount_source "$VOLUME" "$MNT"
+cp -a "$TREE/docs" "$MNT"
+unmount "$MNT"
+old cachefs fsck "$VOLUME" >/dev/null
+mount_source "$VOLUME" "$MNT"
+setfacl -m u:1000:rw "$MNT/docs"
+kill_mount
+stored=$(jbodadm export "$VOLUME" - | cksum)
+for command in "mount $VOLUME $MNT" "mount $VOLUME $MNT --read-only" "fsck $VOLUME --repair"; do
+    read -ra words <<<"$command"
+    if old timeout 60 cachefs "${words[@]}" 2>"$WORK/refusal"; then fail "$command was not refused"; fi
+    grep -q 'version 3' "$WORK/refusal" || fail "the refusal does not name the version: $(<"$WORK/refusal")"
+done
+[[ $(jbodadm export "$VOLUME" - | cksum) == "$stored" ]] || fail "the release changed the volume"
+
 step "the release refuses each kind of a pool's member, and changes none"
 new bring_up mirror "$WORK/pool"
 IFS=, read -ra MEMBERS <<<"${VOLUME#mirror:}"

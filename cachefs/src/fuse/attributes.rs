@@ -5,9 +5,9 @@
 //! stops asking for a file's capabilities before each write. Those it still removes itself.
 
 use fuser::FileHandle;
-use jbod_source::{AttributeChanges, Attributes, Caller, Kind, NodeId, Result};
+use jbod_source::{AttributeChanges, Attributes, Caller, Errno, Kind, NodeId, Result};
 
-use super::process::keeps_setgid;
+use super::process::{is_in_chown, keeps_setgid};
 use super::tree::Tree;
 
 const SETUID: u16 = 0o4000;
@@ -56,7 +56,14 @@ impl Tree {
             return self.observed(set).await;
         }
         let before = self.observed(self.source.attributes(caller, node)).await?;
-        changes.permissions = self.permissions_after(&changes, &before, caller, drops_set_id);
+        let left = without_set_id(&before, caller);
+        let has_bit_to_lose = left != before.permissions && before.kind != Kind::Directory;
+        let is_chown = is_nothing(&changes) && has_bit_to_lose && is_in_chown(caller.pid).await;
+        if is_chown && caller.uid != before.uid && caller.uid != 0 {
+            return Err(Errno::PERM);
+        }
+        let is_told = drops_set_id || is_chown;
+        changes.permissions = self.permissions_after(&changes, &before, caller, is_told);
         let set = self.source.set_attributes(caller, node, file, changes);
         match changes.size {
             Some(size) => self.cache.resize(before.content, size, set).await,
@@ -75,7 +82,7 @@ impl Tree {
     ) -> Option<u16> {
         let is_owner = caller.uid == before.uid;
         if self.terms().leaves_set_id {
-            // A write drops the bits itself, so this is for the sake of `chown(-1, -1)`.
+            // A write drops the bits itself, so this is for a `chown(-1, -1)` that `/proc` hides.
             let may_be_write = self.inodes.take_loss_of_capabilities(before.node, caller);
             let is_chown = is_nothing(changes) && !may_be_write && (is_owner || caller.uid == 0);
             let drops = (is_told || is_chown) && before.kind != Kind::Directory;
@@ -109,11 +116,27 @@ impl Tree {
         if left == before.permissions || is_exempt(caller) {
             return Ok(false);
         }
+        self.set_permissions(caller, node, left)
+            .await
+            .map(|()| true)
+    }
+
+    /// Comes before an access ACL is set, which treats the setgid bit as `chmod` does.
+    pub(super) async fn drop_foreign_setgid(&self, caller: Caller, node: NodeId) -> Result<()> {
+        let before = self.source.attributes(caller, node).await?;
+        if before.permissions & SETGID == 0 || keeps_setgid(caller, before.gid) {
+            return Ok(());
+        }
+        self.set_permissions(caller, node, before.permissions & !SETGID)
+            .await
+    }
+
+    async fn set_permissions(&self, caller: Caller, node: NodeId, permissions: u16) -> Result<()> {
         let changes = AttributeChanges {
-            permissions: Some(left),
+            permissions: Some(permissions),
             ..AttributeChanges::default()
         };
         let set = self.source.set_attributes(caller, node, None, changes);
-        self.observed(set).await.map(|_| true)
+        self.observed(set).await.map(drop)
     }
 }

@@ -49,7 +49,8 @@ pub(super) fn agree(
         InitFlags::FUSE_AUTO_INVAL_DATA,
         !behaviour.exclusive && !behaviour.literal,
     );
-    wanted.set(InitFlags::FUSE_POSIX_ACL, source.has_acls());
+    let acls = InitFlags::FUSE_POSIX_ACL | InitFlags::FUSE_DONT_MASK;
+    wanted.set(acls, source.has_acls());
     wanted.set(mappable, direct || sharing.is_some());
     wanted.set(listings, keeps_listings);
     wanted.set(opens, skips_opens);

@@ -5,6 +5,7 @@
 //! `close` that a killed process makes as it exits.
 
 use std::fs;
+use std::time::Duration;
 
 use jbod_source::Caller;
 use libc::{
@@ -100,6 +101,27 @@ pub(super) fn keeps_setgid(caller: Caller, group: u32) -> bool {
 /// user may be that of a user namespace, which does not count.
 pub(super) fn keeps_set_id(caller: Caller) -> bool {
     caller.uid == 0 && Status::of(caller.pid).is_none_or(|it| it.mask("CapEff") & CAP_FSETID != 0)
+}
+
+/// Whether a thread is known to wait in `chown`. Linux tells that only to those who may trace it.
+pub(super) async fn is_in_chown(thread: u32) -> bool {
+    const CALLS: &[libc::c_long] = &[
+        libc::SYS_fchown,
+        libc::SYS_fchownat,
+        #[cfg(target_arch = "x86_64")]
+        libc::SYS_chown,
+        #[cfg(target_arch = "x86_64")]
+        libc::SYS_lchown,
+    ];
+    for pause in (0..13).map(|tries| Duration::from_millis(1 << tries)) {
+        let text = fs::read_to_string(format!("/proc/{thread}/syscall")).unwrap_or_default();
+        match text.split_whitespace().next() {
+            // It has sent its request, and is about to sleep.
+            Some("running") => tokio::time::sleep(pause).await,
+            call => return call.is_some_and(|it| it.parse().is_ok_and(|it| CALLS.contains(&it))),
+        }
+    }
+    false
 }
 
 #[cfg(test)]

@@ -60,11 +60,18 @@ fn caller(request: &Request) -> Caller {
         uid: request.uid().unwrap_or(u32::MAX),
         gid: request.gid().unwrap_or(u32::MAX),
         pid: request.pid(),
+        umasked: 0,
     }
 }
 
 fn permissions(mode: u32) -> u16 {
     (mode & 0o7777) as u16
+}
+
+/// Takes the umask out of a new node's mode, which the kernel leaves to us where there are ACLs.
+fn masked(caller: Caller, mode: u32, umask: u32) -> (Caller, u16) {
+    let umasked = permissions(mode & umask);
+    (Caller { umasked, ..caller }, permissions(mode & !umask))
 }
 
 fn open_flags(flags: i32) -> OFlags {
@@ -117,6 +124,7 @@ impl Adapter {
         at: Name,
         new: NewNode<'static>,
         mode: u32,
+        umask: u32,
         reply: ReplyEntry,
     ) {
         self.serve(
@@ -125,8 +133,9 @@ impl Adapter {
             request,
             reply,
             move |tree, caller| async move {
+                let (caller, permissions) = masked(caller, mode, umask);
                 tree.source
-                    .create(caller, at.place(), new, permissions(mode))
+                    .create(caller, at.place(), new, permissions)
                     .await
                     .map(Some)
             },
@@ -223,7 +232,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn mknod(
-        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, device: u32,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
         _: Owner, reply: ReplyEntry,
     ) {
         let new = match FileType::from_raw_mode(mode) {
@@ -234,11 +243,11 @@ impl fuser::Filesystem for Adapter {
             FileType::BlockDevice => NewNode::BlockDevice(device),
             _ => return reply.error(fuser::Errno::EINVAL),
         };
-        self.make(request, Name::new(id(parent), name), new, mode, reply);
+        self.make(request, Name::new(id(parent), name), new, mode, umask, reply);
     }
 
-    fn mkdir(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, _: Owner, reply: ReplyEntry) {
-        self.make(request, Name::new(id(parent), name), NewNode::Directory, mode, reply);
+    fn mkdir(&self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: Owner, reply: ReplyEntry) {
+        self.make(request, Name::new(id(parent), name), NewNode::Directory, mode, umask, reply);
     }
 
     fn symlink(&self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, _: Owner, reply: ReplyEntry) {
@@ -249,7 +258,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn create(
-        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, flags: i32,
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
         _: bool, _: Owner, reply: ReplyCreate,
     ) {
         if self.0.tree.terms().skips_opens {
@@ -258,7 +267,8 @@ impl fuser::Filesystem for Adapter {
         }
         let at = Name::new(id(parent), name);
         self.serve(Call::Open, Action::Create.at(&[&at]), request, reply, move |tree, caller| async move {
-            tree.create_or_open(caller, at.place(), permissions(mode), OFlags::from_bits_retain(flags as u32)).await
+            let (caller, permissions) = masked(caller, mode, umask);
+            tree.create_or_open(caller, at.place(), permissions, OFlags::from_bits_retain(flags as u32)).await
         });
     }
 
@@ -497,6 +507,9 @@ impl fuser::Filesystem for Adapter {
         let (name, value) = (name.to_owned(), value.to_vec());
         let flags = XattrFlags::from_bits_retain(flags as u32);
         self.serve(Call::Other, Action::Update.on(id(node)), request, reply, move |tree, caller| async move {
+            if name == "system.posix_acl_access" && tree.source.has_acls() {
+                tree.drop_foreign_setgid(caller, id(node)).await?;
+            }
             tree.source.set_xattr(caller, id(node), &name, &value, flags).await
         });
     }

@@ -70,7 +70,12 @@ impl Fixture {
                 let _ = begin.send(());
                 ended.await.expect("the test asks for a panic")
             });
-            let caller = Caller { uid, gid, pid };
+            let caller = Caller {
+                uid,
+                gid,
+                pid,
+                umasked: 0,
+            };
             let served = server.serve(effect, caller, Reply(reply), Duration::ZERO, work);
             served.await;
         });

@@ -44,6 +44,8 @@ pub use format::{Probe, probe};
 pub use fsck::{Damage, DamagedFile, Finding, FsckMode, Report, Verdict, find_damage, fsck};
 pub use making::mkfs;
 pub use mount::FileSystem;
+#[doc(hidden)]
+pub use ops::acl::Inheritance;
 pub use types::{
     Access, Attributes, Changes, DirEntry, Fallocate, Ino, Kind, NewNode, Owner, Rename, Seek,
     SetXattr, Usage,

@@ -44,6 +44,7 @@ pub async fn mkfs(device: &Device, owner: Owner) -> Result<()> {
             cursor: root + 1,
             node_goal: root + 1,
         },
+        has_acls: false,
     };
     device
         .write(LEASE.address(), vec![0; BLOCK_SIZE].into())

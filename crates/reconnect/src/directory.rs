@@ -157,7 +157,12 @@ mod tests {
         let remote = RemoteDirectory::new(path.clone(), options, Arc::new(Memory::default()));
         let source = Reconnecting::new("source", remote, Duration::from_secs(600));
         let (uid, gid, pid) = (0, 0, 0);
-        let caller = Caller { uid, gid, pid };
+        let caller = Caller {
+            uid,
+            gid,
+            pid,
+            umasked: 0,
+        };
         let find = async |name: &str| {
             let (parent, name) = (NodeId::ROOT, name.as_ref());
             let found = source.lookup(caller, Place { parent, name });

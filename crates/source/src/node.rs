@@ -52,6 +52,8 @@ pub struct Caller {
     pub uid: u32,
     pub gid: u32,
     pub pid: u32,
+    /// What its umask took from the permissions of a new node. A default ACL gives that back.
+    pub umasked: u16,
 }
 
 /// A name in a directory.

@@ -249,20 +249,14 @@ fn a_change_drops_set_id_bits_and_capabilities_also_after_earlier_writes() {
                 }
             }
         }
-        for owner in [None, Some(0)] {
-            prepare(owner.is_some());
+        for (owner, has_capabilities) in [(None, false), (None, true), (Some(0), true)] {
+            prepare(has_capabilities);
             chown(&path, owner, None).unwrap();
             assert_eq!(left(), 0o777, "{owner:?}");
         }
         prepare(false);
         let mut command = Command::new("chown");
-        command
-            .arg("")
-            .arg(&path)
-            .uid(STRANGER)
-            .gid(STRANGER)
-            .output()
-            .unwrap();
+        fails(command.arg("").arg(&path).uid(STRANGER).gid(STRANGER));
         assert_eq!(left(), 0o6777, "a stranger who changes nothing");
     });
 }

@@ -129,14 +129,8 @@ fn extended_attributes_are_kept_and_access_control_lists_refused() {
             );
             fsetxattr(&file, "user.gone", b"", XattrFlags::empty()).unwrap();
             fremovexattr(&file, "user.gone").unwrap();
-            let empty_list = 2u32.to_le_bytes();
             assert_eq!(
-                fsetxattr(
-                    &file,
-                    "system.posix_acl_access",
-                    &empty_list,
-                    XattrFlags::empty()
-                ),
+                fsetxattr(&file, "system.nfs4_acl", &[0; 4], XattrFlags::empty()),
                 Err(Errno::OPNOTSUPP)
             );
         },

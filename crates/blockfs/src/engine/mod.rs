@@ -8,7 +8,6 @@
 pub mod budget;
 mod cache;
 mod commit;
-mod growth;
 mod holds;
 pub mod io;
 pub mod journal;
@@ -19,10 +18,12 @@ pub mod scan;
 mod space;
 mod tree;
 mod txn;
+mod upgrade;
 
 use std::collections::VecDeque;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use futures_util::FutureExt;
 use jbod_device::Device;
@@ -56,6 +57,8 @@ pub struct Engine {
     /// For file content and the journal.
     pub content: Device,
     pub is_copy_on_write: bool,
+    /// Whether both superblocks durably say that inodes may have access control lists.
+    pub has_acls: AtomicBool,
     pub refusals: Refusals,
     metadata: Device,
     state: Mutex<State>,
@@ -134,6 +137,7 @@ impl Engine {
             access,
             content: journal.content.clone(),
             is_copy_on_write: journal.content.is_copy_on_write(),
+            has_acls: superblock.has_acls.into(),
             refusals: Refusals::default(),
             metadata: journal.metadata.clone(),
             state: Mutex::new(state),

@@ -73,6 +73,7 @@ struct Tally {
 
 struct Counter<'a> {
     identity: Identity,
+    has_acls: bool,
     usage: &'a mut Usage,
     faults: &'a mut Faults,
     census: Census,
@@ -90,6 +91,7 @@ pub async fn census(
 ) -> Result<Census> {
     let mut counter = Counter {
         identity: journal.superblock().identity,
+        has_acls: journal.superblock().has_acls,
         usage,
         faults,
         census: Census::default(),
@@ -329,6 +331,10 @@ impl Counter<'_> {
         broken.extend(tally.chunks.keys().map(|at| Key::new(ino, tag::CHUNK, *at)));
         if !broken.is_empty() || inode.xattr_names != tally.xattr_names {
             self.faults.note(Finding::Xattrs { ino });
+            if self.has_acls && tally.xattr_names < inode.xattr_names {
+                // What is lost may be a list that kept someone out.
+                inode.mode &= !0o077;
+            }
             inode.xattr_names = tally.xattr_names;
         }
         self.faults

@@ -7,8 +7,9 @@ use super::geometry::Geometry;
 use super::node::Node;
 
 const MAGIC: &[u8; 8] = b"JBODBKFS";
-/// Only a file system that has outgrown the layout of version 1 has this one.
-const VERSION: u32 = 2;
+/// A file system has the lowest version that describes it: 2 once it has outgrown the layout of
+/// version 1, and this one once it has held an access control list.
+const VERSION: u32 = 3;
 const SIZE: usize = 256;
 /// Where the fields of version 2 start.
 const GROWTH_AT: usize = 152;
@@ -116,6 +117,8 @@ pub struct Superblock {
     /// The number of the journal's first record.
     pub sequence: u64,
     pub totals: Totals,
+    /// Whether an inode may have an access control list.
+    pub has_acls: bool,
 }
 
 /// Why some bytes are no superblock.
@@ -131,7 +134,12 @@ impl Superblock {
         let mut out = Vec::with_capacity(BLOCK_SIZE);
         let geometry = self.identity.geometry;
         out.put_slice(MAGIC);
-        out.put_u32_le(if geometry.is_as_made() { 1 } else { VERSION });
+        let version = match (self.has_acls, geometry.is_as_made()) {
+            (true, _) => VERSION,
+            (false, false) => 2,
+            (false, true) => 1,
+        };
+        out.put_u32_le(version);
         out.put_u32_le(self.condition as u32);
         out.put_slice(&self.identity.id);
         out.put_slice(&self.identity.hash_key);
@@ -142,7 +150,7 @@ impl Superblock {
         out.put_u64_le(self.log);
         out.put_u64_le(self.sequence);
         self.totals.encode(&mut out);
-        if !geometry.is_as_made() {
+        if version > 1 {
             out.put_u64_le(geometry.bitmaps.len);
             out.put_u64_le(geometry.moved_journal());
         }
@@ -162,7 +170,7 @@ impl Superblock {
         match fields.get_u32_le() {
             version @ 1..=VERSION if intact => {
                 let growth = (version > 1).then(|| &covered[GROWTH_AT..]);
-                Self::decode_fields(fields, growth).ok_or(Unusable::Damaged)
+                Self::decode_fields(fields, growth, version == VERSION).ok_or(Unusable::Damaged)
             }
             version if version > VERSION => Err(Unusable::Newer { version, intact }),
             _ => Err(Unusable::Damaged),
@@ -174,7 +182,7 @@ impl Superblock {
         stored.get(48..)?.try_get_u64_le().ok()
     }
 
-    fn decode_fields(mut fields: &[u8], growth: Option<&[u8]>) -> Option<Self> {
+    fn decode_fields(mut fields: &[u8], growth: Option<&[u8]>, has_acls: bool) -> Option<Self> {
         let condition = match fields.get_u32_le() {
             1 => Condition::Formatting,
             2 => Condition::Clean,
@@ -200,6 +208,7 @@ impl Superblock {
             log: fields.get_u64_le(),
             sequence: Some(fields.get_u64_le()).filter(|n| (1..COUNTER_LIMIT).contains(n))?,
             totals: Totals::decode(&mut fields, &identity.geometry)?,
+            has_acls,
         })
     }
 }

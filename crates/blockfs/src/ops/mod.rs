@@ -1,5 +1,6 @@
 //! The operations. `items` and `extents` are what they are all made of.
 
+pub mod acl;
 mod attributes;
 mod directory;
 mod extents;

@@ -1,6 +1,7 @@
 //! Extended attributes. Names are opaque: their namespaces are the caller's business.
 
-use crate::engine::{Need, Txn};
+use crate::engine::{Need, Step, Txn};
+use crate::layout::inode::Inode;
 use crate::layout::item::{MAX_NAME, MAX_XATTR, MAX_XATTR_NAMES, Named, Xattr, is_xattr_name};
 use crate::{Error, FileSystem, Ino, Result, SetXattr};
 
@@ -22,12 +23,8 @@ impl FileSystem {
     pub async fn get_xattr(&self, ino: Ino, name: &[u8]) -> Result<Vec<u8>> {
         check_name(name)?;
         let get = |txn: &mut Txn| {
-            if txn.inode(ino)?.xattr_names == 0 {
-                return Err(Error::NoAttribute.into());
-            }
-            let slot = txn.find_name::<Xattr>(ino, name)?;
-            let len = slot.value.ok_or(Error::NoAttribute)?.len;
-            txn.read_chunks(ino, slot.key()?.offset, len)
+            let inode = txn.inode(ino)?;
+            Ok(txn.xattr(&inode, name)?.ok_or(Error::NoAttribute)?)
         };
         self.engine.view(get).await
     }
@@ -57,19 +54,7 @@ impl FileSystem {
         }
         let set = |txn: &mut Txn| {
             let mut inode = txn.inode(ino)?;
-            let slot = txn.find_name::<Xattr>(ino, name)?;
-            match (how, slot.value) {
-                (SetXattr::Create, Some(_)) => return Err(Error::Exists.into()),
-                (SetXattr::Replace, None) => return Err(Error::NoAttribute.into()),
-                (_, None) => inode.xattr_names += listed(name),
-                (_, Some(_)) => {}
-            }
-            if inode.xattr_names > MAX_XATTR_NAMES {
-                return Err(Error::NoSpace.into());
-            }
-            let key = slot.key()?;
-            txn.put(key, &Xattr { len: value.len() }.encode(name))?;
-            txn.write_chunks(ino, key.offset, slot.value.map_or(0, |old| old.len), value)?;
+            txn.put_xattr(&mut inode, name, value, how)?;
             inode.mark_changed();
             txn.store(&inode)
         };
@@ -81,15 +66,58 @@ impl FileSystem {
         check_name(name)?;
         let remove = |txn: &mut Txn| {
             let mut inode = txn.inode(ino)?;
-            let slot = txn.find_name::<Xattr>(ino, name)?;
-            let len = slot.value.ok_or(Error::NoAttribute)?.len;
-            let key = slot.key()?;
-            txn.remove(key)?;
-            txn.write_chunks(ino, key.offset, len, &[])?;
-            inode.xattr_names = inode.xattr_names.saturating_sub(listed(name));
+            if !txn.remove_xattr(&mut inode, name)? {
+                return Err(Error::NoAttribute.into());
+            }
             inode.mark_changed();
             txn.store(&inode)
         };
         self.engine.change(Need::Shrink, remove).await
+    }
+}
+
+/// Storing the inode is the caller's business.
+impl Txn<'_> {
+    pub fn xattr(&mut self, inode: &Inode, name: &[u8]) -> Step<Option<Vec<u8>>> {
+        if inode.xattr_names == 0 {
+            return Ok(None);
+        }
+        let slot = self.find_name::<Xattr>(inode.ino, name)?;
+        let read = |Xattr { len }| self.read_chunks(inode.ino, slot.key()?.offset, len);
+        slot.value.map(read).transpose()
+    }
+
+    pub fn put_xattr(
+        &mut self,
+        inode: &mut Inode,
+        name: &[u8],
+        value: &[u8],
+        how: SetXattr,
+    ) -> Step<()> {
+        let slot = self.find_name::<Xattr>(inode.ino, name)?;
+        match (how, slot.value) {
+            (SetXattr::Create, Some(_)) => return Err(Error::Exists.into()),
+            (SetXattr::Replace, None) => return Err(Error::NoAttribute.into()),
+            (_, None) => inode.xattr_names += listed(name),
+            (_, Some(_)) => {}
+        }
+        if inode.xattr_names > MAX_XATTR_NAMES {
+            return Err(Error::NoSpace.into());
+        }
+        let (key, old_len) = (slot.key()?, slot.value.map_or(0, |old| old.len));
+        self.put(key, &Xattr { len: value.len() }.encode(name))?;
+        self.write_chunks(inode.ino, key.offset, old_len, value)
+    }
+
+    /// Tells whether it was there.
+    pub fn remove_xattr(&mut self, inode: &mut Inode, name: &[u8]) -> Step<bool> {
+        let slot = self.find_name::<Xattr>(inode.ino, name)?;
+        let Some(Xattr { len }) = slot.value else {
+            return Ok(false);
+        };
+        self.remove(slot.key()?)?;
+        self.write_chunks(inode.ino, slot.key()?.offset, len, &[])?;
+        inode.xattr_names = inode.xattr_names.saturating_sub(listed(name));
+        Ok(true)
     }
 }

@@ -30,12 +30,12 @@ async fn a_device_is_blank_only_if_its_first_and_last_mebibyte_are() {
 async fn a_newer_version_is_refused_by_name() {
     let rig = Rig::formatted(MIB).await;
     let mut superblock = rig.peek(0, 252).await;
-    superblock[8] = 3;
+    superblock[8] = 4;
     superblock.extend(crc_fast::crc32_iscsi(&superblock).to_le_bytes());
     rig.poke(0, &superblock).await;
     let device = rig.device();
-    assert_eq!(probe(&device).await.unwrap(), Probe::Newer { version: 3 });
-    assert_fails!(rig.open(Access::ReadOnly), Error::Newer { version: 3, .. });
+    assert_eq!(probe(&device).await.unwrap(), Probe::Newer { version: 4 });
+    assert_fails!(rig.open(Access::ReadOnly), Error::Newer { version: 4, .. });
     assert_fails!(
         blockfs::fsck(&device, FsckMode::Repair),
         Error::Newer { .. }

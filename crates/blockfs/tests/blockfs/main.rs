@@ -1,6 +1,7 @@
 //! Tests of the file system through its public API. `JBOD_TEST_SCALE=N` makes the seeded ones do N
 //! times as much.
 
+mod acls;
 mod concurrency;
 mod copy_on_write;
 mod corruption;

@@ -156,3 +156,18 @@ async fn the_grown_sample_is_replayed_from_its_moved_journal() {
     fs.close().await.unwrap();
     rig.assert_clean().await;
 }
+
+#[tokio::test]
+async fn the_sample_of_version_3_has_its_access_control_lists() {
+    use crate::acls::{ACCESS, DEFAULT};
+    let rig = load_sparse("v3-clean.blocks").await;
+    rig.assert_clean().await;
+    let fs = rig.mount().await;
+    // user::rwx user:1000:rw- group::--- mask::rw- other::---
+    let list = b"\x02\0\0\0\x01\0\x07\0\xff\xff\xff\xff\x02\0\x06\0\xe8\x03\0\0\
+        \x04\0\0\0\xff\xff\xff\xff\x10\0\x06\0\xff\xff\xff\xff\x20\0\0\0\xff\xff\xff\xff";
+    let team = fs.find(ROOT, "team").await.ino;
+    assert_eq!(fs.acl(team, DEFAULT).await.unwrap().0, list);
+    let notes = fs.find(team, "notes").await.ino;
+    assert_eq!(fs.acl(notes, ACCESS).await.unwrap(), (list.into(), 0o660));
+}

@@ -56,9 +56,14 @@ impl WithSnapshots {
 
     /// Whether the live tree has a `.snapshots` of its own, which is then shown instead.
     pub async fn is_shadowed(&self) -> Result<bool> {
-        let (uid, gid, pid) = (0, 0, 0);
+        let root = Caller {
+            uid: 0,
+            gid: 0,
+            pid: 0,
+            umasked: 0,
+        };
         let (parent, name) = (NodeId::ROOT, OsStr::new(NAME));
-        let found = (self.live).lookup(Caller { uid, gid, pid }, Place { parent, name });
+        let found = (self.live).lookup(root, Place { parent, name });
         match found.await {
             Ok(found) => self.live.forget(found.node, 1),
             Err(Errno::NOENT) => return Ok(false),
@@ -130,6 +135,10 @@ impl WithSnapshots {
 impl Source for WithSnapshots {
     fn behaviour(&self) -> Behaviour {
         self.live.behaviour()
+    }
+
+    fn has_acls(&self) -> bool {
+        self.live.has_acls()
     }
 
     fn is_volatile(&self, directory: NodeId) -> bool {

@@ -13,6 +13,7 @@ use super::*;
 use crate::{Failure, Snapshot};
 
 const CALLER: Caller = Caller {
+    umasked: 0,
     uid: 0,
     gid: 0,
     pid: 0,

@@ -25,7 +25,15 @@ impl Bucket {
             old = Some(found.ok_or(Errno::EXIST)?);
         }
         let (uid, gid, pid) = (file.uid, file.gid, 0);
-        let mut posix = Posix::new(Caller { uid, gid, pid }, file.permissions);
+        let mut posix = Posix::new(
+            Caller {
+                uid,
+                gid,
+                pid,
+                umasked: 0,
+            },
+            file.permissions,
+        );
         posix.modified = file.modified;
         let inherited = old.as_ref().map(|old| {
             match posix.is_more_private_than(Posix::of(old, self.mounted)) {

@@ -213,6 +213,7 @@ mod tests {
             uid: 4321,
             gid: 4321,
             pid: 0,
+            umasked: 0,
         };
         let (tell, told) = std::sync::mpsc::channel();
         let acting = workers.act(&workers.rights(caller)).unwrap();

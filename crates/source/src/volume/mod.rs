@@ -1,5 +1,6 @@
 //! blockfs as a source: a translation of calls, values and errors.
 
+mod acl;
 mod space;
 mod translate;
 
@@ -15,6 +16,7 @@ use bytes::Bytes;
 use jbod_device::Device;
 use jbod_volume::Monitor;
 
+use self::acl::Role;
 pub use self::space::LastUsage;
 use self::translate::OrErrno;
 use crate::{
@@ -52,7 +54,7 @@ async fn confirm(monitor: &Monitor) -> Result<()> {
     (monitor.confirm().await.map_err(blockfs::Error::from)).or_errno()
 }
 
-/// Access control lists would be stored and never enforced, so they are refused with the rest.
+/// Other kinds of access control list would be stored and never enforced, so they are refused.
 fn xattr_name(name: &OsStr) -> Result<&[u8]> {
     let name = name.as_bytes();
     let known = ["user.", "trusted.", "security."]
@@ -90,6 +92,10 @@ impl Source for VolumeSource {
             flush_on_close: false,
             literal: false,
         }
+    }
+
+    fn has_acls(&self) -> bool {
+        true
     }
 
     async fn lookup(&self, _: Caller, at: Place<'_>) -> Result<Attributes> {
@@ -148,11 +154,10 @@ impl Source for VolumeSource {
                 gid: caller.gid,
             },
         );
-        translate::attributes(
-            self.files
-                .create(ino(at.parent), at.name.as_bytes(), new, permissions, owner)
-                .await,
-        )
+        let (parent, name) = (ino(at.parent), at.name.as_bytes());
+        let inherit = |list: &[u8]| acl::inherit(parent, list, permissions | caller.umasked);
+        let made = (self.files).create_inheriting(parent, name, new, permissions, owner, inherit);
+        translate::attributes(made.await)
     }
 
     async fn link(&self, _: Caller, node: NodeId, at: Place<'_>) -> Result<Attributes> {
@@ -221,6 +226,9 @@ impl Source for VolumeSource {
     }
 
     async fn xattr(&self, _: Caller, node: NodeId, name: &OsStr) -> Result<Vec<u8>> {
+        if let Some(role) = Role::of(name) {
+            return acl::get(&self.files, ino(node), role).await;
+        }
         self.files
             .get_xattr(ino(node), xattr_name(name)?)
             .await
@@ -241,6 +249,9 @@ impl Source for VolumeSource {
         flags: XattrFlags,
     ) -> Result<()> {
         confirm(&self.monitor).await?;
+        if let Some(role) = Role::of(name) {
+            return acl::set(&self.files, ino(node), role, value).await;
+        }
         let (name, how) = (xattr_name(name)?, translate::set_xattr(flags)?);
         self.files
             .set_xattr(ino(node), name, value, how)
@@ -250,6 +261,9 @@ impl Source for VolumeSource {
 
     async fn remove_xattr(&self, _: Caller, node: NodeId, name: &OsStr) -> Result<()> {
         confirm(&self.monitor).await?;
+        if let Some(role) = Role::of(name) {
+            return acl::set(&self.files, ino(node), role, &[]).await;
+        }
         self.files
             .remove_xattr(ino(node), xattr_name(name)?)
             .await
