@@ -41,6 +41,28 @@ cachefs stats "$HOME_DIR/mnt" >/dev/null
 if as_user cachefs stats "$HOME_DIR/mnt"; then fail "another user got them"; fi
 cachefs unmount "$HOME_DIR/mnt"
 
+step "systemd accepts the units, and their commands work with the manual's settings"
+systemd-analyze verify --man=no jbod-server.service jbod-server@a.service jbod-{scrub,backup}@a.{service,timer} 2>"$WORK/verify.log" ||
+    fail "$(<"$WORK/verify.log")"
+if grep jbod "$WORK/verify.log"; then fail "systemd has complaints"; fi
+# run_unit NAME INSTANCE: runs its command much as systemd would.
+run_unit() {
+    local -r script='s/^Environment=//p; s/^EnvironmentFile=-(.*)/[ ! -e \1 ] || . \1/p; s/^EnvironmentFile=/. /p; s/^ExecStart=/exec /p'
+    env -i sh -aec "$(sed -nE "s|%i|$2|; s|%I|$(systemd-escape -u "$2")|; $script" "/usr/lib/systemd/system/$1@.service")"
+}
+settings() { sed -n "\|^# $1\$|,/^\`\`\`/p" /usr/share/doc/jbod/docs/{install,operations}.md | grep ^JBOD >"$1"; }
+settings /etc/default/jbod-server-disk1
+settings /etc/default/jbod-backup-home
+background run_unit jbod-server disk1 2>"$WORK/server.log"
+wait_until listening 3341
+JBOD_CONFIG_DIR=/etc/jbod
+jbodadm pool create tank jbod://127.0.0.1:3341 >/dev/null
+jbodadm pool create offsite "local:$WORK/offsite" >/dev/null
+cachefs mkfs pool:tank/home >/dev/null
+for _ in 1 2; do run_unit jbod-backup home; done
+(($(jbodadm list pool:tank | grep -c @backup-) == 1)) || fail "the backup unit does not thin"
+run_unit jbod-scrub pool:tank
+
 step "fstab"
 mkdir "$WORK/data"
 echo "local:$WORK/volume $WORK/data cachefs _netdev,allow-other,cache-size=16M 0 0" >/etc/fstab

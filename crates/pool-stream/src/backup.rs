@@ -5,13 +5,12 @@
 
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::SystemTime;
 
 use jbod_pool::{PoolError, SnapshotInfo, VolumeInfo};
 
 use crate::message::Header;
 use crate::staging::{Receiver, Staging};
-use crate::{Error, Result, Volume, changes};
+use crate::{Error, Result, Volume, changes, thinning};
 
 /// Which snapshots a backup sends.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -67,7 +66,7 @@ pub async fn backup(
         backup.newest_common(&source.snapshots, &target)?;
         backup.receiver.check_replaceable(&target).await?;
     }
-    let last = take_snapshot(from).await?;
+    let last = take_snapshot(from, thinning::name_for(to)).await?;
     while let Some(header) = backup.plan(&last).await? {
         let outcome = backup.transfer(&header).await;
         if !outcome.as_ref().is_err_and(is_destroyed) {
@@ -84,11 +83,7 @@ fn is_destroyed(error: &Error) -> bool {
     }
 }
 
-async fn take_snapshot(volume: Volume<'_>) -> Result<SnapshotInfo> {
-    let stem = format!(
-        "backup-{}",
-        humantime::format_rfc3339_seconds(SystemTime::now())
-    );
+async fn take_snapshot(volume: Volume<'_>, stem: String) -> Result<SnapshotInfo> {
     let (mut name, mut number) = (stem.clone(), 1);
     loop {
         match volume.pool.snapshot(volume.name, &name, false).await {

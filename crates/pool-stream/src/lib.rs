@@ -4,7 +4,7 @@
 //! changes no volume.
 //!
 //! - [`send`] and [`Incoming`]: through a stream. docs/formats/stream.md describes it.
-//! - [`backup`]: from pool to pool.
+//! - [`backup`]: from pool to pool. [`thin`] destroys its old snapshots.
 //! - `changes` reads what differs, and `staging` writes it. `message` and `frames` are the format.
 
 mod backup;
@@ -15,12 +15,14 @@ mod message;
 mod receive;
 mod send;
 mod staging;
+mod thinning;
 
 pub use backup::{Event, Selection, backup};
 pub use error::{Error, Result};
 pub use frames::fuzz;
 pub use receive::Incoming;
 pub use send::send;
+pub use thinning::thin;
 
 use std::fmt;
 

@@ -4,6 +4,7 @@ mod members;
 mod secrets;
 mod setup;
 mod sharing;
+mod unattended;
 mod volumes;
 
 use std::fs;

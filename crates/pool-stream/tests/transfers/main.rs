@@ -3,3 +3,4 @@
 mod backups;
 mod pools;
 mod streams;
+mod thinning;

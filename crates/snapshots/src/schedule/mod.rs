@@ -42,7 +42,8 @@ impl Schedule {
 
     /// The scheduled snapshots that no rule keeps. Those from a period that has yet to come, which
     /// a wrong clock leaves, stay and take nobody's place.
-    fn expired<'a>(&self, snapshots: &'a [Snapshot], now: SystemTime) -> Vec<&'a Snapshot> {
+    #[doc(hidden)]
+    pub fn expired<'a>(&self, snapshots: &'a [Snapshot], now: SystemTime) -> Vec<&'a Snapshot> {
         let mut own = Vec::from_iter(snapshots.iter().filter(|it| it.scheduled));
         own.sort_by_key(|it| it.created);
         let mut kept = BTreeSet::new();

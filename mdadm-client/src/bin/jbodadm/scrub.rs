@@ -2,7 +2,7 @@
 
 use std::io;
 
-use anyhow::bail;
+use anyhow::{bail, ensure};
 use blockfs::{Damage, DamagedFile};
 use jbod_array::ScrubReport;
 use jbod_cli::{complain, one_line, say};
@@ -16,12 +16,12 @@ use crate::{pools, progress, target};
 
 const EXAMPLES: &str = "\
 It exits with 0 if all the data can be read afterwards. If not, it names the files that held
-what is lost.
+what is lost. With --check it also fails if a member was away, so that its copy is unchecked.
 
 Examples:
   jbodadm scrub mirror:jbod://one,jbod://two
   jbodadm scrub local:./volume
-  jbodadm scrub pool:tank";
+  jbodadm scrub pool:tank --check";
 
 /// Verify every copy and repair from a good one, also while the volume is in use
 #[derive(clap::Args)]
@@ -32,10 +32,13 @@ pub struct Args {
     volume: VolumeName,
     /// Where no good copy is left, put older content or zeros so that it can be read again
     #[arg(long)]
-    accept_loss: bool,
+    pub accept_loss: bool,
     /// Print one JSON object
     #[arg(long)]
-    json: bool,
+    pub json: bool,
+    /// Exit with 1 unless every member was checked
+    #[arg(long)]
+    check: bool,
     #[command(flatten)]
     flags: Flags,
 }
@@ -71,10 +74,23 @@ impl From<&DamagedFile> for JsonFile {
     }
 }
 
+impl Args {
+    /// Fails if `--check` was given and any member is `unchecked`.
+    pub fn check(&self, unchecked: &[String]) -> anyhow::Result<()> {
+        ensure!(
+            !self.check || unchecked.is_empty(),
+            "{}: not checked: {}; bring back or replace what is away, and scrub again",
+            self.volume,
+            unchecked.join(", ")
+        );
+        Ok(())
+    }
+}
+
 pub async fn run(args: Args) -> anyhow::Result<()> {
     if let Some(name) = args.volume.pool() {
         let options = args.flags.options()?;
-        return pools::scrub::run(&name.pool, args.accept_loss, args.json, &options).await;
+        return pools::scrub::run(&name.pool, &args, &options).await;
     }
     let (options, bar) = (args.flags.options()?, progress::bar("scrubbing"));
     let mut report = admin::scrub(&args.volume, args.accept_loss, &options, bar).await?;
@@ -92,7 +108,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         print(&report, known.map_or(&[], |it| &it.files))?
     }
     if report.lost_bytes == 0 {
-        return Ok(());
+        return args.check(&report.unchecked);
     }
     let (volume, size) = (&args.volume, format_size(report.lost_bytes));
     let mut advice = match &damage {
@@ -108,7 +124,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
             "jbodadm",
             format_args!("{volume}: gave up {size}; {advice}"),
         );
-        return Ok(());
+        return args.check(&report.unchecked);
     }
     if let Some(away) = report.unchecked.first() {
         bail!(

@@ -7,19 +7,20 @@ use jbod_cli::say;
 use jbod_enclosure::format_size;
 use jbod_pool::UNLIMITED_SIZE;
 use jbod_volume::Flags;
-use mdadm_client::array::{Health, PoolStatus, Status};
+use mdadm_client::array::{Health, MemberState, PoolStatus, Status};
 use mdadm_client::volume;
 use mdadm_client::volume::VolumeName;
 
 use crate::target;
 
 const EXAMPLES: &str = "\
-It exits with 0 if the data is there, even on fewer members than it should be.
+It exits with 0 if the data is there, even on fewer members than it should be. With --check
+it exits with 0 only if all is healthy.
 
 Examples:
   jbodadm status mirror:jbod://one,jbod://two
   jbodadm status pool:tank
-  jbodadm status mirror:jbod://one,jbod://two --json | jq -e '.health == \"healthy\"'";
+  jbodadm status pool:tank --check >/dev/null";
 
 /// Show the state of a volume and its members, also while it is in use
 #[derive(clap::Args)]
@@ -31,6 +32,9 @@ pub struct Args {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    /// Exit with 1 unless it is healthy, and say why on standard error
+    #[arg(long)]
+    check: bool,
     #[command(flatten)]
     flags: Flags,
 }
@@ -41,10 +45,43 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         true => say(serde_json::to_string_pretty(&status)?)?,
         false => print(&status)?,
     }
-    match status.problem {
-        Some(problem) if status.health == Health::Unavailable => bail!(problem),
+    match &status.problem {
+        Some(problem) if status.health == Health::Unavailable => bail!("{problem}"),
+        _ if args.check && status.health != Health::Healthy => {
+            bail!("{} is {}: {}", status.name, status.health, faults(&status))
+        }
         _ => Ok(()),
     }
+}
+
+/// What keeps a volume from being healthy, and what to do.
+fn faults(status: &Status) -> String {
+    let mut faults = Vec::from_iter(status.problem.clone());
+    for member in &status.members {
+        let advice = match (member.state, &member.problem) {
+            (MemberState::Current | MemberState::Leaving, None) => continue,
+            (MemberState::Resyncing, _) => "let it finish",
+            (MemberState::Stale, _) => "it catches up once the volume is in use",
+            (MemberState::Current, Some(problem)) => problem,
+            _ => "bring it back, or replace it",
+        };
+        faults.push(format!("{} is {} ({advice})", member.name, member.state));
+    }
+    if let Some(pool) = &status.pool {
+        for (bytes, what) in [
+            (
+                pool.degraded_bytes,
+                "lack parity (`jbodadm pool wait` restores what it can)",
+            ),
+            (
+                pool.lost_bytes,
+                "are lost (`jbodadm scrub` names the files)",
+            ),
+        ] {
+            faults.extend((bytes > 0).then(|| format!("{} {what}", format_size(bytes))));
+        }
+    }
+    faults.join("; ")
 }
 
 fn print(status: &Status) -> io::Result<()> {

@@ -4,12 +4,14 @@ use std::fs::File;
 use std::io::{self, IsTerminal};
 use std::os::fd::AsFd;
 use std::path::PathBuf;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Result, anyhow, bail, ensure};
 use jbod_cli::{say, stop_signal};
 use jbod_enclosure::format_size;
-use jbod_pool::PoolError;
+use jbod_pool::{PoolError, SnapshotInfo};
 use jbod_pool_stream::{Event, Incoming, Selection, Volume};
+use jbod_snapshots::{Schedule, Snapshot};
 use jbod_volume::pool::{SharedPool, closing, connect, passphrase};
 use jbod_volume::{Flags, Options};
 use tokio::task::block_in_place;
@@ -27,7 +29,8 @@ Examples:
 const BACKUP_EXAMPLES: &str = "\
 Examples:
   jbodadm backup pool:tank/home pool:offsite/home
-  jbodadm backup /mnt/home pool:offsite/home --latest";
+  jbodadm backup /mnt/home pool:offsite/home --latest
+  jbodadm backup pool:tank/home pool:offsite/home --keep daily=7,weekly=4,monthly=12";
 
 /// Write a snapshot to standard output, sealed if its pool has a passphrase
 #[derive(clap::Args)]
@@ -69,6 +72,10 @@ pub struct Backup {
     /// Send only the new snapshot, and not those taken since the last backup
     #[arg(long)]
     latest: bool,
+    /// Keep only so many of the copy's backups and scheduled snapshots, as in daily=7,weekly=4, and
+    /// of the volume's backups for this copy only the newest [default: destroy none]
+    #[arg(long, value_name = "PERIOD=COUNT,...")]
+    keep: Option<Schedule>,
     /// The other pool's passphrase, if that is not the first one's
     #[arg(long, value_name = "FILE")]
     target_passphrase_file: Option<PathBuf>,
@@ -165,11 +172,6 @@ async fn unlock(incoming: &mut Incoming, pool: &SharedPool, args: &Receive) -> R
 
 pub async fn backup(args: Backup) -> Result<()> {
     let ((from_pool, from), (to_pool, to)) = (args.volume.volume()?, args.copy.volume()?);
-    let selection = if args.latest {
-        Selection::Latest
-    } else {
-        Selection::All
-    };
     let options_with = |file| {
         let mut flags = args.flags.clone();
         flags.replace_passphrase_file(file);
@@ -195,7 +197,7 @@ pub async fn backup(args: Backup) -> Result<()> {
                     pool: &source,
                     name: to,
                 },
-                selection,
+                &args,
             )
             .await;
         }
@@ -211,7 +213,7 @@ pub async fn backup(args: Backup) -> Result<()> {
                     pool: &target,
                     name: to,
                 },
-                selection,
+                &args,
             )
             .await,
         )
@@ -245,7 +247,11 @@ async fn connect_target(pool: &str, given: &Options, without: &Options) -> Resul
     })
 }
 
-async fn copy(from: Volume<'_>, to: Volume<'_>, selection: Selection) -> Result<u64> {
+async fn copy(from: Volume<'_>, to: Volume<'_>, args: &Backup) -> Result<u64> {
+    let selection = match args.latest {
+        true => Selection::Latest,
+        false => Selection::All,
+    };
     let counter = progress::counter("backing up");
     let report = |event: Event<'_>| match event {
         Event::Moved(bytes) => counter.set_position(bytes),
@@ -259,9 +265,51 @@ async fn copy(from: Volume<'_>, to: Volume<'_>, selection: Selection) -> Result<
             drop(say(format_args!("{verb} {to}@{snapshot}: {size}")));
         }),
     };
+    let thin = async || match &args.keep {
+        Some(rules) => thin(from, to, rules, |line| drop(counter.suspend(|| say(line)))).await,
+        None => Ok(()),
+    };
+    let work = async {
+        // First too, so that stricter rules make room in a pool that is full.
+        thin().await?;
+        let moved = jbod_pool_stream::backup(from, to, selection, &report).await?;
+        thin().await.map(|()| moved)
+    };
     let stop = stop_signal()?;
     tokio::select! {
-        moved = jbod_pool_stream::backup(from, to, selection, &report) => Ok(moved?),
+        moved = work => moved,
         () = stop => bail!("the backup to {to} was interrupted; run it again to resume it"),
     }
+}
+
+async fn thin(
+    from: Volume<'_>,
+    to: Volume<'_>,
+    rules: &Schedule,
+    tell: impl Fn(String),
+) -> Result<()> {
+    let describe = |info: &&SnapshotInfo| Snapshot {
+        name: info.name.clone(),
+        id: u128::from_le_bytes(info.guid.to_bytes()),
+        created: (UNIX_EPOCH.checked_add(Duration::from_secs(info.created))).unwrap_or(UNIX_EPOCH),
+        scheduled: true,
+    };
+    let expired = |all: &[&SnapshotInfo]| {
+        let all = Vec::from_iter(all.iter().map(describe));
+        let expired = rules.expired(&all, SystemTime::now());
+        expired.iter().map(|it| it.name.clone()).collect()
+    };
+    let mut has_destroyed = false;
+    let report = |volume: Volume<'_>, snapshot: &str| {
+        has_destroyed = true;
+        tell(format!("destroyed {volume}@{snapshot}"));
+    };
+    jbod_pool_stream::thin(from, to, expired, report).await?;
+    // Room comes back in the background, which ends with this process if it runs the pool.
+    for pool in [to.pool, from.pool] {
+        if has_destroyed && pool.is_owner() && pool.last_status().job.is_none() {
+            pool.wait_idle().await?;
+        }
+    }
+    Ok(())
 }

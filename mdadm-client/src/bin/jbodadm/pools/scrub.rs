@@ -14,7 +14,7 @@ use jbod_volume::pool::SharedPool;
 use serde::Serialize;
 
 use super::{on_pool, with_progress};
-use crate::scrub::JsonFile;
+use crate::scrub::{Args, JsonFile};
 
 #[derive(Serialize)]
 struct Json<'a> {
@@ -32,7 +32,7 @@ struct Harm {
     damage: Option<Damage>,
 }
 
-pub async fn run(pool: &str, accept_loss: bool, json: bool, options: &Options) -> Result<()> {
+pub async fn run(pool: &str, args: &Args, options: &Options) -> Result<()> {
     on_pool(pool, options, async |pool| {
         let report = with_progress(pool, "scrubbing", pool.scrub()).await?;
         let mut harms = BTreeMap::<&str, Harm>::new();
@@ -44,14 +44,14 @@ pub async fn run(pool: &str, accept_loss: bool, json: bool, options: &Options) -
             harm.damage = find_damage(pool, name, &harm.runs).await.ok();
         }
         // What an absent member holds may yet make up for the loss.
-        let accepts = accept_loss && report.unchecked.is_empty();
+        let accepts = args.accept_loss && report.unchecked.is_empty();
         for (name, harm) in harms
             .iter()
             .filter(|(name, _)| accepts && !name.contains('@'))
         {
             give_up(pool, name, &harm.runs).await?;
         }
-        match json {
+        match args.json {
             true => print_json(&report, accepts, &harms)?,
             false => print(pool, &report, &harms)?,
         }
@@ -60,7 +60,8 @@ pub async fn run(pool: &str, accept_loss: bool, json: bool, options: &Options) -
             &report,
             accepts,
             harms.keys().find(|name| name.contains('@')).copied(),
-        )
+        )?;
+        args.check(&report.unchecked)
     })
     .await
 }
