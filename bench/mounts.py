@@ -31,12 +31,20 @@ def relay(rig: Rig, target: int, milliseconds: int) -> int:
     return rig.serve(port, sys.executable, "-B", HERE / "link.py", port, target, milliseconds)
 
 
-def sshfs_mount(rig: Rig, remote: Path | None = None, milliseconds: int = 0, *flags: Word) -> Mount:
-    port, remote, point = free_port(), remote or rig.folder(), rig.folder()
+def sftp_server(rig: Rig) -> int:
+    port = free_port()
     listen = f"TCP-LISTEN:{port},bind=127.0.0.1,fork,reuseaddr,nodelay"
-    rig.serve(port, "socat", "-b", 1 << 18, listen, "EXEC:/usr/lib/openssh/sftp-server,nofork")
-    port = relay(rig, port, milliseconds) if milliseconds else port
+    return rig.serve(port, "socat", "-b", 1 << 18, listen, "EXEC:/usr/lib/openssh/sftp-server,nofork")
+
+
+def sshfs_through(rig: Rig, port: int, remote: Path, *flags: Word) -> Mount:
+    point = rig.folder()
     return partial(mounted, point, "sshfs", "-f", *flags, "-o", f"directport={port}", f"127.0.0.1:{remote}", point)
+
+
+def sshfs_mount(rig: Rig, remote: Path | None = None, milliseconds: int = 0, *flags: Word) -> Mount:
+    port = sftp_server(rig)
+    return sshfs_through(rig, relay(rig, port, milliseconds) if milliseconds else port, remote or rig.folder(), *flags)
 
 
 def moosefs_mount(rig: Rig, servers: int, copies: int) -> Mount:
