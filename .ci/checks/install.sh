@@ -42,7 +42,7 @@ if as_user cachefs stats "$HOME_DIR/mnt"; then fail "another user got them"; fi
 cachefs unmount "$HOME_DIR/mnt"
 
 step "systemd accepts the units, and their commands work with the manual's settings"
-systemd-analyze verify --man=no jbod-server.service jbod-server@a.service jbod-{scrub,backup}@a.{service,timer} 2>"$WORK/verify.log" ||
+systemd-analyze verify --man=no jbod-server.service jbod-{server,docker-plugin}@a.service jbod-{scrub,backup}@a.{service,timer} 2>"$WORK/verify.log" ||
     fail "$(<"$WORK/verify.log")"
 if grep jbod "$WORK/verify.log"; then fail "systemd has complaints"; fi
 # run_unit NAME INSTANCE: runs its command much as systemd would.
@@ -62,6 +62,8 @@ cachefs mkfs pool:tank/home >/dev/null
 for _ in 1 2; do run_unit jbod-backup home; done
 (($(jbodadm list pool:tank | grep -c @backup-) == 1)) || fail "the backup unit does not thin"
 run_unit jbod-scrub pool:tank
+background run_unit jbod-docker-plugin tank
+wait_until test -S /run/docker/plugins/jbod.sock
 
 step "fstab"
 mkdir "$WORK/data"

@@ -8,17 +8,20 @@
 //! - [`daemon`]: a mount in the background, and its log.
 //! - [`serving_runtime`]: the threads of a program that serves.
 //! - [`stop_signal`]: the request to stop cleanly.
+//! - [`report_readiness`]: word to systemd.
 
 mod arguments;
 pub mod daemon;
 mod log;
 mod manual;
 mod output;
+mod readiness;
 mod runtime;
 mod signals;
 
 pub use arguments::{parse, parse_duration, parse_or_exit, parse_timeout};
 pub use log::Log;
 pub use output::{complain, one_line, say};
+pub use readiness::report_readiness;
 pub use runtime::serving_runtime;
 pub use signals::stop_signal;

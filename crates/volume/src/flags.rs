@@ -1,5 +1,6 @@
 //! The flags through which every program says how to open a volume.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -53,6 +54,29 @@ impl Flags {
             },
             ..Options::default()
         })
+    }
+
+    /// The same for a service, which has nobody to ask for a passphrase.
+    pub fn unattended_options(&self) -> Result<Options> {
+        let mut options = self.options()?;
+        options.pool.may_ask = false;
+        Ok(options)
+    }
+
+    /// The words that give another of our programs these flags.
+    pub fn to_arguments(&self) -> Vec<OsString> {
+        let timeout = (self.timeout).map(|it| format!("{}ms", it.as_millis().max(1)).into());
+        let values = [
+            ("--timeout", timeout),
+            ("--key", self.key.clone().map(OsString::from)),
+            (
+                "--passphrase-file",
+                self.passphrase_file.clone().map(OsString::from),
+            ),
+        ];
+        let given = (values.into_iter()).filter_map(|(flag, value)| Some([flag.into(), value?]));
+        let degraded = self.degraded.then(|| "--degraded".into());
+        given.flatten().chain(degraded).collect()
     }
 
     /// Puts `path` in the place of `--passphrase-file`, and returns what that was.

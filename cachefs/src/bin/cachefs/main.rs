@@ -1,6 +1,7 @@
 //! `cachefs`: mounts volumes, directories and buckets, and looks after them.
 
 mod damaged;
+mod docker;
 mod mount;
 mod report;
 mod top;
@@ -47,6 +48,8 @@ enum Command {
     Fsck(volume::Fsck),
     /// Name the files whose data a volume has lost, also while it is mounted
     Damaged(damaged::Arguments),
+    /// Give Docker the volumes of a pool, as its volume driver `jbod`
+    DockerPlugin(docker::Arguments),
     /// Print what a mount has done since it started
     #[command(after_help = "Examples:\n  cachefs stats ./mnt\n  cachefs stats ./mnt --json")]
     Stats {
@@ -87,6 +90,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Mount(arguments) => return arguments.run(),
         Command::Fsck(arguments) => return block_on(arguments.run()),
         Command::Damaged(arguments) => block_on(arguments.run())?,
+        Command::DockerPlugin(arguments) => block_on(arguments.run())?,
         Command::Mkfs(arguments) => block_on(arguments.run())?,
         Command::Unmount { point } => cachefs::sync_and_unmount(&point)?,
         Command::Top { point } => top::run(&point)?,

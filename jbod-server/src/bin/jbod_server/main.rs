@@ -1,7 +1,6 @@
 //! `jbod_server`: opens the disks, serves them, and on SIGINT or SIGTERM flushes and exits 0.
 
 mod arguments;
-mod readiness;
 
 use std::process::ExitCode;
 
@@ -77,7 +76,7 @@ async fn serve(arguments: Arguments) -> anyhow::Result<()> {
         "JBOD server listening on port {}...",
         listener.local_addr()?.port()
     );
-    readiness::report();
+    jbod_cli::report_readiness();
     jbod_server::run(listener, enclosure.clone(), options, stop).await;
     enclosure
         .close()

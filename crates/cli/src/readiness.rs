@@ -1,11 +1,11 @@
-//! Tells systemd that the server answers, as a unit of `Type=notify` must. See sd_notify(3).
+//! Tells systemd that a program answers, as a unit of `Type=notify` must. See sd_notify(3).
 
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 /// Does nothing unless a service manager has asked to be told.
-pub fn report() {
+pub fn report_readiness() {
     let Some(name) = std::env::var_os("NOTIFY_SOCKET") else {
         return;
     };
