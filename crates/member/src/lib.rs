@@ -20,7 +20,6 @@
 //! # }
 //! ```
 
-mod backoff;
 pub mod endpoint;
 mod local;
 mod reconnecting;

@@ -5,9 +5,9 @@ use std::io::ErrorKind;
 use std::time::Duration;
 
 use jbod_device::{Error, Result};
+use jbod_net::Backoff;
 use tokio::time::{Instant, sleep};
 
-use super::backoff::Backoff;
 use super::endpoint::is_unknown_host;
 
 /// How long a port may refuse connections if no timeout is given.
@@ -54,7 +54,7 @@ impl StartUp {
         let Some(left) = timeout.checked_sub(self.began.elapsed()) else {
             return false;
         };
-        sleep(self.backoff.next().min(left)).await;
+        sleep(self.backoff.pause().min(left)).await;
         !left.is_zero()
     }
 }

@@ -4,8 +4,10 @@
 //! - [`listen`]: addresses as users type them, and the limit on connections.
 //! - [`control_socket`]: how one process reaches another that has a volume, a pool or a mount.
 //! - [`metrics`]: the endpoint for Prometheus.
+//! - [`Backoff`]: the pauses between attempts to connect.
 //! - [`printable`]: a peer's text, made safe to show.
 
+mod backoff;
 pub mod control_socket;
 mod error;
 pub mod listen;
@@ -13,5 +15,6 @@ pub mod metrics;
 mod text;
 pub mod tls;
 
+pub use backoff::Backoff;
 pub use error::WireError;
 pub use text::{MAX_TEXT, printable};

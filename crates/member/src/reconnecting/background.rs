@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jbod_device::{Address, Device, Error, Result};
+use jbod_net::Backoff;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::budget::Threshold;
 use super::{Connection, Shared, is_final, is_transient};
-use crate::backoff::Backoff;
 
 /// An idle device must find out too, or a restarted server would stay open to another writer.
 const PROBE_EVERY: Duration = Duration::from_millis(500);
@@ -67,7 +67,7 @@ impl Shared {
                 }
                 Connection::Down { error, .. } if is_final(&error) => return,
                 Connection::Down { .. } => {
-                    sleep(backoff.next()).await;
+                    sleep(backoff.pause()).await;
                     self.note_attempt(self.connect_and_replay().await);
                 }
             }

@@ -5,11 +5,13 @@ use std::time::Duration;
 const SHORTEST: Duration = Duration::from_millis(20);
 const LONGEST: Duration = Duration::from_millis(500);
 
-#[derive(Default)]
-pub(super) struct Backoff(Duration);
+/// Starts over when it is made anew.
+#[derive(Debug, Default)]
+pub struct Backoff(Duration);
 
 impl Backoff {
-    pub(super) fn next(&mut self) -> Duration {
+    /// How long to wait before the next attempt.
+    pub fn pause(&mut self) -> Duration {
         let longer = (self.0 * 2).clamp(SHORTEST, LONGEST);
         std::mem::replace(&mut self.0, longer)
     }
