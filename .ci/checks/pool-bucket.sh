@@ -71,7 +71,22 @@ part_posix() {
     cachefs fsck pool:far/home
     mount_source pool:far/home "$MNT"
     diff -r "$WORK/tree" "$MNT/tree"
+    local name=confidential-name content
+    content=$(head -c 24 "$WORK/tree/aaa")
+    touch "$MNT/$name"
     unmount "$MNT"
+
+    step "no name and no content can be found in the bucket"
+    whole_bucket >"$WORK/objects"
+    (($(stat -c %s "$WORK/objects") > 4500000)) || fail "the objects are too few to hold the files"
+    if grep -qaF -e "$name" -e "$content" "$WORK/objects"; then fail "it holds plain text"; fi
+}
+
+# Prints the listing, and then every object.
+whole_bucket() {
+    local key
+    s3 bucket | tee "$WORK/listing"
+    grep -oP '(?<=<Key>)[^<]+' "$WORK/listing" | while read -r key; do s3 "bucket/$key"; done
 }
 
 is_counted() { (($(requests) > $1)); }
