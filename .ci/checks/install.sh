@@ -28,10 +28,21 @@ for program in jbod_server cachefs jbodadm tester CachingFileSystem; do
 done
 bash -n /usr/share/bash-completion/completions/cachefs
 
+# walk_through PAGE: runs the examples of an installed page, in a folder of their own.
+walk_through() (
+    step "$1"
+    cp -r /usr/share/doc/jbod "$WORK/$1.d"
+    cd "$WORK/$1.d"
+    export -f wait_until listening fail
+    # A person sees that a server listens before typing the next line.
+    "$REPOSITORY/packaging/readme-examples" "docs/$1" | sed '/^jbod_server.*&$/a wait_until listening 3333' >steps.sh
+    bash -exo pipefail steps.sh
+)
+walk_through classic.md
+
 step "the README's examples"
 mkdir "$HOME_DIR"
 cp -r "$REPOSITORY/traces" "$HOME_DIR"
-# A person needs a moment to type the line after one that starts a server.
 "$REPOSITORY/packaging/readme-examples" "$REPOSITORY/README.md" >"$WORK/examples.sh"
 (cd "$HOME_DIR" && bash -exo pipefail "$WORK/examples.sh")
 
