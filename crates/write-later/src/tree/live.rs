@@ -1,0 +1,96 @@
+//! What is known of nodes only for as long as the process lives.
+
+use std::collections::BTreeSet;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+
+use jbod_source::FileId;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use super::records::{Id, Name};
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Usage {
+    /// The kernel's, and one for each open file.
+    pub references: u64,
+    pub handles: u32,
+    pub writers: u32,
+    /// Nothing was written since an `fsync`.
+    pub is_synced: bool,
+    /// Someone else changed it while it was open, so the kernel may not know its size.
+    pub is_outdated: bool,
+    /// The file at the source that is open for it.
+    pub base: Option<FileId>,
+}
+
+#[derive(Default)]
+pub struct Live {
+    usage: Mutex<FxHashMap<Id, Usage>>,
+    questions: Mutex<Questions>,
+    hasher: RandomState,
+}
+
+#[derive(Default)]
+struct Questions {
+    clock: u64,
+    open: BTreeSet<u64>,
+    /// When each name last changed at the source, of those that did while a question was open.
+    touched: FxHashMap<u64, u64>,
+    prune_at: usize,
+}
+
+/// A question to the source. An answer about a name that has changed since is out of date.
+pub struct Question(Arc<Live>, u64);
+
+impl Live {
+    pub fn usage(&self, id: Id) -> Usage {
+        self.usage.lock().get(&id).copied().unwrap_or_default()
+    }
+
+    pub fn update(&self, id: Id, change: impl FnOnce(&mut Usage)) {
+        let mut all = self.usage.lock();
+        let usage = all.entry(id).or_default();
+        change(usage);
+        if usage.references == 0 {
+            all.remove(&id);
+        }
+    }
+
+    pub fn ask(self: &Arc<Self>) -> Arc<Question> {
+        let questions = &mut *self.questions.lock();
+        questions.clock += 1;
+        questions.open.insert(questions.clock);
+        Arc::new(Question(self.clone(), questions.clock))
+    }
+
+    pub fn touch(&self, name: &Name) {
+        let questions = &mut *self.questions.lock();
+        if !questions.open.is_empty() {
+            questions
+                .touched
+                .insert(self.hasher.hash_one(name), questions.clock);
+        }
+    }
+}
+
+impl Question {
+    pub fn is_overtaken(&self, name: &Name) -> bool {
+        let hash = self.0.hasher.hash_one(name);
+        let questions = self.0.questions.lock();
+        questions.touched.get(&hash).is_some_and(|&at| at >= self.1)
+    }
+}
+
+impl Drop for Question {
+    fn drop(&mut self) {
+        let questions = &mut *self.0.questions.lock();
+        questions.open.remove(&self.1);
+        if questions.touched.len() > questions.prune_at {
+            let oldest = questions.open.first().copied().unwrap_or(u64::MAX);
+            questions.touched.retain(|_, at| *at >= oldest);
+            questions.prune_at = 1024 + 2 * questions.touched.len();
+            questions.touched.shrink_to(questions.prune_at);
+        }
+    }
+}
