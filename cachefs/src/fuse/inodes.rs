@@ -6,6 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use jbod_source::{Caller, Entry, NodeId, OFlags};
 use parking_lot::Mutex;
 
+use super::shared::Pages;
+
 /// A listing is worth renewing once one in so many of its files has outdated attributes.
 const OUTDATED_ONE_IN: u32 = 8;
 
@@ -38,8 +40,8 @@ struct Cached {
     /// A hole has to be read into the page cache before a mapping can fill it.
     was_paged_in: bool,
     was_written: bool,
-    /// On a shared mount, how often the kernel has filled pages since they were last dropped.
-    page_ins: u32,
+    /// Only on a shared mount.
+    pages: Option<Box<Pages>>,
     /// The kernel may trust attributes by which the file is all hole.
     was_shown_as_hole: bool,
     /// The directory in whose listing the kernel was last shown it.
@@ -90,25 +92,12 @@ impl Inodes {
         })
     }
 
-    pub(super) fn count_page_in(&self, node: NodeId) {
-        self.update(node, |Inode { cached, .. }| {
-            cached.page_ins = cached.page_ins.wrapping_add(1).max(1);
-        });
-    }
-
-    /// `None` if the kernel has no page of the file.
-    pub(super) fn page_ins(&self, node: NodeId) -> Option<u32> {
-        let known = self.known.lock();
-        Some(known.get(&node)?.cached.page_ins).filter(|&it| it > 0)
-    }
-
-    /// The pages of so many [`page_ins`](Self::page_ins) have gone.
-    pub(super) fn dropped_pages(&self, node: NodeId, page_ins: u32) {
-        self.update(node, |Inode { cached, .. }| {
-            if cached.page_ins == page_ins {
-                cached.page_ins = 0;
-            }
-        });
+    /// For a node that the kernel does not have, nothing is kept.
+    pub(super) fn pages<T>(&self, node: NodeId, change: impl FnOnce(&mut Pages) -> T) -> T {
+        match self.known.lock().get_mut(&node) {
+            Some(inode) => change(inode.cached.pages.get_or_insert_default()),
+            None => change(&mut Pages::default()),
+        }
     }
 
     pub(super) fn is_referenced(&self, node: NodeId) -> bool {

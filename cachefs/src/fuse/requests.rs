@@ -185,10 +185,10 @@ impl fuser::Filesystem for Adapter {
         let server = self.0.clone();
         self.serve(call, Action::Query.on(id(node)), request, reply, move |tree, caller| async move {
             let ask = || tree.observed(tree.source.attributes(caller, id(node)));
-            let found = ask().await?;
-            if tree.is_shared {
-                server.page_drops.wait(id(node)).await;
-            }
+            let found = match tree.is_shared {
+                true => server.attributes_for_pages(id(node), handle.is_some(), ask()).await?,
+                false => ask().await?,
+            };
             if !is_all_hole(&found) || !tree.inodes.may_have_dirty_holes(id(node)) || server.writeback.is_caller(caller.pid) {
                 return Ok(found);
             }
@@ -365,6 +365,9 @@ impl fuser::Filesystem for Adapter {
             let drops_set_id = origin.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) && (tree.terms().skips_opens || tree.is_shared);
             if drops_set_id && tree.drop_set_id(caller, id(node), |_| false).await? {
                 server.drop_attributes(id(node));
+            }
+            if tree.is_shared && origin.contains(WriteFlags::FUSE_WRITE_CACHE) {
+                tree.file(caller, target).await?.content.source().writes_mapped_pages();
             }
             let written = tree.write(caller, target, offset, data, appending).await?;
             // The kernel follows a synchronous write with an fsync only where it has a page cache.

@@ -19,7 +19,7 @@ use super::effect::{Action, Effect};
 use super::poller::Poller;
 use super::replies::{Answer, Handle, is_all_hole};
 use super::scan::Scan;
-use super::shared::{Locks, PageDrops, Recaller};
+use super::shared::{Locks, Recaller};
 use super::tree::{Target, Tree};
 use super::watchdog::{Timeout, Watchdog};
 use super::writeback::Writeback;
@@ -37,7 +37,6 @@ pub(crate) struct Server {
     /// The descriptor that `kernel` keeps open.
     connection: OnceLock<RawFd>,
     pub(super) locks: Arc<Locks>,
-    pub(super) page_drops: PageDrops,
     pub(super) dispatcher: Dispatcher,
     pub(super) poller: Poller,
     pub(super) scan: Arc<Scan>,
@@ -72,7 +71,6 @@ impl Server {
             kernel,
             connection: OnceLock::new(),
             locks: Locks::new(tree.clone()),
-            page_drops: PageDrops::default(),
             dispatcher: Dispatcher::new(tree.behaviour.literal),
             poller: Poller::default(),
             watchdog: Watchdog::start(tree.source.clone(), name, timeout)?,
@@ -198,6 +196,9 @@ impl Server {
             for hole in R::shows(value).filter(|it| is_all_hole(it)) {
                 may_change |= inodes.show_as_hole(hole.node);
             }
+            for file in R::shows(value).filter(|_| self.tree.is_shared) {
+                may_change |= self.show(file);
+            }
             may_change |= R::shows(value).any(|it| self.tree.source.is_volatile(it.node));
         }
         let ttl = trust.ttl.saturating_sub(self.tree.source.answer_age());
@@ -247,9 +248,6 @@ impl Server {
         len: usize,
     ) -> Result<Bytes> {
         let file = self.tree.file(caller, target).await?;
-        if self.tree.is_shared {
-            self.tree.inodes.count_page_in(target.node);
-        }
         if let Some(first) = self.tree.inodes.paged_in(target.node) {
             if first.was_shown_as_hole {
                 self.drop_attributes(target.node);
@@ -259,7 +257,8 @@ impl Server {
                 self.outdate_listing(directory);
             }
         }
-        self.tree.read(&file, offset, len).await
+        let read = self.tree.read(&file, offset, len);
+        self.fill_pages(target.node, read).await
     }
 
     async fn sync_names(&self, effect: &Effect, caller: Caller) -> Result<()> {

@@ -18,7 +18,7 @@ use super::handshake::Terms;
 use super::inodes::Inodes;
 use super::recent::Recent;
 use super::replies::Handle;
-use super::shared::Trusted;
+use super::shared::{Pages, Trusted};
 
 /// The open file that a request is about. Where the kernel skips opens, its handle means nothing.
 #[derive(Clone, Copy)]
@@ -294,7 +294,7 @@ impl Tree {
             let open = self.file(caller, target).await?;
             self.drop_capabilities(caller, &open).await?;
             if self.is_shared && !open.is_direct {
-                self.inodes.count_page_in(open.node);
+                self.inodes.pages(open.node, Pages::count_fill);
             }
             let end = offset.saturating_add(data.len() as u64);
             open.size.fetch_max(end, Ordering::Relaxed);

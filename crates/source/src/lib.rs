@@ -304,6 +304,10 @@ pub trait File: std::any::Any + Send + Sync {
         self.write(offset, data).await
     }
 
+    /// Told before each write of pages that were stored through a mapping. They hold whatever else
+    /// the file had when they were read, so they must not be written once recalls have been missed.
+    fn writes_mapped_pages(&self) {}
+
     async fn allocate(&self, range: Range<u64>, mode: FallocateFlags) -> Result<Changed>;
 
     /// The first offset at or after `offset` that is data, or a hole. `ENXIO` if there is none.

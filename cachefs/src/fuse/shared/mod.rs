@@ -7,9 +7,11 @@
 
 mod files;
 mod locks;
+mod pages;
 mod recall;
 mod trusted;
 
 pub(super) use locks::{LockRequest, Locks, lock_type};
-pub(super) use recall::{PageDrops, Recaller};
+pub(super) use pages::Pages;
+pub(super) use recall::Recaller;
 pub(super) use trusted::Trusted;

@@ -8,15 +8,14 @@
 //! empties the page cache, unmounts what is mounted inside, and makes `getcwd` fail.
 
 use std::os::fd::BorrowedFd;
-use std::sync::{Arc, Weak};
+use std::sync::Weak;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use fuser::INodeNo;
 use futures_util::future::join_all;
-use jbod_source::{CancellationToken, Errno, NodeId, Recall, RenameFlags, Result, Stale};
-use parking_lot::Mutex;
+use jbod_source::{Errno, NodeId, Recall, RenameFlags, Result, Stale};
 use rustc_hash::FxHashMap;
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, sleep_until, timeout_at};
@@ -35,20 +34,6 @@ const FUSE_NOTIFY_INVAL_INODE: u32 = 2;
 
 pub(in crate::fuse) struct Recaller(pub Weak<Server>);
 
-/// For each file whose pages are being dropped, a token that the latest drop cancels as it ends.
-#[derive(Default)]
-pub(in crate::fuse) struct PageDrops(Mutex<FxHashMap<NodeId, CancellationToken>>);
-
-impl PageDrops {
-    /// Comes before the kernel gets a file's attributes, without which it reads no cached page.
-    pub async fn wait(&self, file: NodeId) {
-        let running = self.0.lock().get(&file).cloned();
-        if let Some(ended) = running {
-            ended.cancelled().await;
-        }
-    }
-}
-
 #[async_trait]
 impl Recall for Recaller {
     async fn recall(&self, stale: Vec<Stale>) {
@@ -62,7 +47,7 @@ impl Recall for Recaller {
             Stale::Everything => server.tree.open_nodes(),
             _ => Vec::new(),
         });
-        files.for_each(|file| server.drop_pages(file));
+        let files = Vec::from_iter(files);
         for (node, until) in outdated.nodes {
             server.recall_attributes(node, until).await;
         }
@@ -70,6 +55,7 @@ impl Recall for Recaller {
         for name in outdated.names {
             by_directory.entry(name.parent).or_default().push(name);
         }
+        join_all(files.into_iter().map(|it| server.recall_pages(it))).await;
         join_all(by_directory.into_values().map(|it| server.recall_names(it))).await;
     }
 }
@@ -93,6 +79,7 @@ impl Server {
         {
             sleep(RETRY_INTERVAL).await;
         }
+        self.tree.trusted.dropped_attributes(node, until);
     }
 
     async fn recall_names(&self, mut names: Vec<OutdatedName>) {
@@ -106,29 +93,12 @@ impl Server {
             names.iter().try_for_each(|it| {
                 thread::sleep(RENEWAL_DELAY.saturating_sub(it.given.elapsed()));
                 let expired = kernel.expire_entry(INodeNo(it.parent.0), &it.name);
-                expired.map(|()| tree.trusted.dropped(it))
+                expired.map(|()| tree.trusted.dropped_name(it))
             })
         });
         if !matches!(timeout_at(expired, expiring).await, Ok(Ok(Ok(())))) {
             sleep_until(expired).await;
         }
-    }
-
-    fn drop_pages(self: &Arc<Self>, file: NodeId) {
-        let page_ins = self.tree.inodes.page_ins(file);
-        let Some((page_ins, kernel)) = page_ins.zip(self.kernel.get().cloned()) else {
-            return;
-        };
-        let (this, ended) = (self.clone(), CancellationToken::new());
-        self.page_drops.0.lock().insert(file, ended.clone());
-        spawn_blocking(move || {
-            if kernel.inval_inode(INodeNo(file.0), 0, 0).is_ok() {
-                this.tree.inodes.dropped_pages(file, page_ins);
-            }
-            ended.cancel();
-            let mut running = this.page_drops.0.lock();
-            running.retain(|_, it| !it.is_cancelled());
-        });
     }
 
     /// Runs `rename`. The kernel then moves the node that it believes to have the old name, so it

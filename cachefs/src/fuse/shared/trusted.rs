@@ -115,8 +115,16 @@ impl Trusted {
         known.is_recalled.then_some(known.until)
     }
 
+    /// Takes note that the kernel has dropped the attributes that it trusted `until` then.
+    pub(super) fn dropped_attributes(&self, node: NodeId, until: Instant) {
+        let nodes = &mut self.0.lock().nodes;
+        if nodes.get(&node) == Some(&until) {
+            nodes.remove(&node);
+        }
+    }
+
     /// Takes note that the kernel has dropped a name.
-    pub(super) fn dropped(&self, dropped: &OutdatedName) {
+    pub(super) fn dropped_name(&self, dropped: &OutdatedName) {
         if let Some(names) = self.0.lock().names.get_mut(&dropped.parent)
             && names.get(&dropped.name).is_some_and(|it| it.is_recalled)
         {
@@ -239,10 +247,12 @@ mod tests {
             1,
             "it is still there"
         );
-        trusted.dropped(&seen[0]);
+        trusted.dropped_name(&seen[0]);
         assert!(recall_names(&trusted, DIRECTORY).is_empty());
         let outdated = trusted.recall(&[Stale::Content(FILE), Stale::Content(NodeId(9))]);
         assert_eq!(outdated.nodes, [(FILE, since + LONGEST_TRUST)]);
+        trusted.dropped_attributes(FILE, since + LONGEST_TRUST);
+        assert_eq!(trusted.recall(&[Stale::Content(FILE)]).nodes, []);
     }
 
     #[test]
