@@ -120,6 +120,10 @@ pub enum Error {
     #[error(transparent)]
     Share(Box<dyn std::error::Error + Send + Sync>),
 
+    /// The source cannot be used offline, or the cache directory has changes that must be sent first.
+    #[error(transparent)]
+    Offline(Box<dyn std::error::Error + Send + Sync>),
+
     /// The bucket failed.
     #[error(transparent)]
     Bucket(#[from] jbod_s3::ObjectError),
@@ -137,7 +141,7 @@ impl From<jbod_source::CloseError> for Error {
             Volume(error) => error.into(),
             Bucket(error) => error.into(),
             Share(message) => Self::Share(message.into()),
-            Store(error) => Self::DiskCache(error.into()),
+            Store(error) => Self::Offline(error.into()),
         }
     }
 }

@@ -38,7 +38,10 @@ mod fuse;
 mod mount;
 mod mounter;
 pub mod objects;
+mod offline;
 mod options;
+#[doc(hidden)]
+pub mod requests;
 mod stats;
 mod volume;
 
@@ -48,5 +51,6 @@ use mount::MountPoint;
 pub use mount::{Mount, MountFlags, sync_and_unmount};
 pub use mounter::Mounter;
 pub use options::{MountOptions, SourceName};
+pub use stats::{Conflict, OfflineStats, RefusedChange};
 pub use stats::{MemoryStats, OperationStats, ScheduleStats, SourceStats, Stats, TierStats};
 pub use volume::{find_damage, fsck, mkfs};

@@ -86,6 +86,10 @@ pub struct MountOptions {
     pub cache_dir: Option<PathBuf>,
     /// The most bytes that the cache in that directory may take.
     pub cache_dir_size: u64,
+    /// While a directory or a bucket cannot be reached, what `cache_dir` holds is served.
+    pub offline: bool,
+    /// As `offline`, and changes wait in `cache_dir`, in half its size, until the source has them.
+    pub write_later: bool,
     /// How long the attributes and listings of a source that others can change are trusted.
     pub attribute_ttl: Duration,
     /// Small writes to a volume wait in memory, to be sent together. `fsync` still waits for them.
@@ -113,9 +117,14 @@ pub struct MountOptions {
 }
 
 impl MountOptions {
+    pub(crate) fn works_offline(&self) -> bool {
+        self.offline || self.write_later
+    }
+
     /// Fails if `source` cannot be mounted with these options. It touches nothing, so a program
     /// can ask about all its sources before it mounts the first.
     pub fn check(&self, source: &SourceName) -> Result<()> {
+        crate::offline::check_options(self, source)?;
         let reason = match source {
             _ if self.snapshots.is_none() => return Ok(()),
             _ if source.is_snapshot() => "it is a snapshot itself",
@@ -136,6 +145,8 @@ impl Default for MountOptions {
             block_size: None,
             cache_dir: None,
             cache_dir_size: 10 << 30,
+            offline: false,
+            write_later: false,
             attribute_ttl: Duration::from_secs(1),
             write_back: false,
             sync_writes: false,

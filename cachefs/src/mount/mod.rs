@@ -3,6 +3,7 @@
 mod control;
 mod device;
 mod flags;
+mod handler;
 mod point;
 mod read_ahead;
 mod settings;
@@ -16,17 +17,19 @@ use std::path::Path;
 use std::sync::Arc;
 use std::{fs, thread};
 
+pub(crate) use control::Client;
 pub use flags::MountFlags;
 use fuser::{Config, Session, SessionACL};
 use jbod_source::Behaviour;
 pub use point::MountPoint;
 pub(crate) use settings::MountSettings;
-use table::MountEntry;
+pub(crate) use table::MountEntry;
 use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 pub use unmount::sync_and_unmount;
 
 use crate::fuse::{Adapter, Server, Tree};
+use crate::offline::Offline;
 use crate::volume::Upkeep;
 use crate::{Error, Result, Stats};
 
@@ -44,6 +47,7 @@ pub struct Mount {
     connection: RawFd,
     control: control::Server,
     upkeep: Option<Upkeep>,
+    offline: Option<Arc<Offline>>,
     unmounted: oneshot::Receiver<io::Result<()>>,
 }
 
@@ -95,6 +99,7 @@ impl Mount {
                 connection,
                 control: control::Server::default(),
                 upkeep,
+                offline: None,
                 unmounted,
             }),
             Err(cause) => {
@@ -106,10 +111,19 @@ impl Mount {
     }
 
     /// Opens the control channel. `stats` is dropped when the tree is unmounted.
-    pub(crate) fn answer(&mut self, stats: impl Fn() -> Stats + Send + 'static) {
+    pub(crate) fn answer(
+        &mut self,
+        offline: Option<Arc<Offline>>,
+        stats: impl Fn() -> Stats + Send + 'static,
+    ) {
+        self.offline = offline.clone();
         let Some(entry) = &self.entry else { return };
         let (server, connection) = (self.server.clone(), self.connection);
-        self.control = control::Server::start(entry, move || {
+        let handler = handler::Handler {
+            server: server.clone(),
+            offline,
+        };
+        self.control = control::Server::start(entry, handler, move || {
             let _keeps_the_connection_open = &server;
             (!has_ended(connection)).then(&stats)
         });
@@ -145,10 +159,14 @@ impl Mount {
         }
         let tree = &self.server.tree;
         tree.cache.close().await;
+        let notice = match &self.offline {
+            Some(offline) => offline.finish().await,
+            None => None,
+        };
         let path = self.point.path().to_owned();
         let closed = tree.source.close().await.map_err(Error::from);
         let outcome = closed.and(unmounted.map_err(|cause| Error::Unclean { path, cause }));
-        self.control.tell_outcome(&outcome);
+        self.control.tell_outcome(&outcome, notice).await;
         outcome
     }
 

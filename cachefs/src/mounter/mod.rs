@@ -14,7 +14,9 @@ use jbod_file_cache::FileCache;
 use jbod_file_cache::disk::{DiskCache, DiskCacheOptions, check_block_size};
 use jbod_source::directory;
 use opening::OpenSource;
+pub(crate) use opening::{bucket_options, directory_options};
 use parking_lot::Mutex;
+pub(crate) use placement::check_directory;
 use tokio::net::TcpListener;
 use tokio::sync::OnceCell;
 use tokio::task::spawn_blocking;
@@ -22,7 +24,7 @@ use tokio::task::spawn_blocking;
 use crate::fuse::{Timeout, Tree};
 use crate::mount::MountSettings;
 use crate::stats::{MemoryStats, SourceStats, Stats};
-use crate::{Error, Mount, MountOptions, Result, SourceName};
+use crate::{Error, Mount, MountOptions, Result, SourceName, offline};
 
 /// Mounts any number of sources behind one budget of memory. Clones share it.
 ///
@@ -34,6 +36,8 @@ struct Shared {
     options: MountOptions,
     buffer_cache: Pool,
     disk: OnceCell<DiskCache>,
+    /// The sources whose unsent changes are this process's to send.
+    sending: Mutex<Vec<String>>,
     started: Instant,
     mounts: Mutex<Vec<Weak<Report>>>,
 }
@@ -53,6 +57,7 @@ impl Mounter {
             options,
             buffer_cache,
             disk: OnceCell::new(),
+            sending: Mutex::default(),
             started: Instant::now(),
             mounts: Mutex::default(),
         }))
@@ -75,12 +80,16 @@ impl Mounter {
         }
         let (source, path) = (name.clone(), point.to_owned());
         let cache_dir = options.cache_dir.clone();
+        let may_be_away = options.works_offline();
         let timeout = Timeout {
             duration: options.volume.timeout,
-            by_source: !matches!(name, SourceName::Directory(_)),
-            has_long_changes: matches!(name, SourceName::Bucket(_)),
+            by_source: may_be_away || !matches!(name, SourceName::Directory(_)),
+            has_long_changes: options.write_later || matches!(name, SourceName::Bucket(_)),
         };
-        if let SourceName::Directory(directory) = name {
+        self.refuse_if_unsent(name, point).await?;
+        if let SourceName::Directory(directory) = name
+            && !may_be_away
+        {
             let directory = directory.clone();
             let probe = blocking(move || rustix::fs::statfs(&directory));
             let answered = tokio::time::timeout(timeout.duration, probe).await;
@@ -90,16 +99,25 @@ impl Mounter {
                 advice: "check what is mounted there, or raise --timeout",
             })?;
         }
-        let prepare = move || placement::prepare(&source, &path, cache_dir.as_deref());
+        let prepare = move || placement::prepare(&source, &path, cache_dir.as_deref(), may_be_away);
         let point = blocking(prepare).await?;
         let disk = self.disk().await?;
+        self.refuse_if_unsent(name, point.path()).await?;
+        let mut offline = None;
+        if may_be_away {
+            offline = Some(Arc::new(offline::open(name, point.path(), &options).await?));
+            self.0.sending.lock().push(offline::store_name(name));
+        }
         let OpenSource {
             source,
             id,
             cache_key,
             upkeep,
             report,
-        } = opening::open(name, point.path(), buffer_cache, &options).await?;
+        } = match offline.clone() {
+            Some(offline) => opening::of_offline(name, offline),
+            None => opening::open(name, point.path(), buffer_cache, &options).await?,
+        };
         let namespace = disk.map(|disk| match &cache_key {
             Some(key) => disk.sealed_namespace(&id, key),
             None => disk.namespace(&id),
@@ -124,13 +142,14 @@ impl Mounter {
                 operations: [tree.operations(), tree.cache.operations()].concat(),
                 volume: None,
                 schedule: None,
+                offline: None,
             };
             report(&mut stats);
             stats
         });
         self.0.mounts.lock().push(Arc::downgrade(&report));
         let this = self.clone();
-        mount.answer(move || {
+        mount.answer(offline, move || {
             let _while_mounted = &report;
             this.stats()
         });
@@ -175,13 +194,23 @@ impl Mounter {
         }
     }
 
+    /// Ask before the disk cache is opened, which may rebuild it, and again once that is locked.
+    async fn refuse_if_unsent(&self, name: &SourceName, point: &Path) -> Result<()> {
+        let (shared, name, point) = (self.0.clone(), name.clone(), point.to_owned());
+        blocking(move || {
+            let (sending, is_locked) = (shared.sending.lock().clone(), shared.disk.initialized());
+            offline::refuse_if_unsent(&shared.options, &name, &point, &sending, is_locked)
+        })
+        .await
+    }
+
     async fn disk(&self) -> Result<Option<&DiskCache>> {
         let Shared { options, disk, .. } = &*self.0;
         let Some(path) = options.cache_dir.clone() else {
             return Ok(None);
         };
         let options = DiskCacheOptions {
-            size: options.cache_dir_size,
+            size: offline::disk_cache_size(options),
             block_size: options.block_size.unwrap_or(directory::DEFAULT_BLOCK_SIZE),
             policy: options.policy.unwrap_or(Policy::Lru),
         };
@@ -196,7 +225,7 @@ impl fmt::Debug for Mounter {
     }
 }
 
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     let ended = spawn_blocking(work).await;
     ended.unwrap_or_else(|failure| std::panic::resume_unwind(failure.into_panic()))
 }

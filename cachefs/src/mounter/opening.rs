@@ -11,6 +11,7 @@ use jbod_source::{Source, directory};
 use jbod_volume::VolumeName;
 
 use super::blocking;
+use crate::offline::{Offline, store_name};
 use crate::volume::Upkeep;
 use crate::{Error, MountOptions, Result, SourceName, SourceStats, volume};
 
@@ -68,11 +69,8 @@ pub(super) async fn open(
         }
         SourceName::Directory(path) => {
             let (path, way, point) = (path.clone(), path.clone(), point.to_owned());
-            let options = DirectoryOptions {
-                follows_path: blocking(move || !directory::leads_through(&way, &point)).await,
-                attribute_ttl: options.attribute_ttl,
-                block_size: options.block_size.unwrap_or(directory::DEFAULT_BLOCK_SIZE),
-            };
+            let follows_path = blocking(move || !directory::leads_through(&way, &point)).await;
+            let options = directory_options(options, follows_path);
             let source = blocking(move || DirectorySource::open(&path, options)).await?;
             Ok(OpenSource {
                 id: source.storage_id().into(),
@@ -83,13 +81,7 @@ pub(super) async fn open(
             })
         }
         SourceName::Bucket(name) => {
-            let options = BucketOptions {
-                s3: options.s3.clone(),
-                read_only: options.read_only,
-                attribute_ttl: options.attribute_ttl,
-                block_size: options.block_size,
-            };
-            let bucket = Bucket::connect(name, &options).await?;
+            let bucket = Bucket::connect(name, &bucket_options(options)).await?;
             Ok(OpenSource {
                 id: bucket.storage_id().into(),
                 source: Arc::new(bucket.clone()),
@@ -103,5 +95,33 @@ pub(super) async fn open(
                 }),
             })
         }
+    }
+}
+
+pub(super) fn of_offline(name: &SourceName, offline: Arc<Offline>) -> OpenSource {
+    OpenSource {
+        source: Arc::new(offline.source.clone()),
+        // Its files have identities of their own, and it must not depend on the source's answer.
+        id: format!("offline\0{}", store_name(name)).into(),
+        cache_key: None,
+        upkeep: None,
+        report: Box::new(move |stats| stats.offline = Some(offline.stats())),
+    }
+}
+
+pub(crate) fn directory_options(options: &MountOptions, follows_path: bool) -> DirectoryOptions {
+    DirectoryOptions {
+        follows_path,
+        attribute_ttl: options.attribute_ttl,
+        block_size: options.block_size.unwrap_or(directory::DEFAULT_BLOCK_SIZE),
+    }
+}
+
+pub(crate) fn bucket_options(options: &MountOptions) -> BucketOptions {
+    BucketOptions {
+        s3: options.s3.clone(),
+        read_only: options.read_only,
+        attribute_ttl: options.attribute_ttl,
+        block_size: options.block_size,
     }
 }

@@ -1,10 +1,11 @@
 //! Keeps a mount apart from its own storage, which it would otherwise show or have to go through.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use jbod_source::bucket::staging_directory;
 use jbod_source::directory::{DirectoryError, refuse_inside, resolve};
 
+use crate::offline::store_name;
 use crate::{Error, MountPoint, Result, SourceName};
 
 /// Gets the mount point ready, unless it is badly placed. This blocks.
@@ -12,6 +13,7 @@ pub(super) fn prepare(
     source: &SourceName,
     point: &Path,
     cache_dir: Option<&Path>,
+    may_be_away: bool,
 ) -> Result<MountPoint> {
     let needed = match source {
         SourceName::Volume(name) => match name.pool() {
@@ -19,12 +21,25 @@ pub(super) fn prepare(
             None => name.local_paths().map(Into::into).collect(),
         },
         SourceName::Bucket(_) => vec![staging_directory()],
-        SourceName::Directory(directory) => {
+        // It may hang, so its name must do. It is checked again if it answers.
+        SourceName::Directory(_) if may_be_away => {
+            let directory = PathBuf::from(store_name(source));
             let mut ours = cache_dir.into_iter().chain([point]);
-            ours.try_for_each(|path| refuse_inside(directory, path))?;
-            if jbod_enclosure::is_enclosure(directory) {
-                return Err(DirectoryError::Volume(directory.clone()).into());
+            if let Some(path) = ours.find(|path| resolve(path).starts_with(&directory)) {
+                let path = path.to_owned();
+                return Err(DirectoryError::Inside { path, directory }.into());
             }
+            let point = resolve(point);
+            if directory.starts_with(&point) {
+                return Err(Error::WouldHide {
+                    point,
+                    hidden: directory,
+                });
+            }
+            Vec::new()
+        }
+        SourceName::Directory(directory) => {
+            check_directory(directory, point, cache_dir)?;
             Vec::new()
         }
     };
@@ -42,4 +57,18 @@ pub(super) fn prepare(
         tracing::warn!("{path:?} is not empty; its files are hidden until it is unmounted");
     }
     Ok(point)
+}
+
+/// This blocks.
+pub(crate) fn check_directory(
+    directory: &Path,
+    point: &Path,
+    cache_dir: Option<&Path>,
+) -> Result<()> {
+    let mut ours = cache_dir.into_iter().chain([point]);
+    ours.try_for_each(|path| refuse_inside(directory, path))?;
+    match jbod_enclosure::is_enclosure(directory) {
+        true => Err(DirectoryError::Volume(directory.to_owned()).into()),
+        false => Ok(()),
+    }
 }

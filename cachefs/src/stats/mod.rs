@@ -1,8 +1,10 @@
 //! What the mounts of one process have done since they started.
 
+mod offline;
 mod prometheus;
 
 pub use jbod_file_cache::{OperationStats, TierStats};
+pub use offline::{Conflict, OfflineStats, RefusedChange};
 use serde::{Deserialize, Serialize};
 
 /// A snapshot of every mount of one process. It is also the JSON of `cachefs stats --json`.
@@ -48,6 +50,9 @@ pub struct SourceStats {
     /// The snapshots that the mount takes by the clock.
     #[serde(default)]
     pub schedule: Option<ScheduleStats>,
+    /// Whether the source is away, and what waits for it, in a mount that works offline.
+    #[serde(default)]
+    pub offline: Option<OfflineStats>,
 }
 
 /// How a mount's [schedule](crate::Schedule) is doing.

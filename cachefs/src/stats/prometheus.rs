@@ -4,7 +4,7 @@ use jbod_array::{Health, MemberState, MemberStatus, PoolJob, PoolStatus, Status}
 use jbod_file_cache::{OperationStats, TierStats};
 use jbod_net::metrics::{Kind, Page};
 
-use super::{MemoryStats, ScheduleStats, Stats};
+use super::{MemoryStats, OfflineStats, ScheduleStats, Stats};
 
 /// A metric's name, its help text, and its value for one `T`.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> u64);
@@ -82,12 +82,27 @@ const SCHEDULES: [Metric<ScheduleStats>; 1] = [
     ("cachefs_schedule_failures_total", "Failures to take or thin snapshots by the clock.", |s| s.failures),
 ];
 
+#[rustfmt::skip]
+const OFFLINE: [Metric<OfflineStats>; 10] = [
+    ("cachefs_source_away", "1 while the source cannot be reached.", |o| o.away.is_some().into()),
+    ("cachefs_unsent_changes", "Changes that the source does not have.", |o| o.unsent_changes),
+    ("cachefs_unsent_bytes", "Their content.", |o| o.unsent_bytes),
+    ("cachefs_unsent_limit_bytes", "The most that their content may take.", |o| o.unsent_limit_bytes),
+    ("cachefs_sent_changes_total", "Changes that were sent.", |o| o.sent_changes),
+    ("cachefs_sent_bytes_total", "Their content.", |o| o.sent_bytes),
+    ("cachefs_refused_changes", "Changes that the source will not take.", |o| o.refused_count),
+    ("cachefs_conflicts_total", "Files that someone else changed too.", |o| o.conflict_count),
+    ("cachefs_pinned_bytes", "The content of pinned files.", |o| o.pinned_bytes),
+    ("cachefs_pinned_files_to_fetch", "Pinned files that are not whole yet.", |o| o.pinned_files_to_fetch),
+];
+
 impl Stats {
     pub(crate) fn to_page(&self) -> Page {
         let (mut tiers, mut operations) = (Vec::new(), Vec::new());
         let (mut volumes, mut members) = (Vec::new(), Vec::new());
         let (mut pools, mut jobs, mut schedules) = (Vec::new(), Vec::new(), Vec::new());
         let (mut requests, mut transfers) = (Vec::new(), Vec::new());
+        let mut offline = Vec::new();
         for source in &self.sources {
             let mount: Labels = vec![
                 ("source", &source.source),
@@ -101,6 +116,7 @@ impl Stats {
                     .iter()
                     .map(|o| (with("operation", &o.operation), o)),
             );
+            offline.extend(source.offline.iter().map(|o| (mount.clone(), o)));
             schedules.extend(source.schedule.iter().map(|s| (mount.clone(), s)));
             if let Some(pool) = source.volume.as_ref().and_then(|it| it.pool.as_ref()) {
                 pools.push((mount.clone(), pool));
@@ -136,6 +152,7 @@ impl Stats {
         families(&mut page, &REQUESTS, &requests);
         families(&mut page, &TRANSFERS, &transfers);
         families(&mut page, &SCHEDULES, &schedules);
+        families(&mut page, &OFFLINE, &offline);
         page
     }
 }

@@ -187,6 +187,12 @@ impl BlockingConnection {
         Ok(Self(io::BufReader::new(stream)))
     }
 
+    /// Sends one message.
+    pub fn send(&mut self, message: &impl Serialize) -> io::Result<()> {
+        self.0.get_ref().set_write_timeout(Some(MESSAGE_TIMEOUT))?;
+        io::Write::write_all(self.0.get_mut(), &line_of(message)?)
+    }
+
     /// The next line, which is empty once the other end has gone.
     pub fn receive_line(&mut self, deadline: Option<Duration>) -> io::Result<Vec<u8>> {
         self.0.get_ref().set_read_timeout(deadline)?;

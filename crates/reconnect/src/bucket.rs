@@ -18,6 +18,7 @@ impl Remote for Arc<Bucket> {
             has_acls: self.has_acls(),
             puts_whole_files: self.puts_whole_files(),
             has_timeouts: true,
+            has_intermediaries: true,
         }
     }
 

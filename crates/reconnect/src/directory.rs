@@ -7,12 +7,12 @@ use std::{fs, io, thread};
 use async_trait::async_trait;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
-use jbod_source::directory::{Accept, DirectoryError, DirectoryOptions, DirectorySource};
+use jbod_source::directory::{DirectoryError, DirectoryOptions, DirectorySource};
 use jbod_source::{Behaviour, Errno, Source, fingerprint};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use crate::origin::accept;
+use crate::origin::Guard;
 use crate::{OriginStore, Remote, Traits};
 
 /// Each may be a thread that hangs for good.
@@ -25,9 +25,7 @@ pub struct RemoteDirectory(Arc<Inner>);
 struct Inner {
     path: PathBuf,
     options: DirectoryOptions,
-    accept: Accept,
-    /// Why the last tree at the path was not accepted.
-    objection: Arc<Mutex<Option<String>>>,
+    guard: Arc<Guard>,
     source: OnceLock<Arc<DirectorySource>>,
     /// Those that have not ended, by the mounts that there were when they began. One that hangs
     /// is waited for again, unless something has been mounted or unmounted since.
@@ -37,19 +35,10 @@ struct Inner {
 impl RemoteDirectory {
     /// It touches nothing.
     pub fn new(path: PathBuf, options: DirectoryOptions, store: Arc<dyn OriginStore>) -> Self {
-        let objection = Arc::<Mutex<_>>::default();
-        let noted = objection.clone();
-        let accept: Accept = Arc::new(move |found| {
-            let fstab = fs::read_to_string("/etc/fstab").unwrap_or_default();
-            let mut noted = noted.lock();
-            *noted = accept(&*store, found, &fstab).err();
-            noted.is_none()
-        });
         Self(Arc::new(Inner {
             path,
             options,
-            accept,
-            objection,
+            guard: Arc::new(Guard::new(store)),
             source: OnceLock::new(),
             probes: Mutex::default(),
         }))
@@ -78,9 +67,9 @@ impl RemoteDirectory {
 impl Inner {
     /// This blocks.
     fn probe(&self) -> Result<(), String> {
-        self.objection.lock().take();
+        self.guard.take_objection();
         self.reach().map_err(|cause| {
-            let objection = self.objection.lock().take();
+            let objection = self.guard.take_objection();
             objection.unwrap_or_else(|| match Errno::from_io_error(&cause) {
                 Some(Errno::NOTCONN) => "it is gone, or its mount is; bring that back".into(),
                 _ => format!("{cause}; check that it is mounted, and its server"),
@@ -92,8 +81,8 @@ impl Inner {
         let source = match self.source.get() {
             Some(source) => source,
             None => {
-                let accept = self.accept.clone();
-                let opened = DirectorySource::open_accepting(&self.path, self.options, accept);
+                let guard = self.guard.clone();
+                let opened = DirectorySource::open_guarded(&self.path, self.options, guard);
                 let opened = opened.map_err(|error| match error {
                     DirectoryError::Unusable { cause, .. } => cause,
                     error => io::Error::other(error),
@@ -123,6 +112,7 @@ impl Remote for RemoteDirectory {
             has_acls: true,
             puts_whole_files: false,
             has_timeouts: false,
+            has_intermediaries: false,
         }
     }
 

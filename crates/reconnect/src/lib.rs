@@ -48,4 +48,6 @@ pub struct Traits {
     pub puts_whole_files: bool,
     /// It ends its own calls, and can tell slow progress from none.
     pub has_timeouts: bool,
+    /// A refusal may come from something on the way, such as a proxy.
+    pub has_intermediaries: bool,
 }

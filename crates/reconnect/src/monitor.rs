@@ -143,13 +143,18 @@ impl Monitor {
                 let _ = self.check_unless_away().await;
                 Err(Errno::NETDOWN)
             }
-            // sshfs and a bucket have nothing more to say of a lost connection.
-            Err(errno @ (Errno::IO | Errno::STALE | Errno::NODEV)) => {
+            Err(errno) if self.may_be_of_connection(errno) => {
                 let is_there = self.check_unless_away().await;
                 Err(if is_there { errno } else { Errno::NETDOWN })
             }
             outcome => outcome,
         }
+    }
+
+    /// sshfs and a bucket have nothing more to say of a lost connection.
+    fn may_be_of_connection(&self, errno: Errno) -> bool {
+        matches!(errno, Errno::IO | Errno::STALE | Errno::NODEV)
+            || (errno == Errno::ACCESS && self.remote.traits().has_intermediaries)
     }
 
     async fn check_unless_away(&self) -> bool {

@@ -1,11 +1,14 @@
 //! Knows a directory from what else may come to be at its path, from one mount to the next.
 
 use std::ffi::OsStr;
-use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
+use std::{fs, io};
 
-use jbod_source::directory::Origin;
+use jbod_source::directory::{Origin, OriginGuard};
+use parking_lot::Mutex;
 
 /// Keeps a few bytes for a source, beside its unsent changes. Its calls block.
 pub trait OriginStore: Send + Sync + 'static {
@@ -17,11 +20,47 @@ pub trait OriginStore: Send + Sync + 'static {
     fn has_unsent(&self) -> bool;
 }
 
+pub struct Guard {
+    store: Arc<dyn OriginStore>,
+    objection: Mutex<Option<String>>,
+}
+
+impl Guard {
+    pub fn new(store: Arc<dyn OriginStore>) -> Self {
+        let objection = Mutex::default();
+        Self { store, objection }
+    }
+
+    /// Why the last tree at the path was not accepted.
+    pub fn take_objection(&self) -> Option<String> {
+        self.objection.lock().take()
+    }
+}
+
+impl OriginGuard for Guard {
+    fn known(&self) -> Option<Origin> {
+        decode(&self.store.origin()?)
+    }
+
+    fn accept(&self, found: &Origin) -> bool {
+        let fstab = fs::read_to_string("/etc/fstab").unwrap_or_default();
+        let mut objection = self.objection.lock();
+        *objection = accept(&*self.store, found, &fstab).err();
+        objection.is_none()
+    }
+}
+
 /// Takes `found` for the source and notes it, or tells why not. `fstab` is the text of that file.
-pub fn accept(store: &dyn OriginStore, found: &Origin, fstab: &str) -> Result<(), String> {
+fn accept(store: &dyn OriginStore, found: &Origin, fstab: &str) -> Result<(), String> {
     let known = store.origin().and_then(|bytes| decode(&bytes));
-    if known.as_ref() == Some(found) {
-        return Ok(());
+    let note = || {
+        store.set_origin(&encode(found)).map_err(|cause| {
+            format!("cannot note where it is: {cause}; check the disk of --cache-dir")
+        })
+    };
+    if let Some(known) = known.as_ref().filter(|it| tree(it) == tree(found)) {
+        let is_news = !known.points_below.keys().eq(found.points_below.keys());
+        return if is_news { note() } else { Ok(()) };
     }
     let is_bare = |point: &Path| {
         found.path.starts_with(point)
@@ -42,9 +81,12 @@ pub fn accept(store: &dyn OriginStore, found: &Origin, fstab: &str) -> Result<()
             "the unsent changes are for {known}, and this is {found}; put the first back"
         ));
     }
-    let noted = store.set_origin(&encode(found));
-    noted
-        .map_err(|cause| format!("cannot note where it is: {cause}; check the disk of --cache-dir"))
+    note()
+}
+
+fn tree(origin: &Origin) -> [&[u8]; 3] {
+    let [path, point] = [&origin.path, &origin.mount_point].map(|it| it.as_os_str().as_bytes());
+    [path, point, &origin.address]
 }
 
 fn describe(origin: &Origin) -> String {
@@ -62,24 +104,38 @@ fn mount_points(fstab: &str) -> impl Iterator<Item = PathBuf> {
     lines.filter_map(|line| Some(line.split_whitespace().nth(1)?.replace("\\040", " ").into()))
 }
 
+/// Fields with a NUL between them: the tree's three, and for each point below its path and its
+/// time, in decimal nanoseconds since 1970.
 fn encode(origin: &Origin) -> Vec<u8> {
-    let [path, point] = [&origin.path, &origin.mount_point].map(|it| it.as_os_str().as_bytes());
-    [path, point, &origin.address].join(&0)
+    let mut fields = Vec::from(tree(origin).map(Vec::from));
+    for (path, time) in &origin.points_below {
+        let time = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+        fields.extend([
+            path.as_os_str().as_bytes().into(),
+            time.as_nanos().to_string().into(),
+        ]);
+    }
+    fields.join(&0)
 }
 
 fn decode(bytes: &[u8]) -> Option<Origin> {
-    let mut parts = bytes.splitn(3, |&byte| byte == 0);
+    let fields = Vec::from_iter(bytes.split(|&byte| byte == 0));
+    let ([top, mount_point, address], below) = fields.split_first_chunk()?;
+    let path = |bytes| PathBuf::from(OsStr::from_bytes(bytes));
+    let points_below = below.as_chunks().0.iter().map(|[point, time]| {
+        let time = Duration::from_nanos(str::from_utf8(time).ok()?.parse().ok()?);
+        Some((path(point), UNIX_EPOCH + time))
+    });
     Some(Origin {
-        path: OsStr::from_bytes(parts.next()?).into(),
-        mount_point: OsStr::from_bytes(parts.next()?).into(),
-        address: parts.next()?.to_vec(),
+        path: path(top),
+        mount_point: path(mount_point),
+        address: address.to_vec(),
+        points_below: points_below.collect::<Option<_>>()?,
     })
 }
 
 #[cfg(test)]
 pub(crate) mod tests {
-    use parking_lot::Mutex;
-
     use super::*;
 
     #[derive(Default)]
@@ -108,6 +164,11 @@ pub(crate) mod tests {
             path: path.into(),
             mount_point: mount_point.into(),
             address: address.into(),
+            points_below: [(
+                format!("{path}/usb").into(),
+                UNIX_EPOCH + Duration::new(7, 8),
+            )]
+            .into(),
         }
     }
 

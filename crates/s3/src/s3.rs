@@ -61,7 +61,7 @@ impl S3 {
     /// Returns once the server has shown that the bucket exists and that we may list it.
     pub async fn connect(name: &BucketName, options: &S3Options) -> Result<Arc<Self>> {
         let s3 = Self::new(name, options)?;
-        s3.probe(&name.prefix, options.wait_for_server).await?;
+        s3.check_access(&name.prefix).await?;
         Ok(s3)
     }
 
@@ -75,9 +75,24 @@ impl S3 {
         }))
     }
 
-    /// Fails unless `prefix` can be listed. A connection that fails is tried only briefly, unless
-    /// this is to `wait_for_server`.
-    pub async fn probe(&self, prefix: &str, wait_for_server: bool) -> Result<()> {
+    /// Fails unless `prefix` can be listed.
+    pub async fn check_access(&self, prefix: &str) -> Result<()> {
+        let waits = self.client.options.wait_for_server;
+        Ok(self.list_one(prefix, waits).await?)
+    }
+
+    /// The same, but it never waits for a server, and believes no denial that is not S3's own.
+    pub async fn probe(&self, prefix: &str) -> Result<()> {
+        let listed = self.list_one(prefix, false).await;
+        listed.map_err(|failure| match failure.error {
+            ObjectError::Denied { name, cause } if failure.is_bare => {
+                ObjectError::request(name, format!("something that is not S3 answers {cause}"))
+            }
+            error => error,
+        })
+    }
+
+    async fn list_one(&self, prefix: &str, wait_for_server: bool) -> Result<(), Failure> {
         let (request, start) = (self.list_request(prefix, None, 1), Instant::now());
         let is_transient = |failure: &Failure| {
             let waits = wait_for_server || start.elapsed() < BRIEF_CONNECT_TIMEOUT;
@@ -87,11 +102,10 @@ impl S3 {
             .client
             .send_retrying(&request, is_transient, listing)
             .await;
-        match listed.map_err(ObjectError::from) {
-            Ok(_) => Ok(()),
-            Err(ObjectError::NotFound { .. }) => Err(self.client.no_bucket()),
-            Err(error) => Err(error),
-        }
+        listed.map(drop).map_err(|failure| match failure.error {
+            ObjectError::NotFound { .. } => self.client.no_bucket().into(),
+            _ => failure,
+        })
     }
 
     /// The bucket's URL, with no slash at the end.

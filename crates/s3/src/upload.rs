@@ -53,6 +53,7 @@ impl S3 {
         version: &Stored,
         to: &Path,
         mut properties: Properties,
+        replacing: Replacing<'_>,
     ) -> Result<Stored> {
         properties.add_mark();
         let mut request = Request::new(Method::PUT, to.as_ref())
@@ -65,6 +66,7 @@ impl S3 {
         if properties.has_tags() {
             request = request.header("x-amz-tagging-directive", "REPLACE");
         }
+        let request = self.guarded(request, to, replacing).await?;
         let mut etag = self
             .send_with(request.clone(), &properties, etag_in_body)
             .await;

@@ -8,6 +8,7 @@ mod files;
 mod fixture;
 mod names;
 mod objects;
+mod offline;
 mod other;
 mod properties;
 mod refusals;

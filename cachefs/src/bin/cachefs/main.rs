@@ -3,6 +3,7 @@
 mod damaged;
 mod docker;
 mod mount;
+mod offline;
 mod report;
 mod top;
 mod volume;
@@ -42,6 +43,14 @@ enum Command {
         #[arg(value_name = "MOUNTPOINT")]
         point: PathBuf,
     },
+    /// Return once everything written so far is durable at the source
+    Sync(offline::Sync),
+    /// Keep files or folders whole and current in the cache, for use offline
+    Pin(offline::Pin),
+    /// Let pinned files or folders leave the cache again
+    Unpin(offline::Unpin),
+    /// Give up changes that the source has refused
+    Discard(offline::Discard),
     /// Put an empty file system on a volume
     Mkfs(volume::Mkfs),
     /// Check the file system on a volume that is not mounted
@@ -89,6 +98,10 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
         Command::Mount(arguments) => return arguments.run(),
         Command::Fsck(arguments) => return block_on(arguments.run()),
+        Command::Sync(arguments) => return arguments.run(),
+        Command::Pin(arguments) => return arguments.run(),
+        Command::Unpin(arguments) => return Ok(arguments.run()),
+        Command::Discard(arguments) => return Ok(arguments.run()),
         Command::Damaged(arguments) => block_on(arguments.run())?,
         Command::DockerPlugin(arguments) => block_on(arguments.run())?,
         Command::Mkfs(arguments) => block_on(arguments.run())?,

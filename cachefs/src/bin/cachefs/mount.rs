@@ -36,6 +36,7 @@ Examples:
   cachefs mount mirror:jbod://one,jbod://two ./mnt --key site.key --daemon
   cachefs mount pool:tank/home ./mnt --snapshots hourly=24,daily=7,weekly=4
   cachefs mount /mnt/sshfs ./fast --cache-dir ~/.cache/cachefs --cache-dir-size 50G
+  cachefs mount /mnt/sshfs ./work --cache-dir ~/.cache/work --write-later --daemon
   cachefs mount /mnt/nfs ./nfs s3://photos ./photos --cache-size 1G";
 
 #[derive(clap::Args)]
@@ -59,6 +60,12 @@ pub struct Arguments {
     #[arg(long, value_name = "SIZE", value_parser = parse_size, requires = "cache_dir")]
     #[arg(default_value = default(|it| format_size(it.cache_dir_size)))]
     cache_dir_size: u64,
+    /// Serve what --cache-dir holds while a directory or a bucket cannot be reached
+    #[arg(long)]
+    offline: bool,
+    /// As --offline, and keep changes in --cache-dir, from where they are sent in the background
+    #[arg(long)]
+    write_later: bool,
     /// The unit that is fetched and cached, a power of two from 4K to 4M [default: by source]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     block_size: Option<u64>,
@@ -153,6 +160,8 @@ impl Arguments {
         options.policy = self.policy;
         options.cache_dir = self.cache_dir.clone();
         options.cache_dir_size = self.cache_dir_size;
+        options.offline = self.offline;
+        options.write_later = self.write_later;
         options.block_size = self.block_size.map(usize::try_from).transpose()?;
         options.attribute_ttl = self.attr_ttl;
         options.write_back = self.write_back;

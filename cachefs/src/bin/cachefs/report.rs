@@ -84,6 +84,7 @@ pub fn lines(now: &Stats, earlier: Option<&Stats>) -> Vec<Line> {
                 seconds,
             ));
         }
+        lines.extend(source.offline.iter().flat_map(crate::offline::rows));
         if let Some(schedule) = &source.schedule {
             lines.push((Tone::Plain, format!("snapshots: {}", schedule.rules)));
             let problem = schedule.problem.iter();

@@ -96,6 +96,15 @@ impl DiskCache {
         Ok(Self(Arc::new(Writer::start(shared).map_err(unusable)?)))
     }
 
+    /// Fails if another process has the cache in `path`. This blocks.
+    pub fn check_unused(path: &Path) -> Result<(), DiskCacheError> {
+        let (index, path) = (path.join(INDEX_FILE), path.to_owned());
+        match index.exists().then(|| open_locked(&index)) {
+            Some(Ok(None)) => Err(DiskCacheError::InUse { path }),
+            _ => Ok(()),
+        }
+    }
+
     /// The part of the cache for the storage that `id` names, now and in later mounts.
     pub fn namespace(&self, id: &[u8]) -> Namespace {
         Namespace::new(self.0.clone(), id, None)

@@ -37,6 +37,7 @@ impl Remote for Arc<Fake> {
             has_acls: false,
             puts_whole_files: false,
             has_timeouts: false,
+            has_intermediaries: false,
         }
     }
 

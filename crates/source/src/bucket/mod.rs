@@ -61,7 +61,7 @@ pub struct Bucket {
     store: Store,
     behaviour: Behaviour,
     prefix: String,
-    /// A saved file's version follows from its object alone.
+    /// A saved file's version follows from its object alone, and is the condition of each change.
     has_lasting_versions: bool,
     staging: Arc<Path>,
     /// What a directory shows: it belongs to whoever mounted, and dates from then.
@@ -86,7 +86,7 @@ impl Bucket {
     ) -> Result<Arc<Self>, ObjectError> {
         let s3 = options.s3.clone().map_or_else(S3Options::from_env, Ok)?;
         let bucket = Self::new(name, options, &s3, false)?;
-        bucket.s3.probe(&bucket.prefix, s3.wait_for_server).await?;
+        bucket.s3.check_access(&bucket.prefix).await?;
         bucket.report_kept_files().await;
         Ok(bucket)
     }
@@ -105,7 +105,7 @@ impl Bucket {
 
     /// Fails unless the bucket can be listed, and soon if no connection can be made.
     pub async fn probe(&self) -> Result<(), ObjectError> {
-        self.s3.probe(&self.prefix, false).await
+        self.s3.probe(&self.prefix).await
     }
 
     fn new(

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use jbod_s3::payload::Replacing;
 use jbod_s3::properties::Properties;
 use jbod_s3::s3::LARGEST_COPY;
 use jbod_s3::stored::Stored;
@@ -63,7 +64,12 @@ impl Bucket {
             state.stored.is_none() && state.mark.is_none()
         };
         if !never_sent {
-            self.store.delete(path).await.map_err(errno)?;
+            let seen = self
+                .base(&node)
+                .version
+                .filter(|_| self.has_lasting_versions);
+            let deleted = self.s3.delete(path.as_ref(), seen.as_ref()).await;
+            deleted.map_err(errno)?;
         }
         self.stat_ahead.lock().discard(path.as_ref());
         self.nodes.lock().remove(path.as_ref());
@@ -130,9 +136,16 @@ impl Bucket {
         let (from, old) = (&base.path, base.version.as_ref().ok_or(Errno::STALE)?);
         let properties = self.renamed_properties(node, from, old, to, replaced.is_some());
         let properties = properties.await.map_err(errno)?;
+        let theirs = replaced
+            .as_ref()
+            .and_then(|it| it.0.state.lock().stored.clone());
+        let replacing = match self.has_lasting_versions {
+            true => Replacing::Only(theirs.as_ref()),
+            false => Replacing::Anything,
+        };
         let copy = self
             .s3
-            .copy(from, old, to, properties)
+            .copy(from, old, to, properties, replacing)
             .await
             .map_err(errno)?;
         match self.s3.delete(from.as_ref(), Some(old)).await {

@@ -145,7 +145,9 @@ impl Bucket {
             let copy = async {
                 let mut properties = self.store.properties(&base.path, old).await?.without_mark();
                 posix.record_in(&mut properties);
-                self.s3.copy(&base.path, old, &base.path, properties).await
+                self.s3
+                    .copy(&base.path, old, &base.path, properties, Replacing::Anything)
+                    .await
             };
             copy.await
         } else {

@@ -16,7 +16,7 @@ use super::listing::OpenDirectory;
 use super::location::path_to;
 use super::names::OwnedNewNode;
 use super::nodes::Name;
-use super::origin::Accept;
+use super::origin::OriginGuard;
 use super::shared::{DirectoryOptions, Shared};
 use super::walk::Walk;
 use super::workers::Rights;
@@ -36,8 +36,12 @@ impl DirectorySource {
     }
 
     /// As [`open`](Self::open), but a tree at the path that is not accepted counts as absent.
-    pub fn open_accepting(path: &Path, options: DirectoryOptions, accept: Accept) -> Opening {
-        Self::open_as(path, options, false, Some(accept))
+    pub fn open_guarded(
+        path: &Path,
+        options: DirectoryOptions,
+        guard: Arc<dyn OriginGuard>,
+    ) -> Opening {
+        Self::open_as(path, options, false, Some(guard))
     }
 
     /// As [`open`](Self::open), but files are opened with `O_DIRECT` and `O_SYNC`, and calls block.
@@ -49,9 +53,9 @@ impl DirectorySource {
         path: &Path,
         options: DirectoryOptions,
         unbuffered: bool,
-        accept: Option<Accept>,
+        guard: Option<Arc<dyn OriginGuard>>,
     ) -> Opening {
-        let shared = Shared::new(path, options, unbuffered, accept);
+        let shared = Shared::new(path, options, unbuffered, guard);
         let shared = shared.map_err(|cause| DirectoryError::Unusable {
             path: path.to_owned(),
             cause,

@@ -36,5 +36,5 @@ mod workers;
 pub use calls::DirectorySource;
 pub use error::DirectoryError;
 pub use location::{leads_through, refuse_inside, resolve};
-pub use origin::{Accept, Origin};
+pub use origin::{Origin, OriginGuard};
 pub use shared::{DEFAULT_BLOCK_SIZE, DirectoryOptions};

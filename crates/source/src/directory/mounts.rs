@@ -20,7 +20,7 @@ use crate::random_id;
 const MOST_BARE_POINTS: usize = 1024;
 
 /// A line of the kernel's table.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 struct Entry {
     id: Vec<u8>,
     parent: Vec<u8>,
@@ -101,6 +101,22 @@ impl Mounts {
             run: random_id(),
             generation: 0,
         }
+    }
+
+    /// Takes points that an earlier process saw for bare, until the table shows a mount on them.
+    pub fn remember(&mut self, points: BTreeMap<PathBuf, SystemTime>) {
+        self.points
+            .extend(points.into_iter().map(|(path, seen_at)| {
+                let point = Point {
+                    mount: Entry::default(),
+                    covered: Vec::new(),
+                    seen_at,
+                    is_bare: true,
+                    is_reported: false,
+                    first_mount: None,
+                };
+                (path, point)
+            }));
     }
 
     pub fn top(&self) -> &Path {
@@ -221,7 +237,7 @@ impl Mounts {
         if let Some(point) = self.points.get_mut(path).filter(|it| !it.is_reported) {
             point.is_reported = true;
             tracing::warn!(
-                "nothing is mounted on {path:?} any more, so calls there fail; mount it again, or restart cachefs to use the bare directory"
+                "nothing is mounted on {path:?} any more, so calls there fail; mount it again, or restart cachefs to use the bare directory (with a new --cache-dir, if it works offline)"
             );
         }
     }
@@ -243,7 +259,12 @@ impl Mounts {
         let mount_point = self.point_of(path, file).unwrap_or_default();
         let mount = self.points.get(&mount_point).map(|it| &it.mount);
         let named = mount.filter(|it| it.names_its_tree());
+        let below = self
+            .points
+            .iter()
+            .filter(|it| it.0.starts_with(path) && it.0 != path);
         Origin {
+            points_below: below.map(|(path, it)| (path.clone(), it.seen_at)).collect(),
             path: path.to_owned(),
             address: named.map(|it| it.source.clone()).unwrap_or_default(),
             mount_point,

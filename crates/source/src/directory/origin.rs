@@ -1,7 +1,8 @@
 //! Where a directory was found, in terms that outlast the process and the boot.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::time::SystemTime;
 
 /// A directory, and the mount that it is in.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -12,7 +13,15 @@ pub struct Origin {
     pub mount_point: PathBuf,
     /// What is mounted there, such as `host:/srv`. Empty if the kernel's table does not tell.
     pub address: Vec<u8>,
+    /// The directories under it that have had a mount on them, each with a time at which it had.
+    pub points_below: BTreeMap<PathBuf, SystemTime>,
 }
 
-/// Decides whether a tree that has come to be at the path is served. It may block.
-pub type Accept = Arc<dyn Fn(&Origin) -> bool + Send + Sync>;
+/// Remembers a directory from one mount to the next. Its calls may block.
+pub trait OriginGuard: Send + Sync {
+    /// The last that was accepted.
+    fn known(&self) -> Option<Origin>;
+
+    /// Whether what is at the path now is to be served.
+    fn accept(&self, found: &Origin) -> bool;
+}

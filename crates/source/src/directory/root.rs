@@ -19,7 +19,7 @@ use super::devices::Devices;
 use super::location::{absolute, path_to};
 use super::mounts::Mounts;
 use super::nodes::{Known, Nodes};
-use super::origin::Accept;
+use super::origin::OriginGuard;
 use super::status::{Freshness, Status};
 use crate::{Errno, FileId, OFlags, Result, fingerprint, random_id};
 
@@ -30,7 +30,7 @@ pub struct Root {
     path: PathBuf,
     /// The directory itself, if the path is not to be followed.
     pinned: Option<Arc<OwnedFd>>,
-    accept: Option<Accept>,
+    guard: Option<Arc<dyn OriginGuard>>,
     pub devices: Devices,
     pub nodes: Nodes,
     /// Never held during a call on the source.
@@ -68,7 +68,7 @@ impl Root {
     pub fn new(
         given: &Path,
         follows_path: bool,
-        accept: Option<Accept>,
+        guard: Option<Arc<dyn OriginGuard>>,
     ) -> io::Result<(Self, Vec<u8>)> {
         let path = absolute(given)?;
         let directory = Arc::new(open_directory(&path)?);
@@ -76,8 +76,12 @@ impl Root {
         let kind = rustix::fs::fstatfs(&directory)?;
         let mut mounts = Mounts::new();
         let real = real_path(&directory)?;
+        let known = guard.as_ref().and_then(|it| it.known());
+        if let Some(known) = known.filter(|it| it.path == real) {
+            mounts.remember(known.points_below);
+        }
         mounts.set_top(&real);
-        if (accept.as_ref()).is_some_and(|accept| !accept(&mounts.origin(&real, &status))) {
+        if (guard.as_ref()).is_some_and(|it| !it.accept(&mounts.origin(&real, &status))) {
             return Err(ABSENT.into());
         }
         let mount = mounts.describe(&real, &status);
@@ -90,7 +94,7 @@ impl Root {
         let root = Self {
             path,
             pinned: (!follows_path).then_some(directory),
-            accept,
+            guard,
             devices,
             nodes: Nodes::new(tree.known),
             state: Mutex::new(State {
@@ -168,7 +172,8 @@ impl Root {
             state.mounts.report(&point);
             return Err(ABSENT);
         }
-        if (self.accept.as_ref()).is_some_and(|it| !it(&state.mounts.origin(&real, &status))) {
+        if (self.guard.as_ref()).is_some_and(|it| !it.accept(&state.mounts.origin(&real, &status)))
+        {
             return Err(ABSENT);
         }
         let mount = state.mounts.describe(&real, &status);

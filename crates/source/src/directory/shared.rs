@@ -14,7 +14,7 @@ use super::changes::Changes;
 use super::handles::DirectoryHandles;
 use super::just_opened::{self, JustOpened};
 use super::nodes::{Name, Nodes};
-use super::origin::Accept;
+use super::origin::OriginGuard;
 use super::retries::Retries;
 use super::root::Root;
 use super::status::Status;
@@ -60,9 +60,9 @@ impl Shared {
         path: &Path,
         options: DirectoryOptions,
         unbuffered: bool,
-        accept: Option<Accept>,
+        guard: Option<Arc<dyn OriginGuard>>,
     ) -> io::Result<Self> {
-        let (root, storage_id) = Root::new(path, options.follows_path, accept)?;
+        let (root, storage_id) = Root::new(path, options.follows_path, guard)?;
         Ok(Self {
             root,
             options,
