@@ -51,6 +51,12 @@ pub enum Error {
     },
     #[error("no change at or under {} has been refused", .0.display())]
     NotRefused(PathBuf),
+    #[error(
+        "{} is half changed at the source, under a hidden name, and only these changes make it \
+         whole; have the source take them, or remove the file",
+        .0.display()
+    )]
+    HalfSent(PathBuf),
     #[error("{}: {cause}", .path.display())]
     Path { path: PathBuf, cause: Errno },
     #[error("the store in the cache directory failed: {0}")]

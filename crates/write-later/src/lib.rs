@@ -6,7 +6,7 @@
 //!
 //! | module | its job |
 //! | --- | --- |
-//! | `store` | Rows and a log of content that change together, durably |
+//! | `store` | Finding, making and checking the directory that has a source's rows and log |
 //! | `tree` | Nodes and names in those rows, and every rule about them that needs no source |
 //! | `remote`, `content` | Asking the source, and reading files from both places |
 //! | `calls` | The [`Source`] that the mount sees |
@@ -27,6 +27,8 @@ mod send;
 mod shared;
 mod status;
 mod store;
+#[cfg(test)]
+mod tests;
 mod tree;
 mod upkeep;
 

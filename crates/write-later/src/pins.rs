@@ -160,7 +160,10 @@ impl Walk<'_> {
     /// Fails only if the source is away or the store fails.
     async fn keep_or_note(&self, name: Name) -> Result<Option<Id>> {
         let kept = self.keep(&name).await;
-        self.progress.update(|it| it.files += 1);
+        self.progress.update(|it| match kept {
+            Ok(Some(_)) => it.total_files -= 1,
+            _ => it.files += 1,
+        });
         match kept {
             Err(errno) if ![Errno::NETDOWN, Errno::NOSPC, Errno::SHUTDOWN].contains(&errno) => {
                 let (count, first) = &mut *self.failures.lock();

@@ -13,11 +13,11 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::store::db::Db;
 use crate::tree::live::Live;
 use crate::tree::records::{Id, Name};
 use crate::tree::{Setting, Tree};
 use crate::{Mode, Status, Store};
+use jbod_write_later_store::db::Db;
 
 /// How many pinned files are looked at or fetched at once.
 pub const PINS_AT_ONCE: usize = 32;
@@ -111,6 +111,9 @@ pub struct Shared {
     pub lacks_noreplace: AtomicBool,
     hurries: [AtomicUsize; 2],
     pub wake_sender: Notify,
+    pub last_refusal: Mutex<Option<(Id, Errno, Instant)>>,
+    /// The count of sent changes when the source last made all of them durable.
+    pub synced_changes: AtomicU64,
     /// Changes whenever the sender has got on.
     pub progress: watch::Sender<()>,
     pub sent_changes: AtomicU64,
@@ -160,6 +163,8 @@ impl Shared {
             lacks_noreplace: false.into(),
             hurries: Default::default(),
             wake_sender: Notify::new(),
+            last_refusal: Mutex::default(),
+            synced_changes: 0.into(),
             progress: watch::Sender::new(()),
             sent_changes: 0.into(),
             sent_bytes: 0.into(),

@@ -7,15 +7,15 @@ use std::time::Duration;
 use jbod_source::{Errno, Result};
 
 use crate::shared::Shared;
-use crate::store::transaction::Table;
 use crate::tree::records::Standing;
-use crate::{Refusal, Status};
+use crate::{Conflict, Refusal, Status};
+use jbod_write_later_store::transaction::Table;
 
 /// What a power cut may lose of changes that nobody has synced.
 const COMMIT_INTERVAL: Duration = Duration::from_secs(1);
 const MOST_LISTED: usize = 100;
 
-fn shown(path: &Path) -> String {
+pub fn shown(path: &Path) -> String {
     match path.as_os_str().is_empty() {
         true => ".".into(),
         false => path.to_string_lossy().into(),
@@ -23,6 +23,21 @@ fn shown(path: &Path) -> String {
 }
 
 impl Shared {
+    async fn forget_vanished(&self) -> Result<()> {
+        let next = || self.live.vanished.lock().keys().next().copied();
+        while let Some(id) = next() {
+            let Some(name) = self.live.vanished.lock().remove(&id) else {
+                continue;
+            };
+            self.run(move |tree| {
+                let entry = tree.entry(&name)?;
+                Ok(entry.remote == Some(id) && !entry.is_unsent() && tree.forget(&name)?)
+            })
+            .await?;
+        }
+        Ok(())
+    }
+
     pub async fn reap(&self) -> Result<()> {
         let mut next = Some(vec![]);
         while let Some(from) = next {
@@ -55,7 +70,28 @@ impl Shared {
             })
         });
         let lists = lists.await?;
-        *self.lists.lock() = lists;
+        let known = std::mem::replace(&mut *self.lists.lock(), lists.clone());
+        for Conflict {
+            path,
+            kept_as,
+            what,
+            ..
+        } in lists
+            .conflicts
+            .iter()
+            .filter(|it| !known.conflicts.contains(it))
+        {
+            let kept = kept_as.as_ref().map(|it| format!("; ours is {it:?}"));
+            tracing::warn!("{path:?} was {what}{}", kept.unwrap_or_default());
+        }
+        if let Some(Refusal { path, cause }) =
+            lists.refused.iter().find(|it| !known.refused.contains(it))
+        {
+            let count = self.db.totals().refused;
+            tracing::warn!(
+                "the source refuses {count} of the changes, which are kept, such as to {path:?}: {cause}"
+            );
+        }
         Ok(())
     }
 
@@ -81,6 +117,7 @@ impl Shared {
         loop {
             tokio::time::sleep(COMMIT_INTERVAL).await;
             let round = async {
+                self.forget_vanished().await?;
                 self.reap().await?;
                 let generation = self.db.totals().generation;
                 if std::mem::replace(&mut seen, generation) != generation {

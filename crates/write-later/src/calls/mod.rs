@@ -211,8 +211,8 @@ impl Source for WriteLater {
         self.0.space().await
     }
 
-    async fn xattr(&self, _: Caller, node: NodeId, name: &OsStr) -> Result<Vec<u8>> {
-        self.0.xattr(node.into(), name.as_bytes().into()).await
+    async fn xattr(&self, caller: Caller, node: NodeId, name: &OsStr) -> Result<Vec<u8>> {
+        self.0.xattr(caller, node.into(), name.as_bytes().into()).await
     }
 
     async fn xattr_names(&self, _: Caller, node: NodeId) -> Result<Vec<OsString>> {

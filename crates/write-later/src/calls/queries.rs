@@ -10,6 +10,7 @@ use jbod_source::{Attributes, Caller, Errno, Result, Space};
 use crate::remote::unless_away;
 use crate::shared::Shared;
 use crate::tree::records::{Id, Name, Node};
+use crate::tree::xattrs::ACCESS_ACL;
 use crate::tree::{LONGEST_NAME, Tree};
 
 /// While names are being added to a directory, its listing tells for this long which are free.
@@ -207,12 +208,17 @@ impl Shared {
         }
     }
 
-    pub(super) async fn xattr(&self, id: Id, name: Vec<u8>) -> Result<Vec<u8>> {
+    pub(super) async fn xattr(&self, caller: Caller, id: Id, name: Vec<u8>) -> Result<Vec<u8>> {
         if self.setting.is_bucket {
             return Err(Errno::NOSYS);
         }
-        // The kernel asks for these while it checks a permission, and would deny that.
-        let is_kernels = name.starts_with(b"system.") || name.starts_with(b"security.");
+        // The kernel asks for these while it checks a permission, and would deny that. For others
+        // than the mount's user it must: without its ACL, a mode can allow more.
+        let is_harmless = name != ACCESS_ACL
+            || caller.uid == self.own.uid
+            || self.lacks_xattrs.get() == Some(&true);
+        let is_kernels =
+            is_harmless && (name.starts_with(b"system.") || name.starts_with(b"security."));
         self.know_xattrs(id).await?;
         match self.run(move |tree| tree.xattr(id, &name)).await {
             Err(Errno::NETDOWN) if is_kernels => Err(Errno::NODATA),

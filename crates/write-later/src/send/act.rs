@@ -63,11 +63,16 @@ impl Job {
                 .sync()
                 .await
         };
-        match shared.setting.is_bucket {
-            false if shared.in_folder(shared.own, id, sync).await == Err(Errno::NETDOWN.into()) => {
-                Err(Errno::NETDOWN.into())
+        if shared.setting.is_bucket {
+            return Ok(());
+        }
+        match shared.in_folder(shared.own, id, sync).await {
+            Err(Fault::Failed(Errno::INVAL | Errno::NOSYS | Errno::OPNOTSUPP | Errno::ACCESS)) => {
+                Ok(())
             }
-            _ => Ok(()),
+            // Someone else has moved or removed it since.
+            Err(Fault::Diverged(_)) => Ok(()),
+            synced => synced,
         }
     }
 
@@ -196,6 +201,9 @@ impl Job {
         }
         let found = self.resemblance(id, to).await?;
         self.sync_directory(to.parent).await?;
+        if let Some(from) = from.filter(|it| it.parent != to.parent) {
+            self.sync_directory(from.parent).await?;
+        }
         let (from, to) = (from.cloned(), to.clone());
         self.finish(id, move |tree| {
             tree.set_remote(&to, Some(id))?;

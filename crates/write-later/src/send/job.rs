@@ -155,11 +155,12 @@ impl Job {
             Errno::BUSY,
             Errno::INTR,
             Errno::TIMEDOUT,
+            // The outage is over, or is of a mount under the top.
+            Errno::NETDOWN,
         ];
         let pause = PAUSES.get(self.failures);
         self.failures += 1;
         match (errno, pause) {
-            (Errno::NETDOWN, _) => return Some(Outcome::Away),
             _ if self.shared.is_away() => return Some(Outcome::Away),
             (Errno::SHUTDOWN, _) => return Some(Outcome::NotYet),
             (_, Some(pause)) if may_pass.contains(&errno) => {
@@ -176,6 +177,9 @@ impl Job {
         for id in concerned {
             is_eased |= errno == Errno::ACCESS && self.make_writable(id).await == Ok(true);
         }
+        if is_eased && !self.leave.is_alone {
+            return Some(Outcome::Alone);
+        }
         if !is_eased && matches!(intent, Some(Intent::Put { .. } | Intent::Move { .. })) {
             let node = self.shared.node(self.id).await;
             let can_patch = node.is_ok_and(|it| it.has_unsent_content() && it.local == it.remote);
@@ -186,6 +190,7 @@ impl Job {
 
     /// A change was made here while a mode allowed it, and the source has the mode from before or
     /// after. Gives the owner those rights there, until the node's own mode is sent.
+    /// Unless the job is alone, it only tells whether it would.
     async fn make_writable(&self, id: Id) -> Attempt<bool> {
         let (shared, node) = (&self.shared, self.shared.node(id).await?);
         let Some(name) = node
@@ -203,6 +208,9 @@ impl Job {
         let is_ours = node.unsent.permissions || node.permissions == found.permissions;
         if found.permissions & rights == rights || !is_ours || found.uid != shared.own.uid {
             return Ok(false);
+        }
+        if !self.leave.is_alone {
+            return Ok(true);
         }
         self.record(move |tree| tree.edit(id, |it| it.unsent.permissions = true))
             .await?;

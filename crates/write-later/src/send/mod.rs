@@ -18,9 +18,10 @@ use pass::{Pass, TICK};
 use tokio::time::{Instant, timeout};
 
 use crate::shared::{Shared, Urgency};
-use crate::store::transaction::{Table, after, number};
 use crate::tree::records::Standing;
-use crate::{Error, Progress};
+use crate::upkeep::shown;
+use crate::{Error, Progress, Refusal};
+use jbod_write_later_store::transaction::{Table, after, number};
 
 /// What the source refused may have had a cause that passes, such as a full disk.
 const REFUSED_RETRY_INTERVAL: Duration = Duration::from_secs(60);
@@ -60,7 +61,7 @@ pub async fn keep_sending(shared: Arc<Shared>) {
 }
 
 pub async fn sync(shared: &Shared, progress: &Progress) -> std::result::Result<(), Error> {
-    let mut changes = shared.progress.subscribe();
+    let (mut changes, began) = (shared.progress.subscribe(), Instant::now());
     if !shared.is_away() {
         retry_refused(shared).await?;
     }
@@ -99,9 +100,39 @@ pub async fn sync(shared: &Shared, progress: &Progress) -> std::result::Result<(
         }
         let _ = timeout(TICK, changes.changed()).await;
     }
+    // Content and names are durable as they are sent, but not attributes.
+    let sent = shared.sent_changes.load(Ordering::Relaxed);
+    if sent > shared.synced_changes.load(Ordering::Relaxed) && !shared.setting.is_bucket {
+        match shared.source.sync_all(shared.own).await {
+            Ok(()) => _ = shared.synced_changes.fetch_max(sent, Ordering::Relaxed),
+            Err(Errno::NETDOWN) if start.unsent == 0 => {}
+            Err(Errno::NETDOWN) => return Err(Error::Away),
+            Err(cause) => {
+                return Err(Error::Path {
+                    path: ".".into(),
+                    cause,
+                });
+            }
+        }
+    }
     shared.update_lists().await?;
     shared.db.commit().await?;
     let mut status = shared.status();
+    // A refused node that has been changed again is back in the queue.
+    let last = *shared.last_refusal.lock();
+    if let Some((id, errno, _)) = last.filter(|it| it.2 >= began && status.refused.is_empty()) {
+        let path = shared.run(move |tree| match tree.find(id)? {
+            Some(node) if node.is_unsent() => tree.path_of_node(&node).map(Some),
+            _ => Ok(None),
+        });
+        if let Some(path) = path.await? {
+            status.refused.push(Refusal {
+                path: shown(&path),
+                cause: errno.to_string(),
+            });
+            status.refused_changes = status.refused_changes.max(1);
+        }
+    }
     status.refused.truncate(REFUSALS_SHOWN);
     match status.refused_changes {
         0 => Ok(()),
@@ -113,30 +144,38 @@ pub async fn sync(shared: &Shared, progress: &Progress) -> std::result::Result<(
 }
 
 pub async fn discard(shared: &Shared, path: &Path) -> std::result::Result<(), Error> {
-    let mut has_found = false;
+    let (mut has_found, mut torn) = (false, None);
     // A directory can go only after what is in it.
     loop {
         let (mut next, mut count) = (Some(vec![]), 0);
         while let Some(from) = next {
             let top = path.to_owned();
             let revert = shared.run(move |tree| {
-                let (refused, mut count) = (tree.listed(Table::Refused, &from, BATCH)?, 0);
+                let (refused, mut count, mut torn) =
+                    (tree.listed(Table::Refused, &from, BATCH)?, 0, None);
                 for &(_, id) in &refused {
                     let node = tree.node(id)?;
                     let is_emptied = !node.remote.is_empty() || node.unsent_entries == 0;
-                    if node.intent.is_none()
-                        && is_emptied
-                        && tree.path_of_node(&node)?.starts_with(&top)
+                    let path = tree.path_of_node(&node)?;
+                    if !path.starts_with(&top) {
+                        continue;
+                    }
+                    if node.has_unsent_content()
+                        && !node.local.is_empty()
+                        && node.remote.iter().any(|it| tree.setting.is_aside(it))
                     {
+                        torn = Some(path);
+                    } else if node.intent.is_none() && is_emptied {
                         tree.revert(id)?;
                         tree.edit(id, |it| it.standing = Standing::Sent)?;
                         count += 1;
                     }
                 }
-                Ok((refused.last().map(|it| after(&it.0)), count))
+                Ok((refused.last().map(|it| after(&it.0)), count, torn))
             });
-            let reverted;
-            (next, reverted) = revert.await?;
+            let (reverted, found);
+            (next, reverted, found) = revert.await?;
+            torn = torn.or(found);
             count += reverted;
         }
         has_found |= count > 0;
@@ -146,6 +185,9 @@ pub async fn discard(shared: &Shared, path: &Path) -> std::result::Result<(), Er
     }
     shared.update_lists().await?;
     shared.db.commit().await?;
+    if let Some(path) = torn {
+        return Err(Error::HalfSent(path));
+    }
     has_found
         .then_some(())
         .ok_or_else(|| Error::NotRefused(Path::new(".").join(path)))

@@ -15,9 +15,9 @@ use tokio::time::{Instant, timeout};
 use super::job::Job;
 use super::plan::{LONGEST_DELAY, Leave, Outcome};
 use crate::shared::{Shared, Urgency};
-use crate::store::disk::Key;
-use crate::store::transaction::{Table, after};
 use crate::tree::records::{Id, Node, Standing};
+use jbod_write_later_store::disk::Key;
+use jbod_write_later_store::transaction::{Table, after};
 
 const JOBS_AT_ONCE: usize = 64;
 /// The kernel lets one change at a time into a directory, so more would only wait there.
@@ -175,6 +175,7 @@ impl Pass {
     /// Marks a node as refused, and all that depend on it.
     async fn refuse(&mut self, id: Id, errno: Errno) -> Result<()> {
         let mut refused = vec![id];
+        *self.shared.last_refusal.lock() = Some((id, errno, Instant::now()));
         while let Some(id) = refused.pop() {
             refused.extend(self.release(id));
             let standing = Standing::Refused {
@@ -283,7 +284,7 @@ impl Pass {
             let mut job = Job::new(self.shared.clone(), id, leave);
             job.take_place().await;
             // Any other failure comes again when the node has its turn.
-            if job.recover(id, &intent).await == Err(Errno::NETDOWN.into()) {
+            if job.recover(id, &intent).await.is_err() && self.shared.is_away() {
                 self.is_away = true;
                 break;
             }

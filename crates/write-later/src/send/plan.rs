@@ -226,16 +226,24 @@ impl Tree<'_, '_> {
             return stop(Outcome::NotYet);
         }
         let (outline, unsent) = (node.outline(), node.coverage.unsent_known);
-        let is_cheap = node.size - unsent
-            <= if node.is_whole() {
-                unsent.max(MOST_RESENT)
-            } else {
-                MOST_RESENT
-            };
+        let most_resent = MOST_RESENT.min(self.setting.share / 64);
+        let is_cheap =
+            node.size - unsent <= most_resent.max(if node.is_whole() { unsent } else { 0 });
         let has_one_name = node.remote.len() == 1 && node.stamp.links <= 1;
+        // Whoever has a log open at the source must keep it.
+        let is_append = node.stamp.size > 0
+            && node.size == node.stamp.size + unsent
+            && node.local == node.remote
+            && {
+                let snapshot = self.snapshot(id, 0..u64::MAX)?;
+                is_one_call(&snapshot)
+                    && snapshot
+                        .unsent()
+                        .all(|it| it.range.start >= node.stamp.size)
+            };
         if node.remote.is_empty()
             || self.setting.is_bucket
-            || is_cheap && has_one_name && !leave.must_stay_in_place
+            || is_cheap && has_one_name && !is_append && !leave.must_stay_in_place
         {
             let to = node
                 .local

@@ -11,7 +11,17 @@ use crate::content::chunks;
 use crate::remote::{Attempt, Fault, Folder};
 use crate::shared::Held;
 use crate::tree::extents::gaps;
+use crate::tree::learn::Emptied;
 use crate::tree::records::{Id, Intent, Name, Node};
+
+/// A name that cannot be looked up for one of these causes was not made either.
+const IMPOSSIBLE: [Errno; 5] = [
+    Errno::ACCESS,
+    Errno::PERM,
+    Errno::NAMETOOLONG,
+    Errno::INVAL,
+    Errno::ILSEQ,
+];
 
 impl Job {
     /// What the source has under a name, which is nothing if its directory has gone.
@@ -34,11 +44,13 @@ impl Job {
                 shared.db.commit().await?;
             }
             let draft = &shared.setting.draft(id, to);
-            if let Some(_held) = self
-                .sight(draft)
-                .await
-                .or_else(|it| (it != Errno::NETDOWN.into()).then_some(None).ok_or(it))?
-            {
+            if let Some(_held) = self.sight(draft).await.or_else(|it| {
+                IMPOSSIBLE
+                    .map(Fault::from)
+                    .contains(&it)
+                    .then_some(None)
+                    .ok_or(it)
+            })? {
                 let unlink = |folder: Folder| async move {
                     shared.source.unlink(shared.own, folder.at(draft)).await
                 };
@@ -64,6 +76,7 @@ impl Job {
         match intent {
             Intent::MakeDirectory { to } => {
                 if let Some(held) = of_its_kind(self.sight(to).await?) {
+                    self.sync_directory(to.parent).await?;
                     let (to, found, wants_owner) =
                         (to.clone(), held.found, self.wants_owner(&node));
                     return self
@@ -141,6 +154,7 @@ impl Job {
             Intent::Remove { at } => {
                 self.restamp_others(id, at).await?;
                 if self.sight(at).await?.is_none() {
+                    self.sync_directory(at.parent).await?;
                     let at = at.clone();
                     return self
                         .finish(id, move |tree| tree.set_remote(&at, None).map(drop))
@@ -211,6 +225,9 @@ impl Job {
                 return Ok(None);
             }
         }
+        // It may be a write of ours that was cut short, and ours is about to count as sent.
+        theirs.file.sync(false).await?;
+        self.sync_directory(name.parent).await?;
         Ok((theirs.found.content == held.found.content).then_some(node.edits))
     }
 
@@ -272,6 +289,12 @@ impl Job {
             }
         }
         let (found, at) = (held.map(|it| it.found), name.clone());
+        if let Some(id) = entry
+            .remote
+            .filter(|_| found.is_none_or(|it| it.kind != Kind::Directory))
+        {
+            while self.record(move |tree| tree.empty(id)).await? == Emptied::InPart {}
+        }
         self.record(move |tree| match tree.entry(&at)?.remote == entry.remote {
             true => tree.reconcile(&at, found.as_ref(), twin, is_mixed),
             false => Ok(()),

@@ -21,6 +21,7 @@ use crate::remote::{Attempt, Fault, Folder};
 use crate::shared::{Base, Held, Shared};
 use crate::tree::extents::Snapshot;
 use crate::tree::records::{Id, Intent, Name, Node, Stamp, UnsentAttributes};
+use crate::tree::xattrs::ACCESS_ACL;
 
 /// A file as it was when its sending began.
 struct Outgoing {
@@ -35,6 +36,26 @@ impl Outgoing {
         self.shared
             .read_snapshot(&self.snapshot, self.base.as_ref(), range)
             .await
+    }
+
+    /// Writes what is unsent to `file`, which is in `state`. Returns its state afterwards.
+    async fn write_runs(&self, file: &dyn File, mut state: Content) -> Result<Content> {
+        for (run, is_hole) in patch_runs(&self.snapshot, state.size) {
+            let hole = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+            let punched = if is_hole {
+                file.allocate(run.clone(), hole).await
+            } else {
+                Err(Errno::NOSYS)
+            };
+            state = match punched {
+                Ok(changed) => changed.after,
+                Err(Errno::NOSYS | Errno::OPNOTSUPP) => {
+                    self.copy(run, file, false).await?.unwrap_or(state)
+                }
+                Err(errno) => return Err(errno),
+            };
+        }
+        Ok(state)
     }
 
     /// Writes `range` to `file`. Returns its state after the last write.
@@ -249,8 +270,13 @@ impl Job {
         draft: &Name,
     ) -> Attempt<(Arc<Held>, Option<Arc<dyn File>>)> {
         let (shared, caller) = (&self.shared, self.shared.own);
-        // Setting an extended attribute takes the right to write.
-        let permissions = node.permissions & 0o777 | if node.has_xattr_rows { 0o200 } else { 0 };
+        // It is private until it has its owner and its ACL.
+        let is_plain = node.remote.is_empty() && !node.has_xattr_rows && !self.wants_owner(node);
+        let permissions = if is_plain {
+            node.permissions & 0o777
+        } else {
+            0o600
+        };
         let create = |folder: Folder| async move {
             if !node.is_file() {
                 return Ok((
@@ -300,6 +326,17 @@ impl Job {
         );
         let (held, file) = self.create_draft(node, &draft).await?;
         let mut found = held.found;
+        if is_successor && shared.source.has_acls() && !shared.lacks_xattrs().await {
+            // It must not gain the directory's default ACL. Its own is set below.
+            match shared
+                .source
+                .remove_xattr(shared.own, found.node, OsStr::from_bytes(ACCESS_ACL))
+                .await
+            {
+                Ok(()) | Err(Errno::NODATA | Errno::OPNOTSUPP) => {}
+                Err(errno) => return Err(errno.into()),
+            }
+        }
         if let Some(file) = file.as_deref() {
             for run in data_runs(&snapshot) {
                 found.content = outgoing
@@ -327,7 +364,15 @@ impl Job {
         let (mut found, given, _) = self
             .give_attributes(id, node, found, file.as_deref(), which, true)
             .await?;
-        if is_successor && found.uid != node.uid && !node.unsent.owner && node.local == node.remote
+        let has_acl = self
+            .record(move |tree| tree.xattrs(id))
+            .await?
+            .iter()
+            .any(|it| it.0 == ACCESS_ACL);
+        let lacks_acl = has_acl && given.xattrs.iter().all(|it| it.0 != ACCESS_ACL);
+        if is_successor
+            && (lacks_acl || !given.which.owner && !node.unsent.owner)
+            && node.local == node.remote
         {
             return Err(Errno::PERM.into());
         }
@@ -367,21 +412,13 @@ impl Job {
             base: None,
         };
         self.may_have_acted = true;
-        for (run, is_hole) in patch_runs(&snapshot, found.content.size) {
-            let hole = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-            found.content = match if is_hole {
-                file.allocate(run.clone(), hole).await
-            } else {
-                Err(Errno::NOSYS)
-            } {
-                Ok(changed) => changed.after,
-                Err(Errno::NOSYS | Errno::OPNOTSUPP) => outgoing
-                    .copy(run, &*file, false)
-                    .await?
-                    .unwrap_or(found.content),
-                Err(errno) => return Err(errno.into()),
-            };
+        let (written, inner) = (outgoing.write_runs(&*file, found.content).await, found.node);
+        if written.is_err_and(|it| ![Errno::NETDOWN, Errno::IO].contains(&it)) {
+            // What was written before the refusal is not someone else's.
+            let torn = shared.source.attributes(shared.own, inner).await?;
+            self.set_staged(id, false, Some(Stamp::of(&torn))).await?;
         }
+        found.content = written?;
         if found.content.size != node.size {
             let changes = AttributeChanges {
                 size: Some(node.size),
@@ -393,6 +430,7 @@ impl Job {
                 .await?;
         }
         self.set_staged(id, true, Some(Stamp::of(&found))).await?;
+        shared.db.commit().await?;
         // A write takes set-id bits away.
         let which = UnsentAttributes {
             times: true,

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::records::{Id, Name, Node, Stamp, Time};
 use super::{LONGEST_NAME, Tree};
 use crate::Conflict;
-use crate::store::transaction::{Table, after};
+use jbod_write_later_store::transaction::{Table, after};
 
 /// How long a conflict is reported that left no copy of ours under another name.
 const REPORTED_SECONDS: u64 = 7 * 24 * 3600;
@@ -197,7 +197,9 @@ impl Tree<'_, '_> {
         }
         let keeps_modes = !self.setting.is_bucket;
         self.edit(to, |node| {
-            node.unsent.permissions = keeps_modes && node.permissions != old.permissions;
+            let differs = old.unsent.permissions || node.permissions != old.permissions;
+            node.unsent.permissions = keeps_modes && differs;
+            node.unsent.owner |= keeps_modes && (old.unsent.owner || node.uid != old.uid);
             (node.stamp, node.expects_new_times) = (old.stamp, true);
         })
     }

@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Tree;
 use super::records::{Coverage, FETCHED, Id, Node, Time};
-use crate::store::disk::SEGMENT;
-use crate::store::log::Hold;
-use crate::store::transaction::{Table, number};
+use jbod_write_later_store::disk::SEGMENT;
+use jbod_write_later_store::log::Hold;
+use jbod_write_later_store::transaction::{Table, number};
 
 /// Small writes in a row make one extent of up to this length.
 const LONGEST_JOINED: u64 = 256 << 10;

@@ -5,8 +5,17 @@ use jbod_source::{Attributes, Kind, Result};
 use super::Tree;
 use super::live::Question;
 use super::records::{Id, Name, Node, Stamp};
-use crate::store::disk::Key;
-use crate::store::transaction::Table;
+use jbod_write_later_store::disk::Key;
+use jbod_write_later_store::transaction::Table;
+
+/// This bounds the memory of a transaction.
+const FORGOTTEN_AT_ONCE: usize = 1024;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Emptied {
+    InPart,
+    AsFarAsPossible,
+}
 
 pub(super) fn link_key(inode: u128) -> Key {
     Table::HardLinks.named(&[], &inode.to_be_bytes())
@@ -100,28 +109,53 @@ impl Tree<'_, '_> {
             && !self.entry(name)?.is_unsent())
     }
 
-    /// Takes a name away on both sides, with all under it. Does nothing if any of that is
-    /// unsent, or may be about to be written.
-    pub fn forget(&mut self, name: &Name) -> Result<bool> {
-        let (mut names, mut next) = (vec![name.clone()], 0);
-        while let Some(name) = names.get(next).cloned() {
-            next += 1;
-            let Some(id) = self.entry(&name)?.remote else {
+    /// Takes a name away on both sides, unless it is unsent or may be about to be written.
+    fn forget_one(&mut self, name: &Name, id: Id) -> Result<bool> {
+        let node = self.node(id)?;
+        if node.is_unsent()
+            || node.unsent_entries > 0
+            || self.live.usage(id).writers > 0
+            || node.is_directory() && !self.entries(id, 0, 1)?.is_empty()
+        {
+            return Ok(false);
+        }
+        self.set_remote(name, None)?;
+        self.set_local(name, None).map(|_| true)
+    }
+
+    /// Forgets what can be forgotten under a directory that the source no longer has.
+    pub fn empty(&mut self, top: Id) -> Result<Emptied> {
+        let (mut way, mut count) = (vec![(top, 0, None)], 0);
+        while let Some((directory, cookie, own)) = way.pop() {
+            let Some((name, entry)) = self.entries(directory, cookie, 1)?.pop() else {
+                count += own.map_or(Ok(false), |name| self.forget_one(&name, directory))? as usize;
                 continue;
             };
-            let node = self.node(id)?;
-            if node.is_unsent() || node.unsent_entries > 0 || self.live.usage(id).writers > 0 {
-                return Ok(false);
+            if count >= FORGOTTEN_AT_ONCE {
+                return Ok(Emptied::InPart);
             }
-            if node.is_directory() {
-                names.extend(self.entries(id, 0, usize::MAX)?.into_iter().map(|it| it.0));
+            way.push((directory, self.setting.cookie(&name.bytes), own));
+            match entry.remote.filter(|_| !entry.is_unsent()) {
+                Some(id) if self.node(id)?.is_directory() => way.push((id, 0, Some(name))),
+                Some(id) => count += self.forget_one(&name, id)? as usize,
+                None => {}
             }
         }
-        for name in names.iter().rev() {
-            self.set_remote(name, None)?;
-            self.set_local(name, None)?;
+        Ok(Emptied::AsFarAsPossible)
+    }
+
+    /// Takes a name away on both sides, with all under it, and tells whether it has gone. What is
+    /// unsent stays, and a large tree goes in the background.
+    pub fn forget(&mut self, name: &Name) -> Result<bool> {
+        let Some(id) = self.entry(name)?.remote else {
+            return Ok(true);
+        };
+        let node = self.node(id)?;
+        if node.is_directory() && node.intent.is_none() && self.empty(id)? == Emptied::InPart {
+            self.live.vanished.lock().insert(id, name.clone());
+            return Ok(false);
         }
-        Ok(true)
+        self.forget_one(name, id)
     }
 
     /// Takes in the answer to a look-up.
@@ -146,6 +180,7 @@ impl Tree<'_, '_> {
         if let (Some(id), Some(node), Some(found)) = (known, &node, found)
             && node.kind == found.kind
         {
+            self.live.vanished.lock().remove(&id);
             // Whoever has the old file open keeps it, and so do its other names.
             let is_another = self
                 .live

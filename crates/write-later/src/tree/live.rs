@@ -29,6 +29,8 @@ pub struct Live {
     usage: Mutex<FxHashMap<Id, Usage>>,
     questions: Mutex<Questions>,
     hasher: RandomState,
+    /// Directories that the source no longer has, and that are still being forgotten.
+    pub vanished: Mutex<FxHashMap<Id, Name>>,
 }
 
 #[derive(Default)]

@@ -5,7 +5,7 @@
 
 pub mod conflicts;
 pub mod extents;
-mod learn;
+pub mod learn;
 pub mod live;
 pub mod names;
 pub mod records;
@@ -22,8 +22,8 @@ use live::Live;
 use records::{Entry, Id, Intent, Name, Node, Retention, Standing, Time};
 use siphasher::sip::SipHasher13;
 
-use crate::store::disk::Key;
-use crate::store::transaction::{Table, Totals, Transaction, number};
+use jbod_write_later_store::disk::Key;
+use jbod_write_later_store::transaction::{Table, Totals, Transaction, number};
 
 pub const LONGEST_NAME: usize = 255;
 /// The cookies of `.` and `..` are below those of names.

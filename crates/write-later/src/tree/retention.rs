@@ -8,8 +8,8 @@ use jbod_source::Result;
 
 use super::Tree;
 use super::records::{Id, Node, Retention};
-use crate::store::disk::Key;
-use crate::store::transaction::{Table, after};
+use jbod_write_later_store::disk::Key;
+use jbod_write_later_store::transaction::{Table, after};
 
 const BATCH: usize = 256;
 

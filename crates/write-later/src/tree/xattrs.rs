@@ -5,11 +5,11 @@ use serde::{Deserialize, Serialize};
 
 use super::Tree;
 use super::records::Id;
-use crate::store::transaction::Table;
+use jbod_write_later_store::transaction::Table;
 
 /// The kernel's limit on a list of names.
 const LONGEST_LIST: usize = 64 << 10;
-const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+pub const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Xattr {

@@ -16,7 +16,7 @@ use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 
-use super::disk::{Changes, Disk, Key, SEGMENT};
+use crate::disk::{Changes, Disk, Key, SEGMENT};
 
 pub const ROWS_FILE: &str = "rows.redb";
 pub const LOG_DIRECTORY: &str = "log";

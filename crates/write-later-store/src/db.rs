@@ -6,14 +6,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use bytes::Bytes;
-use jbod_source::{Errno, Result};
 use parking_lot::Mutex;
 use rangemap::RangeSet;
+use rustix::io::{Errno, Result};
 
-use super::disk::Disk;
-use super::journal;
-use super::log::Holds;
-use super::transaction::{Layers, Table, Totals, Transaction, decode, encode, errno};
+use crate::disk::Disk;
+use crate::journal;
+use crate::log::Holds;
+use crate::transaction::{Layers, Table, Totals, Transaction, decode, encode, errno};
 
 /// With more than this uncommitted, a transaction first waits for a commit.
 const MOST_UNCOMMITTED: usize = 12 << 20;

@@ -4,14 +4,14 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use jbod_source::Result;
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 use rustc_hash::FxHashMap;
+use rustix::io::Result;
 
-use super::disk::SEGMENT;
-use super::journal::Appended;
-use super::transaction::{Table, Transaction, errno, number};
+use crate::disk::SEGMENT;
+use crate::journal::Appended;
+use crate::transaction::{Table, Transaction, errno, number};
 
 /// The parts of the log that are being read.
 #[derive(Default)]
@@ -24,7 +24,7 @@ pub struct Hold(Arc<Holds>, u64);
 
 impl Holds {
     /// Takes out of `free` the runs that have nothing held.
-    pub(super) fn take_unheld(&self, free: &mut RangeSet<u64>) -> Vec<Range<u64>> {
+    pub(crate) fn take_unheld(&self, free: &mut RangeSet<u64>) -> Vec<Range<u64>> {
         if free.is_empty() {
             return vec![];
         }

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::disk::{Disk, SEGMENT};
+use crate::disk::{Disk, SEGMENT};
 
 /// Bytes that a transaction added to the log.
 #[derive(Serialize, Deserialize)]

@@ -3,24 +3,19 @@
 //! A store that cannot be understood is refused and never repaired, since it may hold the only
 //! copy of someone's work.
 
-pub(crate) mod db;
-pub(crate) mod disk;
-mod files;
-mod journal;
-pub(crate) mod log;
-pub(crate) mod transaction;
-
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use db::Db;
-use disk::{Disk, SEGMENT};
-use files::{Files, LOG_DIRECTORY, ROWS_FILE, UNSENT_FILE, private, sync_directory};
 use jbod_source::{fingerprint, random_id};
-use transaction::Table;
+use jbod_write_later_store::db::Db;
+use jbod_write_later_store::disk::{Disk, SEGMENT};
+use jbod_write_later_store::files::{
+    Files, LOG_DIRECTORY, ROWS_FILE, UNSENT_FILE, private, sync_directory,
+};
+use jbod_write_later_store::transaction::Table;
 
 use crate::Error;
 

@@ -6,15 +6,15 @@ use std::ops::{Bound, Range};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use jbod_source::{Errno, Result};
 use rangemap::RangeSet;
 use rustc_hash::FxHashMap;
+use rustix::io::{Errno, Result};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::disk::{Changes, Disk, Key};
-use super::journal::{Appended, Record};
-use super::log::Holds;
+use crate::disk::{Changes, Disk, Key};
+use crate::journal::{Appended, Record};
+use crate::log::Holds;
 
 /// About what a row costs in memory beyond its key and value.
 const ROW_OVERHEAD: usize = 120;
@@ -126,13 +126,13 @@ impl Layers {
 pub struct Transaction<'a> {
     layers: &'a mut Layers,
     disk: &'a dyn Disk,
-    pub(super) holds: &'a Arc<Holds>,
+    pub(crate) holds: &'a Arc<Holds>,
     may_block: bool,
     /// It needed the disk and could not wait, so it must be run again.
-    pub(super) would_block: bool,
+    pub(crate) would_block: bool,
     undo: Vec<(Key, Option<Option<Bytes>>)>,
-    pub(super) freed: Vec<Range<u64>>,
-    pub(super) appended: Vec<Appended>,
+    pub(crate) freed: Vec<Range<u64>>,
+    pub(crate) appended: Vec<Appended>,
     pub totals: Totals,
 }
 
@@ -158,7 +158,7 @@ pub fn encode(value: &impl Serialize) -> Result<Bytes> {
 }
 
 impl<'a> Transaction<'a> {
-    pub(super) fn begin(
+    pub(crate) fn begin(
         layers: &'a mut Layers,
         disk: &'a dyn Disk,
         holds: &'a Arc<Holds>,
@@ -178,7 +178,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// Without this, dropping it undoes it.
-    pub(super) fn apply(mut self) -> Result<()> {
+    pub(crate) fn apply(mut self) -> Result<()> {
         if self.undo.is_empty() && self.layers.totals == self.totals {
             return Ok(());
         }
@@ -206,7 +206,7 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
-    pub(super) fn disk(&mut self) -> Result<&'a dyn Disk> {
+    pub(crate) fn disk(&mut self) -> Result<&'a dyn Disk> {
         self.would_block |= !self.may_block;
         self.may_block.then_some(self.disk).ok_or(Errno::AGAIN)
     }
