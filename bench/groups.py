@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import offline_groups
 import pool_groups
 import rounds
 import work
@@ -228,5 +229,6 @@ GROUPS: dict[str, Callable[[Rig], Group]] = {
         *(tester, nbd, files, tree, warm_tree, database, busy_database),
         *(moosefs, directory, far_directory, mirror, tls, delay, slow_disks),
         *(pool_groups.pool, pool_groups.full_pool, pool_groups.parity, pool_groups.degraded),
+        *(offline_groups.later_directory, offline_groups.later_bucket, offline_groups.later_patch),
     )
 }
