@@ -51,6 +51,6 @@ use mount::MountPoint;
 pub use mount::{Mount, MountFlags, sync_and_unmount};
 pub use mounter::Mounter;
 pub use options::{MountOptions, SourceName};
-pub use stats::{Conflict, OfflineStats, RefusedChange};
+pub use stats::{Advice, Conflict, Estimate, OfflineStats, RefusedChange};
 pub use stats::{MemoryStats, OperationStats, ScheduleStats, SourceStats, Stats, TierStats};
 pub use volume::{find_damage, fsck, mkfs};

@@ -1,10 +1,12 @@
-//! `jbodadm simulate`.
+//! `jbodadm simulate`, and the advice that is measured against it.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::Command;
 
-use jbod_tests::{fails, program, reference_dir, repository, succeeds};
+use buffer_cache::{Advisor, Policy};
+use jbod_tests::{Mount, fails, has_fuse, noise, program, reference_dir, repository, succeeds};
 use serde_json::Value;
 
 fn simulate(trace: &Path, flags: &str) -> Command {
@@ -77,4 +79,113 @@ fn a_bad_trace_is_refused_with_its_line() {
         let message = fails(&mut simulate(file.path(), "--blocks 8"));
         assert!(message.contains(words), "{message}");
     }
+}
+
+/// Requires each estimate, of a policy at a size in blocks, to be within 0.03 of its simulation.
+#[track_caller]
+fn assert_close(simulated: &[Value], estimates: impl Iterator<Item = (String, u64, f64)>) -> f64 {
+    let errors = Vec::from_iter(estimates.map(|(policy, blocks, estimate)| {
+        let same = |it: &&Value| it["policy"] == policy && it["blocks"] == blocks;
+        let exact = simulated.iter().find(same).unwrap()["hit_ratio"]
+            .as_f64()
+            .unwrap();
+        let error = (estimate - exact).abs();
+        assert!(
+            error <= 0.03,
+            "{policy}, {blocks} blocks: {estimate} for {exact}"
+        );
+        error
+    }));
+    assert_eq!(errors.len(), 24);
+    errors.into_iter().fold(0.0, f64::max)
+}
+
+/// What a block of 4 KiB takes of the budget.
+const CHARGE: u64 = 4096 + 448;
+
+fn around(blocks: u64) -> String {
+    let sizes = [1, 2, 4, 8, 16, 32].map(|quarters| (blocks * quarters / 4).to_string());
+    format!("--blocks {}", sizes.join(","))
+}
+
+#[test]
+fn advice_on_a_real_disks_trace_is_close_to_its_simulation() {
+    let Some(folder) = reference_dir() else {
+        return;
+    };
+    let trace = folder.join("cloudphysics-blocks.txt");
+    let text = fs::read_to_string(&trace).unwrap();
+    let numbers = Vec::from_iter(text.lines().map(|line| line.parse::<u64>().unwrap()));
+    let scale = std::env::var("JBOD_TEST_SCALE").map_or(1, |it| it.parse().unwrap());
+    for blocks in [2048, 4900, 492, 15_000].into_iter().take(scale) {
+        let (simulated, mut worst) = (results(&trace, &around(blocks)), 0.0f64);
+        // Each file has another sample.
+        for file in 0..2 * scale as u64 {
+            let advisor = Advisor::new(blocks * CHARGE, Policy::default());
+            for at in numbers.iter().map(|number| number * 4096) {
+                advisor.read(file, at..at + 1, 4096, u64::MAX);
+            }
+            let estimates = advisor.estimates().1.into_iter();
+            let estimates =
+                estimates.map(|it| (it.policy.to_string(), it.bytes / CHARGE, it.hit_ratio));
+            worst = worst.max(assert_close(&simulated, estimates));
+        }
+        println!("at {blocks} blocks, the largest error is {worst:.4}");
+    }
+}
+
+#[test]
+fn a_mounts_advice_on_a_loop_is_close_to_its_simulation_and_works_when_followed() {
+    if !has_fuse() {
+        return;
+    }
+    const LOOP: u64 = 1280;
+    let folder = tempfile::tempdir().unwrap();
+    let numbers = || (0..4).flat_map(|_| 0..LOOP);
+    let trace = folder.path().join("trace");
+    fs::write(
+        &trace,
+        String::from_iter(numbers().map(|it| format!("{it}\n"))),
+    )
+    .unwrap();
+    fs::write(folder.path().join("file"), noise(1, LOOP as usize * 4096)).unwrap();
+    let run = |flags: &str| {
+        let flags = format!("--block-size 4K {flags}");
+        let mount = Mount::start(folder.path(), &Vec::from_iter(flags.split(' ')));
+        let ask = |flags: &[&str]| {
+            succeeds(
+                program("cachefs")
+                    .args(["stats", "--advise"])
+                    .args(flags)
+                    .arg(mount.root()),
+            )
+        };
+        assert!(ask(&[]).starts_with("Too little"));
+        let file = fs::File::open(mount.path("file")).unwrap();
+        numbers().for_each(|it| file.read_exact_at(&mut [0; 4096], it * 4096).unwrap());
+        let advice: Value = serde_json::from_str(&ask(&["--json"])).unwrap();
+        assert!(ask(&[]).contains(advice["recommendation"].as_str().unwrap()));
+        (advice, mount.fetched() as u64 / 4096)
+    };
+    let (advice, fetched) = run(&format!("--cache-size {}", 512 * CHARGE));
+    assert!(fetched > 2 * LOOP, "{fetched}");
+    let estimates = advice["estimates"].as_array().unwrap().iter().map(|it| {
+        let (policy, size) = (
+            it["policy"].as_str().unwrap(),
+            it["size_bytes"].as_u64().unwrap(),
+        );
+        (
+            policy.into(),
+            size / CHARGE,
+            it["hit_ratio"].as_f64().unwrap(),
+        )
+    });
+    let worst = assert_close(&results(&trace, &around(512)), estimates);
+    println!("the largest error is {worst:.4}");
+
+    let said = advice["recommendation"].as_str().unwrap();
+    let flags = said
+        .strip_prefix("Mount with ")
+        .and_then(|it| it.split(':').next());
+    assert_eq!(run(flags.expect(said)).1, LOOP);
 }

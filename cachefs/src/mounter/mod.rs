@@ -23,7 +23,7 @@ use tokio::task::spawn_blocking;
 
 use crate::fuse::{Timeout, Tree};
 use crate::mount::MountSettings;
-use crate::stats::{MemoryStats, SourceStats, Stats};
+use crate::stats::{Advice, MemoryStats, SourceStats, Stats};
 use crate::{Error, Mount, MountOptions, Result, SourceName, offline};
 
 /// Mounts any number of sources behind one budget of memory. Clones share it.
@@ -173,6 +173,7 @@ impl Mounter {
                 policy: buffer_cache.policy().to_string(),
                 budget_bytes: options.cache_size,
                 used_bytes: buffer_cache.used(),
+                advice: Some(Advice::of(buffer_cache)),
             },
             sources: mounts
                 .iter()

@@ -31,6 +31,46 @@ pub struct MemoryStats {
     pub budget_bytes: u64,
     /// What it takes now, its own records included.
     pub used_bytes: u64,
+    /// What other sizes and policies would do. A mount of release 0.1.0 gives none.
+    #[serde(default)]
+    pub advice: Option<Advice>,
+}
+
+/// Hit ratios of the memory cache, estimated from a sample of the reads that have reached it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Advice {
+    /// The reads so far, counted once for each block that they touched.
+    pub accesses: u64,
+    /// From a quarter to eight times the budget, and at each size the present policy first.
+    pub estimates: Vec<Estimate>,
+}
+
+/// What a memory cache of one policy and size would have done, with no read-ahead.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Estimate {
+    /// Its policy.
+    pub policy: String,
+    /// Its budget.
+    pub size_bytes: u64,
+    /// The share of accesses that would have hit, from 0 to 1.
+    pub hit_ratio: f64,
+}
+
+impl Advice {
+    pub(crate) fn of(buffer_cache: &buffer_cache::Pool) -> Self {
+        let (accesses, found) = buffer_cache.advisor().estimates();
+        let estimates = Vec::from_iter(found.into_iter().map(|it| Estimate {
+            policy: it.policy.to_string(),
+            size_bytes: it.bytes,
+            hit_ratio: it.hit_ratio,
+        }));
+        Self {
+            accesses,
+            estimates,
+        }
+    }
 }
 
 /// One mounted source.

@@ -19,6 +19,7 @@
 //! # Ok::<(), buffer_cache::PolicyError>(())
 //! ```
 
+mod advisor;
 mod fraction;
 mod list;
 mod policy;
@@ -26,6 +27,8 @@ mod pool;
 mod ranking;
 mod replacement;
 
+#[doc(hidden)]
+pub use advisor::{Advisor, Estimate};
 pub use fraction::Fraction;
 pub use policy::{Fbr, Policy, PolicyError};
 pub use pool::{

@@ -101,6 +101,14 @@ impl<K: Hash + Eq + Clone> Replacement<K> {
         self.ranking.iter()
     }
 
+    pub(crate) fn weight(&self) -> u64 {
+        self.ranking.weight()
+    }
+
+    pub(crate) fn weight_of(&self, key: &K) -> u64 {
+        (self.slots.get(key)).map_or(0, |&slot| self.ranking.weight_of(slot))
+    }
+
     fn add(&mut self, key: K, saved: Option<Standing>) -> Option<K> {
         let full = self.len() >= self.capacity.get();
         let victim = if full { self.evict() } else { None };

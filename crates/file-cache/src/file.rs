@@ -94,6 +94,8 @@ impl CachedFile {
             if wanted.is_empty() {
                 return Ok(Bytes::new());
             }
+            let object = record.advised_as(view.resets);
+            (cache.advisor()).read(object, wanted.clone(), cache.block_size, view.size);
             let streaming = self.read_ahead(wanted.clone(), view.size);
             match (blocks.gather(wanted, streaming).await?, record.view()) {
                 (_, now) if now.resets != view.resets => {}

@@ -22,6 +22,7 @@ const MISSES_REMEMBERED: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 pub(super) struct Record {
     /// The file's number in the buffer cache.
     pub object: u64,
+    lasting_number: u64,
     pub stored: Option<StoredFile>,
     /// Its share of the bytes in flight, so that a file that hangs leaves room for the others.
     pub fetching: Semaphore,
@@ -101,6 +102,7 @@ impl Record {
         };
         state.set(cache, Some(content.version), content.size);
         Self {
+            lasting_number: cache.lasting_number(content.file),
             object: now.0,
             stored: cache.disk.as_ref().map(|disk| disk.file(content.file)),
             fetching: Semaphore::new(FOREGROUND_BYTES / 3),
@@ -219,6 +221,11 @@ impl Record {
         self.state.lock().set(cache, None, 0);
     }
 
+    /// The file's number for the advisor, whose blocks also go with each reset.
+    pub fn advised_as(&self, resets: u64) -> u64 {
+        self.lasting_number.wrapping_add(resets)
+    }
+
     pub fn drop_blocks(&self, cache: &Shared) {
         self.reset(cache, &mut self.state.lock());
     }
@@ -267,6 +274,7 @@ impl Drop for Change<'_> {
         } else {
             let blocks =
                 self.bytes.start / cache.block_size..self.bytes.end.div_ceil(cache.block_size);
+            (cache.advisor()).forget(record.advised_as(state.resets), blocks.clone());
             cache.remove_blocks(record.object, blocks);
             match (&record.stored, state.label()) {
                 (Some(stored), Some(label)) => stored.relabel(label, after.into()),

@@ -1,10 +1,11 @@
 //! What all the files of one source share: the two tiers, and the limits on fetching.
 
 use std::collections::BTreeSet;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use buffer_cache::{Budget, Buffers, Class, Policy, Pool};
+use buffer_cache::{Advisor, Budget, Buffers, Class, Policy, Pool};
 use jbod_source::{Behaviour, FileId};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
@@ -33,6 +34,7 @@ pub(super) struct Shared {
     pub ttl: Duration,
     /// The records by their labels, unless the source is exclusive. It is locked last.
     pub labels: Mutex<BTreeSet<(Label, FileId)>>,
+    hasher: RandomState,
     clock: AtomicU64,
     pub fetching: Semaphore,
     pub background: Background,
@@ -60,12 +62,22 @@ impl Shared {
             exclusive: behaviour.exclusive,
             ttl: behaviour.attribute_ttl,
             labels: Mutex::default(),
+            hasher: RandomState::new(),
             clock: AtomicU64::new(0),
             fetching: Semaphore::new(FOREGROUND_BYTES),
             background: Background::new(),
             fetches: Meter::default(),
             is_quick: AtomicBool::new(false),
         }
+    }
+
+    pub fn advisor(&self) -> &Advisor {
+        self.buffer_cache.advisor()
+    }
+
+    /// A number for a file that outlasts its record, and that no other source's file has.
+    pub fn lasting_number(&self, file: FileId) -> u64 {
+        self.hasher.hash_one(file)
     }
 
     pub fn now(&self) -> Moment {

@@ -1,5 +1,6 @@
 //! `cachefs`: mounts volumes, directories and buckets, and looks after them.
 
+mod advice;
 mod damaged;
 mod docker;
 mod mount;
@@ -60,7 +61,9 @@ enum Command {
     /// Give Docker the volumes of a pool, as its volume driver `jbod`
     DockerPlugin(docker::Arguments),
     /// Print what a mount has done since it started
-    #[command(after_help = "Examples:\n  cachefs stats ./mnt\n  cachefs stats ./mnt --json")]
+    #[command(
+        after_help = "Examples:\n  cachefs stats ./mnt\n  cachefs stats ./mnt --json\n  cachefs stats ./mnt --advise"
+    )]
     Stats {
         /// The folder that `cachefs mount` was given
         #[arg(value_name = "MOUNTPOINT")]
@@ -68,6 +71,9 @@ enum Command {
         /// Print JSON instead of tables
         #[arg(long)]
         json: bool,
+        /// Print the hit ratios that other sizes and policies would reach, and which to choose
+        #[arg(long)]
+        advise: bool,
     },
     /// Watch what a mount is doing, second by second
     #[command(after_help = "Example:\n  cachefs top ./mnt")]
@@ -107,9 +113,14 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Mkfs(arguments) => block_on(arguments.run())?,
         Command::Unmount { point } => cachefs::sync_and_unmount(&point)?,
         Command::Top { point } => top::run(&point)?,
-        Command::Stats { point, json } => {
+        Command::Stats {
+            point,
+            json,
+            advise,
+        } => {
             let stats = Stats::of_mount(&point)?;
             match json {
+                _ if advise => say(advice::report(&stats.memory, json)?)?,
                 true => say(serde_json::to_string_pretty(&stats)?)?,
                 false => say(report::text(&report::lines(&stats, None)))?,
             }

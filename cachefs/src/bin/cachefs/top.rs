@@ -1,4 +1,5 @@
-//! `cachefs top`: the tables of `stats`, for the last second, redrawn in the terminal.
+//! `cachefs top`: the tables of `stats`, for the last second, redrawn in the terminal, and
+//! beneath them the curve of `--advise`.
 
 use std::io::{self, IsTerminal};
 use std::path::Path;
@@ -13,14 +14,18 @@ use ratatui::text::Line;
 use ratatui::widgets::Paragraph;
 use ratatui::{DefaultTerminal, Frame};
 
+use crate::advice;
 use crate::report::{self, Tone};
 
 const INTERVAL: Duration = Duration::from_secs(1);
+/// With fewer rows to spare, the curve is shown only when asked for.
+const CHART_ROWS: u16 = 8;
 
 struct Screen {
     latest: Stats,
     previous: Option<Stats>,
     totals: bool,
+    only_chart: bool,
     scroll: usize,
 }
 
@@ -35,6 +40,7 @@ pub fn run(point: &Path) -> anyhow::Result<()> {
         latest,
         previous: None,
         totals: false,
+        only_chart: false,
         scroll: 0,
     }
     .watch(point, &mut terminal);
@@ -55,6 +61,7 @@ impl Screen {
                     KeyCode::Char('q') | KeyCode::Esc => return Ok(()),
                     KeyCode::Char('c') if key.modifiers == KeyModifiers::CONTROL => return Ok(()),
                     KeyCode::Char('t') => self.totals = !self.totals,
+                    KeyCode::Char('c') => self.only_chart = !self.only_chart,
                     KeyCode::Up | KeyCode::Char('k') => self.scroll = self.scroll.saturating_sub(1),
                     KeyCode::Down | KeyCode::Char('j') => self.scroll += 1,
                     _ => {}
@@ -72,6 +79,14 @@ impl Screen {
             let parts = wrap(&text, body.width.into()).into_iter();
             lines.extend(parts.map(|part| Line::styled(part, style(tone))));
         }
+        if self.only_chart {
+            lines.clear();
+        }
+        let tables = Constraint::Length(lines.len().try_into().unwrap_or(u16::MAX));
+        let [_, spare] = Layout::vertical([tables, Constraint::Fill(1)]).areas(body);
+        if self.only_chart || spare.height >= CHART_ROWS {
+            advice::draw(frame, spare, &self.latest.memory);
+        }
         let hidden = lines.len().saturating_sub(body.height.into());
         self.scroll = self.scroll.min(hidden);
         let more = match hidden - self.scroll {
@@ -85,7 +100,10 @@ impl Screen {
             "Since the start"
         };
         frame.render_widget(
-            Line::from(format!("{period}.  t: totals  ↑↓: scroll  q: quit{more}")).reversed(),
+            Line::from(format!(
+                "{period}.  t: totals  c: curve  ↑↓: scroll  q: quit{more}"
+            ))
+            .reversed(),
             footer,
         );
     }

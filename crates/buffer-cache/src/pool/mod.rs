@@ -16,8 +16,9 @@ pub use self::buffer::Buffer;
 pub use self::buffers::Buffers;
 pub use self::load::{Claim, Lookup, Wait};
 pub use self::reservation::{PoolFull, Reservation};
+pub(crate) use self::space::ENTRY_OVERHEAD;
 use self::table::Table;
-use crate::Policy;
+use crate::{Advisor, Policy};
 
 /// How much a pool may hold. With 0 it keeps nothing, and concurrent misses still share a load.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -98,6 +99,7 @@ pub struct Counters {
 #[derive(Clone)]
 pub struct Pool {
     table: Arc<Mutex<Table>>,
+    advisor: Arc<Advisor>,
     budget: Budget,
     policy: Policy,
 }
@@ -105,8 +107,13 @@ pub struct Pool {
 impl Pool {
     /// An empty pool.
     pub fn new(budget: Budget, policy: Policy) -> Self {
+        let bytes = match budget {
+            Budget::Bytes(bytes) => bytes,
+            Budget::Entries(_) => 0,
+        };
         Self {
             table: Arc::new(Mutex::new(Table::new(budget, policy))),
+            advisor: Arc::new(Advisor::new(bytes, policy)),
             budget,
             policy,
         }
@@ -125,6 +132,12 @@ impl Pool {
     /// The policy for [`Class::Content`].
     pub fn policy(&self) -> Policy {
         self.policy
+    }
+
+    /// Tells what other budgets of bytes would do, from the reads that it is told of.
+    #[doc(hidden)]
+    pub fn advisor(&self) -> &Advisor {
+        &self.advisor
     }
 
     /// How much of the budget is taken, in the budget's own unit.

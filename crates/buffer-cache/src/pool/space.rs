@@ -6,7 +6,7 @@ use crate::list::Slot;
 use crate::ranking::Ranking;
 
 /// Charged for each buffer: its records in the tables, a ghost, and the allocator's headers.
-const ENTRY_OVERHEAD: u64 = 448;
+pub const ENTRY_OVERHEAD: u64 = 448;
 /// The part of that which stays allocated when the buffer has left, until another takes its slot.
 const VACANT_OVERHEAD: u64 = 192;
 /// Metadata is sheltered while it takes no more than one part in this many of the budget.

@@ -53,6 +53,10 @@ impl<T> Ranking<T> {
         self.queues.total_weight()
     }
 
+    pub fn weight_of(&self, slot: Slot) -> u64 {
+        self.queues.items[slot].weight
+    }
+
     /// Sets the weight that the policy's sections are fractions of.
     pub fn set_capacity(&mut self, capacity: u64) {
         if std::mem::replace(&mut self.capacity, capacity) == capacity {

@@ -1,5 +1,6 @@
 //! The pool and its policies, through their public interface.
 
+mod advice;
 mod loads;
 mod model;
 mod reference;
