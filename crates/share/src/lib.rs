@@ -17,6 +17,8 @@ mod locks;
 mod owner;
 mod stream;
 mod tasks;
+#[cfg(test)]
+mod tests;
 mod wire;
 
 pub use client::{Client, ClientOptions, ConnectError, ConnectionStatus};

@@ -6,6 +6,10 @@
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
@@ -13,13 +17,15 @@ use jbod_extension::{FrameReader, Outbox};
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::{Notify, OwnedSemaphorePermit};
-use tokio::time::timeout;
+use tokio::time::sleep;
 
 use crate::wire::{self, Header, Violation};
 
-/// A live peer sends something every second.
+/// Each side sends a frame this often, if only an empty one.
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
+/// A connection over which not one byte has come for so long is broken.
 pub const SILENCE_TIMEOUT: Duration = Duration::from_secs(6);
 /// With nothing else to send, so much is acknowledged by an empty frame.
 const ACKNOWLEDGE_AFTER: usize = 256 << 10;
@@ -28,6 +34,24 @@ const ACKNOWLEDGE_AFTER: usize = 256 << 10;
 pub struct Connection {
     pub reader: FrameReader<Box<dyn AsyncRead + Send + Unpin>>,
     pub writer: Box<dyn AsyncWrite + Send + Unpin>,
+    silent_beats: Arc<AtomicU32>,
+}
+
+/// A reader that takes note of any progress, so that a slow link can finish a large frame.
+struct Watched<R>(R, Arc<AtomicU32>);
+
+impl<R: AsyncRead + Unpin> AsyncRead for Watched<R> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let polled = Pin::new(&mut self.0).poll_read(context, buffer);
+        if polled.is_ready() {
+            self.1.store(0, Relaxed);
+        }
+        polled
+    }
 }
 
 impl Connection {
@@ -36,7 +60,10 @@ impl Connection {
         R: AsyncRead + Send + Unpin + 'static,
         W: AsyncWrite + Send + Unpin + 'static,
     {
+        let silent_beats = Arc::<AtomicU32>::default();
+        let reader = Watched(reader, silent_beats.clone());
         Self {
+            silent_beats,
             reader: FrameReader::new(Box::new(reader), BytesMut::new()),
             writer: Box::new(writer),
         }
@@ -140,11 +167,13 @@ impl Stream {
         &self,
         connection: Connection,
         received: u64,
+        most_message: usize,
         mut deliver: impl FnMut(M, Bytes) -> Result<(), Violation>,
     ) -> Result<Infallible, Broken> {
         let Connection {
             mut reader,
             mut writer,
+            silent_beats,
         } = connection;
         {
             let mut state = self.state.lock();
@@ -153,8 +182,7 @@ impl Stream {
         }
         let receiving = async {
             loop {
-                let frame = timeout(SILENCE_TIMEOUT, read_frame(&mut reader)).await;
-                let (header, message, data) = frame.map_err(io::Error::from)??;
+                let (header, message, data) = read_frame(&mut reader, most_message).await?;
                 if self.count(header)? {
                     deliver(wire::decode(&message)?, data)?;
                 }
@@ -170,9 +198,18 @@ impl Stream {
                 }
             }
         };
+        let beating = async {
+            while HEARTBEAT_INTERVAL * silent_beats.fetch_add(1, Relaxed) < SILENCE_TIMEOUT {
+                sleep(HEARTBEAT_INTERVAL).await;
+                self.state.lock().unreported = ACKNOWLEDGE_AFTER;
+                self.has_work.notify_one();
+            }
+            Err(io::Error::from(io::ErrorKind::TimedOut).into())
+        };
         tokio::select! {
             biased;
             broken = receiving => broken,
+            broken = beating => broken,
             broken = sending => broken,
         }
     }
@@ -192,8 +229,9 @@ impl Stream {
 
 async fn read_frame(
     reader: &mut FrameReader<impl AsyncRead + Unpin>,
+    most_message: usize,
 ) -> Result<(Header, Bytes, Bytes), Broken> {
-    let header = Header::parse(reader.array().await?)?;
+    let header = Header::parse(reader.array().await?, most_message)?;
     let message = reader.bytes(header.message as usize).await?;
     let data = match header.data {
         0 => Bytes::new(),

@@ -8,6 +8,8 @@ pub struct Tasks {
     runtime: Handle,
     tracker: TaskTracker,
     stop: CancellationToken,
+    #[cfg(test)]
+    pub freezer: crate::tests::Freezer,
 }
 
 impl Tasks {
@@ -17,10 +19,14 @@ impl Tasks {
             runtime: Handle::current(),
             tracker: TaskTracker::new(),
             stop: CancellationToken::new(),
+            #[cfg(test)]
+            freezer: Default::default(),
         }
     }
 
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        #[cfg(test)]
+        let work = self.freezer.clone().govern(work);
         let stop = self.stop.clone();
         let until_stopped = async move {
             tokio::select! {

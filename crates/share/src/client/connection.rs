@@ -45,6 +45,7 @@ impl State {
                 let reply = reply.map_err(Errno::from);
                 match (self.log.take_answered(call), reply) {
                     (Some(number), Ok(Reply::Changed(outcome))) => {
+                        self.is_short_of_room = outcome.is_short_of_room;
                         self.take_outcome(number, outcome)
                     }
                     (Some(number), reply) => {
@@ -64,6 +65,12 @@ impl State {
                     self.note_removal(id);
                 }
             }
+            ToClient::Moved(node, at) => {
+                if let Some((id, parent)) = self.nodes.local(node).zip(self.nodes.local(at.parent))
+                {
+                    self.nodes.set_place(id, &at.under(parent));
+                }
+            }
             ToClient::Committed => self.drop_through(self.log.answered()),
         }
         Ok(())
@@ -81,6 +88,7 @@ impl Shared {
             session: new_session(),
             known: None,
             read_only,
+            attempt: 0,
         };
         let (connection, welcome) = greet(&*dial, &hello, timeout).await?;
         let terms = welcome.terms.clone();
@@ -98,7 +106,8 @@ impl Shared {
             }
             if state.incarnation.replace(welcome.incarnation) != Some(welcome.incarnation) {
                 state.begin_era(Phase::Recovering);
-                (self.tasks).spawn(self.clone().recover(state.era, welcome.recovery));
+                state.meet(welcome.incarnation, welcome.boot);
+                (self.tasks).spawn(self.clone().recover(state.era, welcome.mark));
             }
             state.is_connected = true;
             state.renew();
@@ -137,7 +146,7 @@ impl Shared {
                 false => Ok(()),
             })
         };
-        let running = stream.run(connection, received, deliver);
+        let running = stream.run(connection, received, wire::MOST_MESSAGE, deliver);
         stopping.run_until_cancelled(running).await?.err()
     }
 
@@ -146,11 +155,13 @@ impl Shared {
         loop {
             sleep(backoff.pause()).await;
             let (hello, phase) = {
-                let state = self.state.lock();
+                let mut state = self.state.lock();
+                state.counts.attempts += 1;
                 let hello = Hello {
                     session: state.session,
                     known: state.incarnation.map(|it| (it, state.stream.received())),
                     read_only: self.is_read_only,
+                    attempt: state.counts.attempts,
                 };
                 (hello, state.phase)
             };

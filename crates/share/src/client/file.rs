@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::SystemTime;
 
 use async_trait::async_trait;
@@ -16,7 +16,9 @@ use jbod_source::{
 
 use super::log::{Done, Submitted};
 use super::shared::{RETRY, Role, Shared, State, retrying};
-use crate::wire::{Change, MOST_DATA, Mode, Reply, Request, Settings, SourceKind, SyncKind};
+use crate::wire::{
+    Change, MOST_DATA, Mode, Reply, Request, SessionId, Settings, SourceKind, SyncKind,
+};
 
 pub struct OpenFile {
     shared: Arc<Shared>,
@@ -26,6 +28,9 @@ pub struct OpenFile {
     failures: u32,
     revocations: u32,
     lock_losses: u32,
+    session: SessionId,
+    /// Such pages may be as old as the file has been open.
+    writes_mapped_pages: AtomicBool,
     /// The failures that a write has told of.
     told: AtomicU32,
 }
@@ -74,6 +79,8 @@ impl State {
             failures: node.failures.0,
             revocations: node.revocations,
             lock_losses: self.lock_losses,
+            session: self.session,
+            writes_mapped_pages: false.into(),
             told: node.failures.0.into(),
         });
         Ok(Opened { file, attributes })
@@ -82,10 +89,10 @@ impl State {
     fn write(&mut self, id: NodeId, offset: u64, data: Bytes) -> Result<Entered> {
         let change = Change::Write { node: id, offset };
         change.check(data.len())?;
-        if self.role == Role::OwnMount {
+        let node = self.nodes.get(id)?;
+        if self.role == Role::OwnMount || self.is_short_of_room || !node.takes_writes {
             return Ok(Entered::Awaited(self.submit(change, data)));
         }
-        let node = self.nodes.get(id)?;
         let before = node.attributes.map(|it| it.content);
         node.renew_version();
         node.has_guessed_time = true;
@@ -130,14 +137,20 @@ impl Shared {
         }
     }
 
-    /// Makes our changes to a node durable. Those that were lost are the caller's to tell of.
+    /// Makes the changes to a node durable. Those that were lost are the caller's to tell of.
     pub async fn sync(&self, id: NodeId, how: SyncKind) -> Result<()> {
-        if self.terms.kind == SourceKind::Volume || how == SyncKind::Everything {
-            self.when_usable(|_| Some(Ok(()))).await?;
-            self.commit().await;
+        if how != SyncKind::Flush {
+            // The recall brings in what another client has written. A node that is gone has nothing.
+            match self.with(id, |_| Ok(())).await {
+                Ok(()) | Err(Errno::STALE) => {}
+                Err(errno) => return Err(errno),
+            }
         }
-        if self.terms.kind == SourceKind::Volume {
-            return Ok(());
+        if self.terms.kind == SourceKind::Volume || how == SyncKind::Everything {
+            self.commit().await;
+            if how != SyncKind::Everything {
+                return Ok(());
+            }
         }
         retrying(|| async {
             let (era, used) = self.in_use(id).await?;
@@ -145,8 +158,17 @@ impl Shared {
             let last = self.drain(era, id).await?;
             let is_durable = how != SyncKind::Flush || self.terms.kind == SourceKind::Bucket;
             let then = move |state: &mut State, reply: Result<_>| {
-                reply?;
+                let is_final = state.kind == SourceKind::Directory;
                 let node = state.nodes.get(id)?;
+                match reply {
+                    Ok(_) => {}
+                    // A bucket tries its upload again, but a file system has dropped the pages.
+                    Err(errno) if is_final && errno != RETRY => {
+                        node.failures = (node.failures.0.wrapping_add(1), errno);
+                        return Err(errno);
+                    }
+                    Err(errno) => return Err(errno),
+                }
                 node.is_unsynced &= !is_durable || node.last_change != last;
                 Ok(())
             };
@@ -164,7 +186,8 @@ impl OpenFile {
     /// Fails for good once a lock or a write that the file's user may rely on was lost with a session.
     pub fn check(&self, state: &mut State) -> Result<()> {
         let is_revoked = state.nodes.get(self.node)?.revocations != self.revocations
-            || (self.is_writable() && state.lock_losses != self.lock_losses);
+            || (self.is_writable() && state.lock_losses != self.lock_losses)
+            || (self.writes_mapped_pages.load(Relaxed) && state.session != self.session);
         if is_revoked { Err(Errno::IO) } else { Ok(()) }
     }
 
@@ -184,7 +207,7 @@ impl OpenFile {
         lost.and(self.check(state))
     }
 
-    /// The file's state, and whether there is anything to read from `offset` on.
+    /// The file's state now.
     async fn content(&self) -> Result<Content> {
         let content = |state: &mut State| {
             self.check(state)?;
@@ -243,9 +266,6 @@ impl OpenFile {
                 after: self.content().await?,
             },
         };
-        if self.flags.intersects(OFlags::SYNC) {
-            self.sync(true).await?;
-        }
         Ok(changed)
     }
 
@@ -260,7 +280,7 @@ impl OpenFile {
                 offset
             };
             if at != offset {
-                state.later.stale.push(Stale::Content(self.node));
+                state.later.stale.push(Stale::Attributes(self.node));
             }
             state.write(self.node, at, data.clone())
         };
@@ -360,6 +380,10 @@ impl File for OpenFile {
             self.report(state).and(earlier).and(synced)?;
             state.report_losses()
         })
+    }
+
+    fn writes_mapped_pages(&self) {
+        self.writes_mapped_pages.store(true, Relaxed);
     }
 
     fn reads_exactly(&self) -> bool {

@@ -25,7 +25,7 @@ pub struct Log {
     sent: u64,
     /// While it is being repeated, no record after this one is sent.
     pub held_back_after: Option<u64>,
-    /// The call, the number and the weight of each that is sent and not answered.
+    /// The call, the number and the size of each that is sent and not answered.
     in_flight: VecDeque<(CallId, u64, usize)>,
     bytes_in_flight: usize,
     bytes: usize,
@@ -100,8 +100,8 @@ impl Log {
 
     /// The number of the change that a reply answers, if it answers one.
     pub fn take_answered(&mut self, call: CallId) -> Option<u64> {
-        let (_, number, weight) = self.in_flight.pop_front_if(|it| it.0 == call)?;
-        self.bytes_in_flight -= weight;
+        let (_, number, size) = self.in_flight.pop_front_if(|it| it.0 == call)?;
+        self.bytes_in_flight -= size;
         Some(number)
     }
 
@@ -207,10 +207,10 @@ impl State {
         let Some(record) = log.records.get((log.sent - log.committed) as usize) else {
             return false;
         };
-        let weight = record.data.len() + record.change.weight();
+        let size = record.data.len();
         if log.held_back_after.is_some_and(|it| number > it)
             || log.in_flight.len() >= MOST_IN_FLIGHT
-            || log.bytes_in_flight + weight > CHANGE_WINDOW
+            || log.bytes_in_flight + size > CHANGE_WINDOW
         {
             return false;
         }
@@ -233,8 +233,8 @@ impl State {
             record.data.clone(),
             Room::default(),
         );
-        log.in_flight.push_back((id, number, weight));
-        log.bytes_in_flight += weight;
+        log.in_flight.push_back((id, number, size));
+        log.bytes_in_flight += size;
         true
     }
 
@@ -250,7 +250,8 @@ impl State {
                 state.log.is_committing = false;
                 match reply {
                     Err(RETRY) => return,
-                    Err(errno) => state.doubt_through(answered, errno),
+                    // What failed may be a change that was made while the call was on its way.
+                    Err(errno) => state.doubt_through(state.log.sent, errno),
                     Ok(_) => {}
                 }
                 state.drop_through(answered);

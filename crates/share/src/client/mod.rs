@@ -88,6 +88,11 @@ impl Client {
         Ok(Self { shared, _stop })
     }
 
+    #[cfg(test)]
+    pub(crate) fn tasks(&self) -> &crate::tasks::Tasks {
+        &self.shared.tasks
+    }
+
     /// Whether the owner refuses changes.
     pub fn is_read_only(&self) -> bool {
         self.shared.terms.read_only

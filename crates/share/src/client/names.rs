@@ -183,6 +183,8 @@ impl State {
                 .get(id)
                 .is_ok_and(|it| is_current || it.place.is_none())
         {
+            // A directory source may have known of no other link.
+            _ = self.nodes.get(id).map(|it| it.is_removed &= !is_current);
             self.nodes.set_place(id, at);
         }
     }

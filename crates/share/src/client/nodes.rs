@@ -62,6 +62,8 @@ pub struct Node {
     pub is_blocked: bool,
     /// We have made it, and have had it to ourselves ever since.
     pub is_new: bool,
+    /// The source has taken a write to it under this lease, and so is likely to take more.
+    pub takes_writes: bool,
     /// Its time of modification is our clock's, and the owner is about to give it another.
     pub has_guessed_time: bool,
     /// The owner keeps it open until we say `Close`.
@@ -120,6 +122,7 @@ impl Node {
             last_change: 0,
             is_blocked: false,
             is_new: false,
+            takes_writes: false,
             has_guessed_time: false,
             is_kept_open: false,
             is_unsynced: false,
@@ -172,7 +175,7 @@ impl Node {
 
     pub fn drop_lease(&mut self) {
         (self.lease, self.attributes, self.cache) = (None, None, None);
-        (self.is_new, self.has_guessed_time) = (false, false);
+        (self.is_new, self.takes_writes, self.has_guessed_time) = (false, false, false);
     }
 }
 
@@ -319,8 +322,8 @@ impl Nodes {
             self.by_remote.remove(&node.remote);
         }
         let node = self.by_id.remove(&id)?;
-        if node.is_unsynced && !node.is_removed && node.kind == Kind::RegularFile {
-            // Somebody must still answer for it if the owner's machine goes down.
+        if node.is_unsynced && !node.is_removed {
+            // Somebody must still answer for it if the owner loses it.
             self.get(NodeId::ROOT).ok()?.is_unsynced = true;
         }
         Some(node)

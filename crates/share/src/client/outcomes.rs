@@ -111,6 +111,7 @@ impl State {
             let Ok(node) = self.nodes.get(id) else {
                 continue;
             };
+            node.takes_writes = false;
             if is_behind {
                 node.renew_version();
                 self.outdate(id);
@@ -130,15 +131,17 @@ impl State {
         was_made: bool,
         done: &mut Done,
     ) {
-        let is_close = matches!(change, Change::Close(_));
         for id in change.nodes() {
             let Ok(node) = self.nodes.get(id) else {
                 continue;
             };
+            node.takes_writes |= matches!(change, Change::Write { .. }) && node.lease.is_some();
             let is_parent = change.names().any(|it| it.parent == id);
-            node.is_unsynced |= self.kind != SourceKind::Volume
-                && !is_close
-                && (is_parent || !change.is_of_names());
+            node.is_unsynced |= match (self.kind, change) {
+                (SourceKind::Volume, _) | (_, Change::Close(_)) => false,
+                (SourceKind::Directory, _) => is_parent || !change.is_of_names(),
+                (SourceKind::Bucket, _) => change.content().is_some(),
+            };
             if let Some(cache) = node.cache.as_mut().filter(|_| change.is_of_names()) {
                 cache.listing = None;
             }
@@ -199,6 +202,7 @@ impl State {
         node.uses += 1;
         node.last_change = node.last_change.max(number);
         node.is_new = node.lease.is_some();
+        node.takes_writes = node.is_new && *new == New::File { opens: true };
         node.is_kept_open |= keeps_open;
         node.is_unsynced |= keeps_open;
         done.attributes = node.attributes;
@@ -247,11 +251,13 @@ impl State {
         }
     }
 
-    /// Tells once of the losses that no open file is left to tell of.
+    /// Tells once of the losses that no open file is left to tell of. What the source has refused is
+    /// for that file's `fsync` alone, or one user could fail another's at will.
     pub fn report_losses(&mut self) -> Result<()> {
         let nodes = &mut self.nodes;
-        let is_closed =
-            |&id: &NodeId, _: &mut Errno| nodes.get(id).map_or(true, |it| it.opens == 0);
+        let is_closed = |&id: &NodeId, errno: &mut Errno| {
+            *errno == Errno::IO && nodes.get(id).map_or(true, |it| it.opens == 0)
+        };
         let last = self.unreported.extract_if(.., is_closed).last();
         last.map_or(Ok(()), |(_, errno)| Err(errno))
     }

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use jbod_source::{Errno, Kind, NodeId, Result, Stale};
+use jbod_source::{Errno, NodeId, Result, Stale};
 
 use super::shared::{Era, Phase, RETRY, Shared, State, new_session};
 use crate::locks::FileLocks;
-use crate::wire::{self, Change, Name, Reply, Request, SourceKind, Survival, ToOwner};
+use crate::wire::{self, Change, Incarnation, Name, Reply, Request, SourceKind, ToOwner};
 
 /// Names that have gone out of date can form a ring.
 const MOST_DEPTH: usize = 4096;
@@ -47,10 +47,6 @@ impl State {
         for id in self.nodes.select(|it| !it.locks.is_empty()) {
             self.lose_locks(id);
         }
-        // Whether the owner has kept them is no longer to be learnt.
-        if self.kind == SourceKind::Bucket && self.phase != Phase::Closed {
-            self.lose_unsynced(false);
-        }
         self.later.stale.push(Stale::Everything);
     }
 
@@ -82,13 +78,22 @@ impl State {
         );
     }
 
-    /// A bucket has lost what was not uploaded, and a machine that went down what was not synced.
-    fn lose_unsynced(&mut self, is_of_any_kind: bool) {
-        let lost = (self.nodes)
-            .select(|it| it.is_unsynced && (is_of_any_kind || it.kind == Kind::RegularFile));
+    /// Takes note of which process answers, in which boot of its machine. A bucket's owner loses
+    /// what it has not uploaded, and a directory's machine what it has not synced.
+    pub fn meet(&mut self, incarnation: Incarnation, boot: u64) {
+        let Some(earlier) = self.last_met.replace((incarnation, boot)) else {
+            return;
+        };
+        let lost = match self.kind {
+            SourceKind::Bucket if earlier.0 != incarnation => {
+                self.nodes.select(|it| it.is_unsynced)
+            }
+            SourceKind::Directory if earlier.1 != boot => self.nodes.select(|it| it.is_unsynced),
+            _ => return,
+        };
         for number in self.log.committed() + 1..=self.log.last() {
             let content = self.log.get(number).and_then(|it| it.change.content());
-            if content.is_some_and(|id| lost.contains(&id)) {
+            if content.is_some_and(|id| self.nodes.get(id).is_ok_and(|it| it.is_unsynced)) {
                 self.give_up(number);
             }
         }
@@ -197,34 +202,33 @@ impl Shared {
         self.call(era, (), request, then).await
     }
 
-    /// With a `survival`, the owner waits for this before it lets anybody go on.
-    pub async fn recover(self: Arc<Self>, era: Era, survival: Option<Survival>) {
+    /// With a `mark`, the owner waits for this before it lets anybody go on.
+    pub async fn recover(self: Arc<Self>, era: Era, mark: Option<u64>) {
         // It fails only if the era ends, and the next one starts over.
-        _ = self.try_to_recover(era, survival).await;
+        _ = self.try_to_recover(era, mark).await;
     }
 
-    async fn try_to_recover(&self, era: Era, survival: Option<Survival>) -> Result<()> {
+    async fn try_to_recover(&self, era: Era, mark: Option<u64>) -> Result<()> {
         if let Some(recall) = self.recall.get() {
             recall.recall(vec![Stale::Everything]).await;
         }
-        let Survival { mark, has_rebooted } = survival.unwrap_or_default();
         let numbers = self.update(|state| {
             state.check_era(era)?;
-            if has_rebooted || (survival.is_some() && state.kind == SourceKind::Bucket) {
-                state.lose_unsynced(has_rebooted && state.kind == SourceKind::Directory);
-            }
             Result::Ok(state.log.committed() + 1..=state.log.last())
         })?;
         for number in numbers.clone() {
-            self.repeat(era, number, mark).await?;
+            self.repeat(era, number, mark.unwrap_or(0)).await?;
         }
         self.within(era, |state| state.commit_through(*numbers.end()))
             .await?;
         let in_use = (self.state.lock().nodes).select(|it| it.opens > 0 || !it.locks.is_empty());
-        let restored =
-            futures_util::future::join_all(in_use.into_iter().map(|id| self.restore(era, id)));
+        let restored = futures_util::future::join_all(
+            in_use
+                .into_iter()
+                .map(|id| self.restore(era, id, mark.is_some())),
+        );
         restored.await.into_iter().collect::<Result<()>>()?;
-        if survival.is_some() {
+        if mark.is_some() {
             self.request(era, Request::Recovered).await?;
         }
         self.update(|state| {
@@ -271,7 +275,7 @@ impl Shared {
     }
 
     /// Finds an open file again before anybody can rename it, and takes its locks again.
-    async fn restore(&self, era: Era, id: NodeId) -> Result<()> {
+    async fn restore(&self, era: Era, id: NodeId, is_same_session: bool) -> Result<()> {
         let (_used, locks) = self.update(|state| {
             let locks = state
                 .nodes
@@ -279,8 +283,13 @@ impl Shared {
                 .map(|it| Vec::from_iter(it.locks.held_by(())));
             (state.use_nodes([id], false), locks.unwrap_or_default())
         });
+        let file = || self.state.lock().nodes.get(id).map(|it| it.remote_file);
         let restoring = async {
-            let node = self.bind(era, id).await?;
+            let (earlier, node) = (file(), self.bind(era, id).await?);
+            // Where files go by their names alone, we may have missed that it was replaced.
+            if !is_same_session && file() != earlier {
+                return Err(Errno::STALE);
+            }
             for &lock in &locks {
                 let waits = false;
                 self.request(era, Request::Lock { node, lock, waits })

@@ -69,10 +69,14 @@ pub struct State {
     pub kind: SourceKind,
     pub role: Role,
     pub is_privileged: bool,
+    pub is_short_of_room: bool,
     pub phase: Phase,
     pub era: Era,
     pub session: SessionId,
+    /// The one that knows this session.
     pub incarnation: Option<Incarnation>,
+    /// The last that answered in any session, and its boot.
+    pub last_met: Option<(Incarnation, u64)>,
     pub stream: Arc<Stream>,
     pub is_connected: bool,
     /// By both clocks, since the steady one stands still while a machine is suspended.
@@ -95,6 +99,7 @@ pub struct State {
 
 #[derive(Default)]
 pub struct Counts {
+    pub attempts: u64,
     pub reconnects: u64,
     pub round_trips: u64,
     pub recalls: u64,
@@ -153,11 +158,13 @@ impl Shared {
                 shared: shared.clone(),
                 kind: terms.kind,
                 is_privileged: terms.is_privileged,
+                is_short_of_room: false,
                 role,
                 phase: Phase::Recovering,
                 era: Era(0),
                 session,
                 incarnation: None,
+                last_met: None,
                 stream: Arc::default(),
                 is_connected: false,
                 lease_ends: None,

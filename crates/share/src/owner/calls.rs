@@ -66,7 +66,7 @@ impl Server {
             return Ok(());
         };
         let room = session.change_room.clone();
-        let room = room.try_acquire_many_owned((data.len() + change.weight()) as u32);
+        let room = room.try_acquire_many_owned(data.len() as u32);
         let queued = QueuedChange {
             room: room.map_err(|_| Violation("too many bytes of changes are open"))?,
             call,
@@ -105,7 +105,7 @@ impl Server {
                 reclaimed.await.map(Reply::Found)
             }
             Request::Recovered => {
-                self.recovered(session).await;
+                self.recovered(session);
                 Ok(Reply::Done)
             }
             Request::Seek {

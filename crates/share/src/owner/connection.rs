@@ -10,7 +10,6 @@ use jbod_net::listen::{ConnectionTable, Slot, raise_file_limit};
 use jbod_net::tls::{self, Key};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{Instant, timeout};
-use tokio_util::sync::CancellationToken;
 
 use super::lifecycle::MOST_SESSIONS;
 use super::server::Server;
@@ -67,17 +66,24 @@ impl Server {
             Ok(admitted) => admitted,
             Err(refusal) => return greet(&mut connection, Err(refusal)).await,
         };
-        slot.inspect(|slot| slot.protect(true));
         let replaced = session.ended.child_token();
-        let earlier = std::mem::replace(&mut session.peer.lock().replaced, replaced.clone());
-        CancellationToken::cancel(&earlier);
+        {
+            let mut peer = session.peer.lock();
+            if hello.attempt < peer.attempt {
+                return Ok(());
+            }
+            peer.attempt = hello.attempt;
+            std::mem::replace(&mut peer.replaced, replaced.clone()).cancel();
+        }
+        slot.inspect(|slot| slot.protect(true));
         let _running = session.running.lock().await;
         session.is_read_only.store(hello.read_only, Relaxed);
         session.heard();
         let welcome = Welcome {
             incarnation: self.incarnation,
             received: session.stream.received(),
-            recovery: session.is_recovering().then_some(session.survival),
+            boot: self.boot,
+            mark: session.is_recovering().then_some(session.mark),
             terms: self.terms.clone(),
         };
         let known = hello.known.filter(|it| it.0 == self.incarnation);
@@ -89,7 +95,10 @@ impl Server {
             }
             let deliver = |message, data| self.deliver(&session, message, data);
             let received = known.map_or(0, |it| it.1);
-            session.stream.run(connection, received, deliver).await
+            session
+                .stream
+                .run(connection, received, wire::MOST_REQUEST, deliver)
+                .await
         };
         let ended = tokio::select! {
             biased;

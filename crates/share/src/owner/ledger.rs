@@ -3,7 +3,7 @@
 //! A writable volume has one extended attribute on its root for each session. A volume commits
 //! changes of names and attributes in order, so the number in it goes back exactly as far as they do.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::io;
 use std::sync::Arc;
@@ -12,15 +12,15 @@ use jbod_source::{Errno, NodeId, Result, Source, XattrFlags};
 
 use super::server::OURSELVES;
 use super::state_file::Store;
-use crate::wire::{Node, SessionId, Survival};
+use crate::wire::{Node, SessionId};
 
 const PREFIX: &str = "trusted.jbod.share.";
 const MAGIC: [u8; 8] = *b"JBODSES\x01";
 
 pub enum Ledger {
     InVolume(Arc<dyn Source>),
-    /// With each session, the boot in which it last had everything in place.
-    Beside(Box<dyn Store>, tokio::sync::Mutex<BTreeMap<SessionId, u64>>),
+    /// Any other source keeps the changes of names that were made, and so needs no marks.
+    Beside(Box<dyn Store>, tokio::sync::Mutex<BTreeSet<SessionId>>),
 }
 
 fn name(SessionId(id): SessionId) -> OsString {
@@ -48,7 +48,8 @@ impl Ledger {
         Self::Beside(store, Default::default())
     }
 
-    pub async fn load(&self) -> io::Result<Vec<(SessionId, Survival)>> {
+    /// Each session, with its mark.
+    pub async fn load(&self) -> io::Result<Vec<(SessionId, u64)>> {
         let mut sessions = Vec::new();
         match self {
             Self::InVolume(source) => {
@@ -60,29 +61,18 @@ impl Ledger {
                     let value = source.xattr(OURSELVES, NodeId::ROOT, &name).await?;
                     let mark = value.strip_prefix(&MAGIC).and_then(|it| it.try_into().ok());
                     let place = || format!("the root's extended attribute {}", name.display());
-                    let survival = Survival {
-                        mark: u64::from_le_bytes(mark.ok_or_else(|| unreadable(&place()))?),
-                        has_rebooted: false,
-                    };
-                    sessions.push((SessionId(id), survival));
+                    let mark = u64::from_le_bytes(mark.ok_or_else(|| unreadable(&place()))?);
+                    sessions.push((SessionId(id), mark));
                 }
             }
-            Self::Beside(store, boots) => {
+            Self::Beside(store, live) => {
                 let bytes = store.load().await?.unwrap_or(MAGIC.into());
-                let records = bytes.strip_prefix(&MAGIC).map(<[u8]>::as_chunks::<24>);
-                let Some((records, [])) = records else {
+                let Some((ids, [])) = bytes.strip_prefix(&MAGIC).map(<[u8]>::as_chunks) else {
                     return Err(unreadable(&store.to_string()));
                 };
-                for &[id @ .., a, b, c, d, e, f, g, h] in records {
-                    let id = SessionId(u128::from_le_bytes(id));
-                    let boot = u64::from_le_bytes([a, b, c, d, e, f, g, h]);
-                    boots.lock().await.insert(id, boot);
-                    let survival = Survival {
-                        mark: 0,
-                        has_rebooted: boot != store.boot(),
-                    };
-                    sessions.push((id, survival));
-                }
+                let mut live = live.lock().await;
+                live.extend(ids.iter().map(|&id| SessionId(u128::from_le_bytes(id))));
+                sessions.extend(live.iter().map(|&id| (id, 0)));
             }
         }
         Ok(sessions)
@@ -90,35 +80,49 @@ impl Ledger {
 
     /// Comes before change `number` of a session, if that changes names.
     pub async fn mark(&self, session: SessionId, number: u64) -> Result<()> {
+        self.set_mark(session, number, XattrFlags::empty()).await
+    }
+
+    async fn set_mark(&self, session: SessionId, number: u64, flags: XattrFlags) -> Result<()> {
         let Self::InVolume(source) = self else {
             return Ok(());
         };
-        let (value, flags) = ([MAGIC, number.to_le_bytes()], XattrFlags::empty());
-        let name = name(session);
-        (source.set_xattr(OURSELVES, NodeId::ROOT, &name, value.as_flattened(), flags)).await
+        let (name, value) = (name(session), [MAGIC, number.to_le_bytes()].concat());
+        source
+            .set_xattr(OURSELVES, NodeId::ROOT, &name, &value, flags)
+            .await
     }
 
     /// Enters a new session, or strikes one out. On a volume, the next commit makes that durable.
     pub async fn record(&self, session: SessionId, is_live: bool) -> io::Result<()> {
         match self {
-            Self::InVolume(_) if is_live => Ok(self.mark(session, 0).await?),
+            Self::InVolume(_) if is_live => {
+                match self.set_mark(session, 0, XattrFlags::CREATE).await {
+                    Ok(()) | Err(Errno::EXIST) => Ok(()),
+                    Err(errno) => Err(errno.into()),
+                }
+            }
             Self::InVolume(source) => {
                 match (source.remove_xattr(OURSELVES, NodeId::ROOT, &name(session))).await {
                     Ok(()) | Err(Errno::NODATA) => Ok(()),
                     Err(errno) => Err(errno.into()),
                 }
             }
-            Self::Beside(store, boots) => {
-                let mut boots = boots.lock().await;
-                match is_live {
-                    true => boots.insert(session, store.boot()),
-                    false => boots.remove(&session),
+            Self::Beside(store, stored) => {
+                let mut stored = stored.lock().await;
+                let mut live = stored.clone();
+                let is_news = if is_live {
+                    live.insert(session)
+                } else {
+                    live.remove(&session)
                 };
-                let mut bytes = Vec::from(MAGIC);
-                for (id, boot) in boots.iter() {
-                    bytes.extend(id.0.to_le_bytes().into_iter().chain(boot.to_le_bytes()));
+                if is_news {
+                    let ids = live.iter().flat_map(|id| id.0.to_le_bytes());
+                    let bytes = MAGIC.into_iter().chain(ids).collect();
+                    store.save((!live.is_empty()).then_some(bytes)).await?;
+                    *stored = live;
                 }
-                store.save((!boots.is_empty()).then_some(bytes)).await
+                Ok(())
             }
         }
     }

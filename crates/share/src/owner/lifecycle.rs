@@ -15,7 +15,7 @@ use super::server::{Server, State};
 use super::session::Session;
 use super::table::Table;
 use crate::tasks::Tasks;
-use crate::wire::{Hello, Incarnation, Refusal, SessionId, Survival, Terms, ToClient};
+use crate::wire::{Hello, Incarnation, Refusal, SessionId, Terms, ToClient};
 
 pub const MOST_SESSIONS: usize = 256;
 const EXPIRY_INTERVAL: Duration = Duration::from_millis(200);
@@ -23,6 +23,7 @@ const EXPIRY_INTERVAL: Duration = Duration::from_millis(200);
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 /// And so long for its clients to learn that their changes are durable.
 const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
+const RECORD_INTERVAL: Duration = Duration::from_secs(1);
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 impl Server {
@@ -30,7 +31,8 @@ impl Server {
         source: Arc<dyn Source>,
         terms: Terms,
         ledger: Ledger,
-        earlier: Vec<(SessionId, Survival)>,
+        earlier: Vec<(SessionId, u64)>,
+        boot: u64,
     ) -> Arc<Self> {
         let incarnation = Incarnation(random_id() as u64);
         let state = State {
@@ -47,8 +49,10 @@ impl Server {
             source,
             terms,
             incarnation,
+            boot,
             ledger,
             commits: Default::default(),
+            room: Default::default(),
             turns: Default::default(),
             state: Mutex::new(state),
             released: Notify::new(),
@@ -57,10 +61,11 @@ impl Server {
         if !earlier.is_empty() {
             tracing::info!("waiting for {} clients to come back", earlier.len());
         }
-        for (id, survival) in earlier {
-            server.begin(&mut server.state.lock(), id, false, Some(survival));
+        for (id, mark) in earlier {
+            server.begin(&mut server.state.lock(), id, false, Some(mark));
         }
         server.tasks.spawn(server.clone().expire_for_ever());
+        server.tasks.spawn(server.clone().watch_room());
         server
     }
 
@@ -69,7 +74,7 @@ impl Server {
         state: &mut State,
         id: SessionId,
         is_local: bool,
-        recovery: Option<Survival>,
+        recovery: Option<u64>,
     ) -> Arc<Session> {
         let (sender, changes) = mpsc::unbounded_channel();
         let session = Arc::new(Session::new(id, is_local, recovery, sender));
@@ -102,31 +107,50 @@ impl Server {
                 None => self.begin(state, hello.session, is_local, None),
             }
         };
-        let record = || self.record(&session, true);
-        session.is_recorded.get_or_init(record).await;
+        let entering = async || {
+            // A source that is full must still be reachable, to delete from.
+            if !self.record(&session).await {
+                let (server, session) = (self.clone(), session.clone());
+                self.tasks
+                    .spawn(async move { server.keep_recording(&session).await });
+            }
+        };
+        session.is_recorded.get_or_init(entering).await;
         Ok(session)
     }
 
-    /// A source that is full must still be reachable, to delete from. So this does not fail.
-    async fn record(&self, session: &Session, is_live: bool) {
+    /// Has the ledger say whether the session lives, and tells whether that is durable.
+    async fn record(&self, session: &Session) -> bool {
         if session.is_local {
-            return;
+            return true;
         }
-        let recorded = match self.ledger.record(session.id, is_live).await {
+        let mut has_failed = session.recording.lock().await;
+        let recorded = match self
+            .ledger
+            .record(session.id, !session.ended.is_cancelled())
+            .await
+        {
             Ok(()) => self.commit().await.map_err(Into::into),
             failed => failed,
         };
-        if let Err(error) = recorded {
+        if let Err(error) = &recorded
+            && !std::mem::replace(&mut *has_failed, true)
+        {
             tracing::warn!(
-                "cannot store the list of clients, so they may not outlast a restart: {error}"
+                "cannot store the list of clients: {error}; until that works, a new \
+client does not outlast a restart, and what a dead one held stays held"
             );
+        }
+        recorded.is_ok()
+    }
+
+    async fn keep_recording(&self, session: &Session) {
+        while !self.record(session).await {
+            sleep(RECORD_INTERVAL).await;
         }
     }
 
-    pub async fn recovered(&self, session: &Session) {
-        if session.survival.has_rebooted && session.is_recovering() {
-            self.record(session, true).await;
-        }
+    pub fn recovered(&self, session: &Session) {
         self.state.lock().awaited -= usize::from(session.end_recovery());
         self.released.notify_waiters();
     }
@@ -144,7 +168,7 @@ impl Server {
 
     /// What it held is free only once no restart can bring the session back to repeat its changes.
     async fn clean_up(&self, session: &Session) {
-        self.record(session, false).await;
+        self.keep_recording(session).await;
         let state = &mut *self.state.lock();
         for node in state.table.nodes_of(session) {
             self.forget(state, session, node, u64::MAX);
@@ -173,6 +197,8 @@ impl Server {
                 }
             }
             state.files.close_idle(&state.table);
+            // A lock may wait for the end of a session that has been heard after all.
+            self.released.notify_waiters();
         }
     }
 

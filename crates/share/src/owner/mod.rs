@@ -7,12 +7,14 @@ mod calls;
 mod changes;
 mod commits;
 mod connection;
+mod effects;
 mod files;
 mod leases;
 mod ledger;
 mod lifecycle;
 mod locks;
 mod queries;
+mod room;
 mod server;
 mod session;
 mod state_file;
@@ -31,8 +33,7 @@ use tokio::net::TcpListener;
 
 use self::ledger::Ledger;
 use self::server::Server;
-use self::state_file::StateFile;
-pub(crate) use self::state_file::Store;
+pub(crate) use self::state_file::{StateFile, Store};
 pub use self::status::{ClientStatus, OwnerStatus};
 use crate::client::{Client, Dial, DialError, Role};
 use crate::stream::Connection;
@@ -119,12 +120,13 @@ impl Owner {
             is_privileged: options.kind == SourceKind::Volume
                 || rustix::process::geteuid().is_root(),
         };
+        let boot = store.boot();
         let ledger = match terms.kind == SourceKind::Volume && !terms.read_only {
             true => Ledger::in_volume(source.clone()),
             false => Ledger::beside(store),
         };
         let earlier = ledger.load().await?;
-        let server = Server::start(source, terms, ledger, earlier);
+        let server = Server::start(source, terms, ledger, earlier, boot);
         let local = Arc::new(Local(server.clone()));
         let role = Role::OwnMount;
         let own_mount = Client::start(local, role, options.read_only, options.timeout).await;
@@ -148,7 +150,7 @@ impl Owner {
     }
 
     #[cfg(test)]
-    pub(crate) fn kill(&self) {
-        self.server.tasks.stop();
+    pub(crate) fn tasks(&self) -> &crate::tasks::Tasks {
+        &self.server.tasks
     }
 }

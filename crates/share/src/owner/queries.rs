@@ -230,7 +230,7 @@ impl Server {
             (kind, state.files.get(node, Access::Write))
         };
         let _working = session.work();
-        match (how, writer) {
+        let synced = match (how, writer) {
             _ if self.terms.kind == SourceKind::Volume => self.commit().await,
             (SyncKind::Everything, _) => self.source.sync_all(OURSELVES).await,
             _ if kind == Kind::Directory => self.sync_directory(node.id()).await,
@@ -241,6 +241,10 @@ impl Server {
                 let file = self.file(node, Access::Read).await?;
                 file.sync(how == SyncKind::Data).await
             }
+        };
+        match self.terms.kind {
+            SourceKind::Directory => self.state.lock().table.spread_sync(session, node, synced),
+            _ => synced,
         }
     }
 

@@ -13,6 +13,7 @@ use super::commits::Commits;
 use super::files::Files;
 use super::leases::Turns;
 use super::ledger::Ledger;
+use super::room::Room;
 use super::session::Session;
 use super::table::Table;
 use crate::locks::FileLocks;
@@ -31,8 +32,10 @@ pub struct Server {
     pub source: Arc<dyn Source>,
     pub terms: Terms,
     pub incarnation: Incarnation,
+    pub boot: u64,
     pub ledger: Ledger,
     pub commits: Commits,
+    pub room: Room,
     pub turns: Turns,
     pub state: Mutex<State>,
     /// A lease, a lock or a session has ended.

@@ -15,8 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::stream::Stream;
 use crate::wire::{
-    CHANGE_WINDOW, CallId, Change, LEASE, MOST_CALLS, Node, RecallId, Reply, SessionId, Survival,
-    ToClient,
+    CHANGE_WINDOW, CallId, Change, LEASE, MOST_CALLS, Node, RecallId, Reply, SessionId, ToClient,
 };
 
 /// The bytes of replies that wait for one client.
@@ -33,12 +32,15 @@ pub struct Session {
     pub id: SessionId,
     /// The owner's own mount, which lives and dies with it.
     pub is_local: bool,
-    pub survival: Survival,
+    /// What the ledger had for it at the start.
+    pub mark: u64,
     pub is_read_only: AtomicBool,
     pub stream: Stream,
     /// Held by the connection that runs the stream.
     pub running: tokio::sync::Mutex<()>,
     pub is_recorded: tokio::sync::OnceCell<()>,
+    /// Held while its entry in the ledger changes, and says whether that has ever failed.
+    pub recording: tokio::sync::Mutex<bool>,
     pub ended: CancellationToken,
     pub calls: Arc<Semaphore>,
     pub reply_room: Arc<Semaphore>,
@@ -61,7 +63,8 @@ type Reader = (u64, Node, Arc<dyn Directory>);
 pub struct Peer {
     pub address: Option<SocketAddr>,
     pub connected_at: Option<Instant>,
-    /// Ends the latest connection.
+    /// The latest connection, and what ends it.
+    pub attempt: u64,
     pub replaced: CancellationToken,
 }
 
@@ -109,17 +112,18 @@ impl Session {
     pub fn new(
         id: SessionId,
         is_local: bool,
-        recovery: Option<Survival>,
+        recovery: Option<u64>,
         changes: mpsc::UnboundedSender<QueuedChange>,
     ) -> Self {
         let now = Instant::now();
         Self {
             id,
             is_local,
-            survival: recovery.unwrap_or_default(),
+            mark: recovery.unwrap_or_default(),
             is_read_only: false.into(),
             stream: Stream::default(),
             running: Default::default(),
+            recording: Default::default(),
             is_recorded: tokio::sync::OnceCell::new_with(recovery.map(drop)),
             ended: CancellationToken::new(),
             calls: Arc::new(Semaphore::new(MOST_CALLS)),

@@ -48,6 +48,8 @@ pub struct Holder {
     pub recall: Option<Recall>,
     references: u64,
     is_open: bool,
+    /// What another client's sync of the descriptor that they share was told.
+    sync_failure: Option<Errno>,
 }
 
 impl Holder {
@@ -90,6 +92,7 @@ impl Known {
                     recall: None,
                     references: 1,
                     is_open: false,
+                    sync_failure: None,
                 });
             }
         }
@@ -276,6 +279,16 @@ impl Table {
         others.for_each(|it| it.set_open(true));
     }
 
+    /// A descriptor tells of a failed write-back once. This tells each client that has it open.
+    pub fn spread_sync(&mut self, session: &Session, node: Node, synced: Result<()>) -> Result<()> {
+        let known = self.get(node)?;
+        for holder in known.holders.iter_mut().filter(|it| it.is_open) {
+            holder.sync_failure = holder.sync_failure.or(synced.err());
+        }
+        let earlier = known.holder(session).and_then(|it| it.sync_failure.take());
+        earlier.map_or(synced, Err)
+    }
+
     pub fn is_open(&self, node: Node) -> bool {
         let known = self.nodes.get(&node);
         known.is_some_and(|known| known.holders.iter().any(|it| it.is_open))
@@ -305,11 +318,17 @@ impl Table {
         Vec::from_iter(nodes.filter_map(|(&node, known)| known.holder(session).map(|_| node)))
     }
 
-    /// Tells the other clients, so that they let go of its space.
-    pub fn announce_removal(&mut self, remover: &Session, node: Node) {
+    /// Whether any session but this one refers to the node.
+    pub fn has_others(&mut self, session: &Session, node: Node) -> bool {
+        let mut holders = self.get(node).into_iter().flat_map(|it| &it.holders);
+        holders.any(|it| it.session.id != session.id)
+    }
+
+    /// Tells those other sessions.
+    pub fn announce(&mut self, session: &Session, node: Node, news: &ToClient) {
         let holders = self.get(node).into_iter().flat_map(|it| &it.holders);
-        for holder in holders.filter(|it| it.session.id != remover.id) {
-            holder.session.stream.push(&ToClient::Removed(node));
+        for holder in holders.filter(|it| it.session.id != session.id) {
+            holder.session.stream.push(news);
         }
     }
 }

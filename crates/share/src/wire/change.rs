@@ -189,19 +189,6 @@ impl<N: Copy + Ord> Change<N> {
         }
     }
 
-    /// What it takes of the window, besides its data.
-    pub fn weight(&self) -> usize {
-        let text = match self {
-            Self::SetXattr { name, .. } | Self::RemoveXattr { name, .. } => name.len(),
-            Self::Create {
-                new: New::Symlink(target),
-                ..
-            } => target.len(),
-            _ => 0,
-        };
-        text + self.names().map(|it| it.name.len()).sum::<usize>()
-    }
-
     pub fn victim(&self) -> Option<Victim<N>> {
         match *self {
             Self::Remove { victim, .. } | Self::Rename { victim, .. } => victim,

@@ -25,14 +25,14 @@ impl Header {
         (lengths | u128::from(self.received) << 64).to_le_bytes()
     }
 
-    pub fn parse(bytes: [u8; 16]) -> Result<Self, Violation> {
+    pub fn parse(bytes: [u8; 16], most_message: usize) -> Result<Self, Violation> {
         let bits = u128::from_le_bytes(bytes);
         let header = Self {
             message: bits as u32,
             data: (bits >> 32) as u32,
             received: (bits >> 64) as u64,
         };
-        let fits = header.message as usize <= MOST_MESSAGE && header.data as usize <= MOST_DATA;
+        let fits = header.message as usize <= most_message && header.data as usize <= MOST_DATA;
         fits.then_some(header)
             .ok_or(Violation("a frame is too large"))
     }
@@ -59,7 +59,7 @@ pub fn fuzz(input: &[u8]) {
         Some(message)
     }
     if let Some(&header) = input.first_chunk() {
-        assert!(Header::parse(header).map_or(true, |it| it.to_bytes() == header));
+        assert!(Header::parse(header, MOST_MESSAGE).map_or(true, |it| it.to_bytes() == header));
     }
     round_trip::<Hello>(input);
     round_trip::<Greeting>(input);

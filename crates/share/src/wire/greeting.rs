@@ -27,6 +27,8 @@ pub struct Hello {
     /// The one that last welcomed this session, and how many of its messages have arrived.
     pub known: Option<(Incarnation, u64)>,
     pub read_only: bool,
+    /// Rises with each connection, so that one which was given up cannot displace a later one.
+    pub attempt: u64,
 }
 
 pub type Greeting = Result<Welcome, Refusal>;
@@ -35,8 +37,11 @@ pub type Greeting = Result<Welcome, Refusal>;
 pub struct Welcome {
     pub incarnation: Incarnation,
     pub received: u64,
-    /// Present if the session is from before a restart, and has yet to say `Recovered`.
-    pub recovery: Option<Survival>,
+    /// Differs each time that the owner's machine starts, and so loses what was not synced.
+    pub boot: u64,
+    /// Present if the session is from before a restart, and has yet to say `Recovered`. On a
+    /// volume, its changes of names with a lower number are there, and those with a higher are not.
+    pub mark: Option<u64>,
     pub terms: Terms,
 }
 
@@ -45,15 +50,6 @@ pub enum Refusal {
     /// The session has ended, and its leases and locks with it.
     Expired,
     Full,
-}
-
-/// What is left of a session's changes after a restart.
-#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Survival {
-    /// On a volume, changes of names with a lower number are there, and those with a higher are not.
-    pub mark: u64,
-    /// The owner's machine has started again, and lost what was not synced.
-    pub has_rebooted: bool,
 }
 
 /// What is shared. It decides what a crash of the owner leaves.

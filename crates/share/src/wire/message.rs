@@ -31,6 +31,8 @@ pub enum ToClient {
     Recall(Node, Recall),
     /// The node has lost its last name.
     Removed(Node),
+    /// Another client has renamed it. In a directory or a bucket, its name finds it after a restart.
+    Moved(Node, Name<Node>),
     /// The owner is stopping, and every change that it has answered is durable.
     Committed,
 }
@@ -160,4 +162,6 @@ pub struct Outcome {
     pub took_last_name: bool,
     /// This change and all before it are durable.
     pub is_committed: bool,
+    /// Writes are likely to fail soon, so none should be sent behind.
+    pub is_short_of_room: bool,
 }

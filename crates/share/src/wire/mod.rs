@@ -22,7 +22,9 @@ pub const LEASE: Duration = Duration::from_secs(8);
 
 /// The most bytes in one read or write.
 pub const MOST_DATA: usize = 1 << 20;
-/// The most bytes in a message, without its data.
+/// The most bytes in a client's message, without its data.
+pub const MOST_REQUEST: usize = 8 << 10;
+/// And in one of the owner's.
 pub const MOST_MESSAGE: usize = 256 << 10;
 /// The calls of one client whose replies it has not acknowledged.
 pub const MOST_CALLS: usize = 4096;
