@@ -1,6 +1,7 @@
 //! Mounts volumes, slow directories and S3 buckets through FUSE, behind one cache. Linux only.
 //!
 //! - [`Mounter`] mounts each [`SourceName`] under shared [`MountOptions`], and [`Mount`] serves it.
+//! - [`ShareOptions`] serves a mount's source to other machines, which mount its [`ShareName`].
 //! - [`Stats`] tells how the mounts of this process or of another are doing.
 //! - [`sync_and_unmount`] ends the mount of another process.
 //! - [`mkfs`], [`fsck`] and [`find_damage`] work on a volume by its name.
@@ -42,6 +43,7 @@ mod offline;
 mod options;
 #[doc(hidden)]
 pub mod requests;
+mod share;
 mod stats;
 mod volume;
 
@@ -51,6 +53,8 @@ use mount::MountPoint;
 pub use mount::{Mount, MountFlags, sync_and_unmount};
 pub use mounter::Mounter;
 pub use options::{MountOptions, SourceName};
+pub use share::{ShareName, ShareOptions};
 pub use stats::{Advice, Conflict, Estimate, OfflineStats, RefusedChange};
+pub use stats::{ClientStats, ConnectionStats, ShareStats};
 pub use stats::{MemoryStats, OperationStats, ScheduleStats, SourceStats, Stats, TierStats};
 pub use volume::{find_damage, fsck, mkfs};

@@ -11,9 +11,9 @@ use jbod_snapshots::Schedule;
 use jbod_volume::VolumeName;
 
 use crate::mount::MountFlags;
-use crate::{Error, Result};
+use crate::{Error, Result, ShareName, ShareOptions};
 
-/// A directory whose name starts with one of these, or `s3`, and a colon is written `./NAME`.
+/// A directory whose name starts with one of these, `s3` or `share`, and a colon is written `./NAME`.
 const SCHEMES: [&str; 6] = ["jbod", "linear", "local", "mirror", "nbd", "pool"];
 
 /// Something that can be mounted. Parsing makes its paths absolute.
@@ -35,6 +35,8 @@ pub enum SourceName {
     Directory(PathBuf),
     /// An S3 bucket, or the part of one under a prefix.
     Bucket(BucketName),
+    /// What another machine's mount shares.
+    Share(ShareName),
 }
 
 impl SourceName {
@@ -49,6 +51,9 @@ impl FromStr for SourceName {
     fn from_str(text: &str) -> Result<Self> {
         if text.trim_start().to_ascii_lowercase().starts_with("s3:") {
             return Ok(Self::Bucket(text.parse()?));
+        }
+        if ShareName::after_scheme(text).is_some() {
+            return Ok(Self::Share(text.parse()?));
         }
         let has_scheme = text.split_once(':').is_some_and(|(scheme, rest)| {
             let is_ours = |known: &&str| scheme.trim().eq_ignore_ascii_case(known);
@@ -67,6 +72,7 @@ impl fmt::Display for SourceName {
             Self::Volume(name) => name.fmt(f),
             Self::Directory(path) => path.display().fmt(f),
             Self::Bucket(name) => name.fmt(f),
+            Self::Share(name) => name.fmt(f),
         }
     }
 }
@@ -110,9 +116,12 @@ pub struct MountOptions {
     /// When to take snapshots, and how many to keep. Only a pool's volume that is mounted for
     /// writing can have this; any other source is then refused.
     pub snapshots: Option<Schedule>,
+    /// Serves the source to other machines too. An address can serve one source at a time.
+    pub share: Option<ShareOptions>,
     /// How to reach buckets. `None` reads the `AWS_*` variables, which must hold keys.
     pub s3: Option<S3Options>,
-    /// How to reach volumes. Its timeout also limits the calls on a directory.
+    /// How to reach volumes. Its timeout also limits the calls on a directory, and with its key
+    /// applies to a share.
     pub volume: jbod_volume::Options,
 }
 
@@ -125,6 +134,12 @@ impl MountOptions {
     /// can ask about all its sources before it mounts the first.
     pub fn check(&self, source: &SourceName) -> Result<()> {
         crate::offline::check_options(self, source)?;
+        if let (SourceName::Share(name), Some(_)) = (source, &self.share) {
+            let message = format!(
+                "{name} is shared already; leave out --share, and mount that name on each machine"
+            );
+            return Err(Error::Share(message.into()));
+        }
         let reason = match source {
             _ if self.snapshots.is_none() => return Ok(()),
             _ if source.is_snapshot() => "it is a snapshot itself",
@@ -156,6 +171,7 @@ impl Default for MountOptions {
             flags: MountFlags::default(),
             create: true,
             snapshots: None,
+            share: None,
             s3: None,
             volume: jbod_volume::Options::default(),
         }

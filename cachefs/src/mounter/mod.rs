@@ -2,14 +2,16 @@
 
 mod opening;
 mod placement;
+mod sharing;
 
 use std::convert::Infallible;
 use std::path::Path;
 use std::sync::{Arc, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use buffer_cache::{Budget, Policy, Pool};
+use futures_util::future::OptionFuture;
 use jbod_file_cache::FileCache;
 use jbod_file_cache::disk::{DiskCache, DiskCacheOptions, check_block_size};
 use jbod_source::directory;
@@ -84,7 +86,8 @@ impl Mounter {
         let timeout = Timeout {
             duration: options.volume.timeout,
             by_source: may_be_away || !matches!(name, SourceName::Directory(_)),
-            has_long_changes: options.write_later || matches!(name, SourceName::Bucket(_)),
+            has_long_changes: options.write_later
+                || matches!(name, SourceName::Bucket(_) | SourceName::Share(_)),
         };
         self.refuse_if_unsent(name, point).await?;
         if let SourceName::Directory(directory) = name
@@ -99,7 +102,19 @@ impl Mounter {
                 advice: "check what is mounted there, or raise --timeout",
             })?;
         }
-        let prepare = move || placement::prepare(&source, &path, cache_dir.as_deref(), may_be_away);
+        let listener = OptionFuture::from(options.share.as_ref().map(sharing::listen));
+        let listener = listener.await.transpose()?;
+        let keeps_state = options.read_only || !matches!(name, SourceName::Volume(_));
+        let state_dir = (listener.is_some() && keeps_state).then(sharing::state_directory);
+        let prepare = move || {
+            placement::prepare(
+                &source,
+                &path,
+                cache_dir.as_deref(),
+                state_dir.as_deref(),
+                may_be_away,
+            )
+        };
         let point = blocking(prepare).await?;
         let disk = self.disk().await?;
         self.refuse_if_unsent(name, point.path()).await?;
@@ -108,25 +123,35 @@ impl Mounter {
             offline = Some(Arc::new(offline::open(name, point.path(), &options).await?));
             self.0.sending.lock().push(offline::store_name(name));
         }
+        let mut opened = match offline.clone() {
+            Some(offline) => opening::of_offline(name, offline),
+            None => opening::open(name, point.path(), buffer_cache, &options).await?,
+        };
+        if let Some(listener) = listener {
+            opened = listener.share(name, opened, &options).await?;
+        }
         let OpenSource {
             source,
             id,
             cache_key,
+            is_read_only,
             upkeep,
             report,
-        } = match offline.clone() {
-            Some(offline) => opening::of_offline(name, offline),
-            None => opening::open(name, point.path(), buffer_cache, &options).await?,
-        };
+        } = opened;
         let namespace = disk.map(|disk| match &cache_key {
             Some(key) => disk.sealed_namespace(&id, key),
             None => disk.namespace(&id),
         });
-        let cache = FileCache::with_disk(buffer_cache, source.behaviour(), namespace);
+        let mut behaviour = source.behaviour();
+        if source.sharing().is_some() {
+            // Only the source knows whether a lease still covers the cached blocks.
+            behaviour.attribute_ttl = Duration::ZERO;
+        }
+        let cache = FileCache::with_disk(buffer_cache, behaviour, namespace);
         let tree = Arc::new(Tree::new(source, cache).with_page_cache(options.page_cache));
         let (name, path) = (name.to_string(), point.path().to_owned());
         let settings = MountSettings {
-            read_only: options.read_only,
+            read_only: options.read_only || is_read_only,
             allow_other: options.allow_other,
             flags: options.flags,
             timeout,
@@ -143,6 +168,8 @@ impl Mounter {
                 volume: None,
                 schedule: None,
                 offline: None,
+                share: None,
+                connection: None,
             };
             report(&mut stats);
             stats

@@ -21,6 +21,8 @@ pub(super) struct OpenSource {
     pub id: Vec<u8>,
     /// What that cache is to be sealed with.
     pub cache_key: Option<[u8; 32]>,
+    /// It refuses changes, whatever the mount's options.
+    pub is_read_only: bool,
     pub upkeep: Option<Upkeep>,
     /// Adds what only this kind of source knows.
     pub report: Box<dyn Fn(&mut SourceStats) + Send + Sync>,
@@ -44,6 +46,7 @@ pub(super) async fn open(
     options: &MountOptions,
 ) -> Result<OpenSource> {
     match name {
+        SourceName::Share(name) => super::sharing::connect(name, options).await,
         SourceName::Volume(name) => {
             let missing = is_missing(name).await;
             if missing && !options.create {
@@ -63,6 +66,7 @@ pub(super) async fn open(
                 source: volume.source,
                 id: volume.id,
                 cache_key: volume.cache_key,
+                is_read_only: false,
                 upkeep: Some(volume.upkeep),
                 report,
             })
@@ -76,6 +80,7 @@ pub(super) async fn open(
                 id: source.storage_id().into(),
                 source: Arc::new(source),
                 cache_key: None,
+                is_read_only: false,
                 upkeep: None,
                 report: Box::new(|_| ()),
             })
@@ -86,6 +91,7 @@ pub(super) async fn open(
                 id: bucket.storage_id().into(),
                 source: Arc::new(bucket.clone()),
                 cache_key: None,
+                is_read_only: false,
                 upkeep: None,
                 report: Box::new(move |stats| {
                     if let Some(memory) = stats.tiers.first_mut() {
@@ -104,6 +110,7 @@ pub(super) fn of_offline(name: &SourceName, offline: Arc<Offline>) -> OpenSource
         // Its files have identities of their own, and it must not depend on the source's answer.
         id: format!("offline\0{}", store_name(name)).into(),
         cache_key: None,
+        is_read_only: false,
         upkeep: None,
         report: Box::new(move |stats| stats.offline = Some(offline.stats())),
     }

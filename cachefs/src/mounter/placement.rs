@@ -13,6 +13,7 @@ pub(super) fn prepare(
     source: &SourceName,
     point: &Path,
     cache_dir: Option<&Path>,
+    state_dir: Option<&Path>,
     may_be_away: bool,
 ) -> Result<MountPoint> {
     let needed = match source {
@@ -21,6 +22,7 @@ pub(super) fn prepare(
             None => name.local_paths().map(Into::into).collect(),
         },
         SourceName::Bucket(_) => vec![staging_directory()],
+        SourceName::Share(_) => Vec::new(),
         // It may hang, so its name must do. It is checked again if it answers.
         SourceName::Directory(_) if may_be_away => {
             let directory = PathBuf::from(store_name(source));
@@ -44,7 +46,11 @@ pub(super) fn prepare(
         }
     };
     let point = MountPoint::prepare(point)?;
-    let mut needed = needed.iter().map(AsRef::as_ref).chain(cache_dir);
+    let mut needed = needed
+        .iter()
+        .map(AsRef::as_ref)
+        .chain(cache_dir)
+        .chain(state_dir);
     let path = point.path();
     if let Some(hidden) = needed.find(|needed| resolve(needed).starts_with(path)) {
         let (point, hidden) = (path.to_owned(), hidden.to_owned());

@@ -50,7 +50,11 @@ pub(crate) fn check_options(options: &MountOptions, source: &SourceName) -> Resu
         SourceName::Volume(_) => {
             "a volume cannot be used without its storage; leave the flag out, or mount a directory or a bucket"
         }
+        SourceName::Share(_) => "a share cannot be used without its owner; leave the flag out",
         SourceName::Directory(_) | SourceName::Bucket(_) => match options {
+            _ if options.share.is_some() => {
+                "--share promises the latest of every file; leave one out"
+            }
             _ if options.cache_dir.is_none() => {
                 "that needs a place on a local disk; add --cache-dir DIR"
             }

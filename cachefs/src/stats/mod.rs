@@ -2,10 +2,12 @@
 
 mod offline;
 mod prometheus;
+mod share;
 
 pub use jbod_file_cache::{OperationStats, TierStats};
 pub use offline::{Conflict, OfflineStats, RefusedChange};
 use serde::{Deserialize, Serialize};
+pub use share::{ClientStats, ConnectionStats, ShareStats};
 
 /// A snapshot of every mount of one process. It is also the JSON of `cachefs stats --json`.
 ///
@@ -93,6 +95,12 @@ pub struct SourceStats {
     /// Whether the source is away, and what waits for it, in a mount that works offline.
     #[serde(default)]
     pub offline: Option<OfflineStats>,
+    /// The clients of a source that the mount shares.
+    #[serde(default)]
+    pub share: Option<ShareStats>,
+    /// The way to the owner of a `share://`.
+    #[serde(default)]
+    pub connection: Option<ConnectionStats>,
 }
 
 /// How a mount's [schedule](crate::Schedule) is doing.

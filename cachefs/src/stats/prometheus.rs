@@ -4,7 +4,9 @@ use jbod_array::{Health, MemberState, MemberStatus, PoolJob, PoolStatus, Status}
 use jbod_file_cache::{OperationStats, TierStats};
 use jbod_net::metrics::{Kind, Page};
 
-use super::{MemoryStats, OfflineStats, ScheduleStats, Stats};
+use super::{
+    ClientStats, ConnectionStats, MemoryStats, OfflineStats, ScheduleStats, ShareStats, Stats,
+};
 
 /// A metric's name, its help text, and its value for one `T`.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> u64);
@@ -96,6 +98,33 @@ const OFFLINE: [Metric<OfflineStats>; 10] = [
     ("cachefs_pinned_files_to_fetch", "Pinned files that are not whole yet.", |o| o.pinned_files_to_fetch),
 ];
 
+#[rustfmt::skip]
+const SHARES: [Metric<ShareStats>; 3] = [
+    ("cachefs_share_clients", "Other machines that have the source mounted.", |s| s.clients.len() as u64),
+    ("cachefs_share_recalls_total", "Leases taken back for another machine.", |s| s.recalls),
+    ("cachefs_share_evictions_total", "Clients that lost their leases and locks.", |s| s.evictions),
+];
+
+#[rustfmt::skip]
+const CLIENTS: [Metric<ClientStats>; 6] = [
+    ("cachefs_share_client_connected", "1 while the client has a connection.", |c| c.connected.into()),
+    ("cachefs_share_client_requests_total", "Its requests.", |c| c.requests),
+    ("cachefs_share_client_read_bytes_total", "Content that it has read.", |c| c.read_bytes),
+    ("cachefs_share_client_written_bytes_total", "Content that it has written.", |c| c.written_bytes),
+    ("cachefs_share_client_leases", "Files and directories that it may cache.", |c| c.leases),
+    ("cachefs_share_client_locks", "Locks that it holds.", |c| c.locks),
+];
+
+#[rustfmt::skip]
+const CONNECTIONS: [Metric<ConnectionStats>; 6] = [
+    ("cachefs_connection_up", "1 while the share's owner can be reached.", |c| c.connected.into()),
+    ("cachefs_connection_reconnects_total", "Connections that were made again.", |c| c.reconnects),
+    ("cachefs_connection_round_trips_total", "Requests that waited for the owner.", |c| c.round_trips),
+    ("cachefs_connection_recalls_total", "Leases that the owner took back.", |c| c.recalls),
+    ("cachefs_connection_leases", "Files and directories that may be cached.", |c| c.leases),
+    ("cachefs_connection_unconfirmed_bytes", "Writes kept in case the owner loses them.", |c| c.unconfirmed_bytes),
+];
+
 impl Stats {
     pub(crate) fn to_page(&self) -> Page {
         let (mut tiers, mut operations) = (Vec::new(), Vec::new());
@@ -103,6 +132,7 @@ impl Stats {
         let (mut pools, mut jobs, mut schedules) = (Vec::new(), Vec::new(), Vec::new());
         let (mut requests, mut transfers) = (Vec::new(), Vec::new());
         let mut offline = Vec::new();
+        let (mut shares, mut clients, mut connections) = (Vec::new(), Vec::new(), Vec::new());
         for source in &self.sources {
             let mount: Labels = vec![
                 ("source", &source.source),
@@ -118,6 +148,16 @@ impl Stats {
             );
             offline.extend(source.offline.iter().map(|o| (mount.clone(), o)));
             schedules.extend(source.schedule.iter().map(|s| (mount.clone(), s)));
+            connections.extend(source.connection.iter().map(|c| (mount.clone(), c)));
+            if let Some(share) = &source.share {
+                clients.extend(
+                    share
+                        .clients
+                        .iter()
+                        .map(|c| (with("client", &c.address), c)),
+                );
+                shares.push((mount.clone(), share));
+            }
             if let Some(pool) = source.volume.as_ref().and_then(|it| it.pool.as_ref()) {
                 pools.push((mount.clone(), pool));
                 jobs.extend(pool.job.iter().map(|j| (with("kind", &j.kind), j)));
@@ -153,6 +193,9 @@ impl Stats {
         families(&mut page, &TRANSFERS, &transfers);
         families(&mut page, &SCHEDULES, &schedules);
         families(&mut page, &OFFLINE, &offline);
+        families(&mut page, &SHARES, &shares);
+        families(&mut page, &CLIENTS, &clients);
+        families(&mut page, &CONNECTIONS, &connections);
         page
     }
 }

@@ -9,7 +9,7 @@ use tokio::time::{Instant, sleep};
 use crate::Result;
 
 /// `umount` returns before the program behind the mount has flushed and let the volume go.
-const HANDOVER: Duration = Duration::from_secs(3);
+pub(crate) const HANDOVER: Duration = Duration::from_secs(3);
 
 /// The least that will do.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -16,6 +16,7 @@ use jbod_snapshots::WithSnapshots;
 use jbod_source::Source;
 use jbod_volume::{Monitor, Volume, VolumeName};
 
+pub(crate) use self::acquire::HANDOVER;
 use self::acquire::{Need, acquire, this_user};
 use self::snapshots::PoolSnapshots;
 use self::source::source_of;

@@ -6,6 +6,7 @@ mod docker;
 mod mount;
 mod offline;
 mod report;
+mod share;
 mod top;
 mod volume;
 

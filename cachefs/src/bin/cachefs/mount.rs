@@ -16,6 +16,8 @@ use jbod_volume::Flags;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use crate::share::advise;
+
 const METRICS_PORT: u16 = 9334;
 /// After a signal, a mount that is under way has this long to finish, and so to end cleanly.
 const START_GRACE: Duration = Duration::from_secs(3);
@@ -29,12 +31,15 @@ A SOURCE is one of:
   pool:POOL/NAME              a volume of a pool, made if it is missing
   pool:POOL/NAME@SNAPSHOT     one of its snapshots, read-only
   s3://BUCKET[/PREFIX]        a bucket, reached as the AWS_* variables say
+  share://HOST[:PORT]         what a mount on HOST serves with --share
   DIRECTORY                   a slow directory, to be cached
 
 Examples:
   cachefs mount local:./volume ./mnt
   cachefs mount mirror:jbod://one,jbod://two ./mnt --key site.key --daemon
   cachefs mount pool:tank/home ./mnt --snapshots hourly=24,daily=7,weekly=4
+  cachefs mount pool:tank/team ./team --share 0.0.0.0 --key site.key
+  cachefs mount share://one ./team --key site.key
   cachefs mount /mnt/sshfs ./fast --cache-dir ~/.cache/cachefs --cache-dir-size 50G
   cachefs mount /mnt/sshfs ./work --cache-dir ~/.cache/work --write-later --daemon
   cachefs mount /mnt/nfs ./nfs s3://photos ./photos --cache-size 1G";
@@ -102,6 +107,8 @@ pub struct Arguments {
     /// Use buckets without keys
     #[arg(long)]
     anonymous: bool,
+    #[command(flatten)]
+    sharing: crate::share::Flags,
     /// Return once mounted, and serve in the background
     #[arg(long)]
     daemon: bool,
@@ -109,8 +116,11 @@ pub struct Arguments {
     #[arg(long, value_name = "ADDRESS:PORT")]
     metrics: Option<String>,
     /// Let --metrics, which has no TLS, listen on other addresses than loopback
-    #[arg(long, visible_alias = "insecure")]
+    #[arg(long)]
     insecure_metrics: bool,
+    /// The same, and let --share do so without a key: anyone who reaches it can then change any file
+    #[arg(long)]
+    insecure: bool,
     #[command(flatten)]
     flags: Flags,
 }
@@ -134,7 +144,7 @@ impl Arguments {
     fn pairs(&self) -> anyhow::Result<Vec<(SourceName, PathBuf)>> {
         let (pairs, odd) = self.pairs.as_chunks();
         for [_, point] in pairs {
-            if let Some(Ok(SourceName::Volume(_) | SourceName::Bucket(_))) =
+            if let Some(Ok(SourceName::Volume(_) | SourceName::Bucket(_) | SourceName::Share(_))) =
                 point.to_str().map(str::parse)
             {
                 bail!(
@@ -173,6 +183,8 @@ impl Arguments {
         options.create = !self.no_create;
         options.snapshots = self.snapshots.clone();
         options.volume = self.flags.options()?;
+        let key = options.volume.key.as_ref();
+        options.share = self.sharing.options(pairs.len(), key, self.insecure)?;
         (pairs.iter()).try_for_each(|(source, _)| options.check(source))?;
         if pairs
             .iter()
@@ -201,7 +213,7 @@ impl Arguments {
         });
         let mounter = Mounter::new(self.options(&pairs)?);
         if let Some(address) = &self.metrics {
-            let way_out = (!self.insecure_metrics)
+            let way_out = (!self.insecure_metrics && !self.insecure)
                 .then_some("use a loopback address, or add --insecure-metrics");
             let listener = listen::bind(listen::resolve(address, METRICS_PORT)?, way_out)?;
             tokio::spawn(mounter.clone().serve_metrics(listener));
@@ -218,7 +230,7 @@ impl Arguments {
                     tokio::time::sleep(START_GRACE).await;
                 };
                 let mount = tokio::select! {
-                    mount = mounter.mount(source, point) => mount?,
+                    mount = mounter.mount(source, point) => mount.map_err(|it| advise(it, source, &self.sharing))?,
                     () = given_up => bail!("interrupted while waiting for {source}"),
                 };
                 serving.spawn(mount.serve_until(stop.clone().cancelled_owned()));

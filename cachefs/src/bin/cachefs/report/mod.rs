@@ -1,10 +1,14 @@
 //! Lays statistics out as tables, 80 columns wide, for `stats` and `top`.
 
+mod share;
+
 use std::time::Duration;
 
 use cachefs::{OperationStats, SourceStats, Stats, TierStats};
 use jbod_array::{Health, MemberState, PoolStatus, Status};
 use jbod_enclosure::format_size;
+
+use self::share::{connection_rows, owner_rows};
 
 const NAME_WIDTH: usize = 56;
 const BAR_WIDTH: usize = 40;
@@ -85,6 +89,13 @@ pub fn lines(now: &Stats, earlier: Option<&Stats>) -> Vec<Line> {
             ));
         }
         lines.extend(source.offline.iter().flat_map(crate::offline::rows));
+        if let Some(share) = &source.share {
+            lines.extend(owner_rows(share, old.and_then(|old| old.share.as_ref())));
+        }
+        if let Some(connection) = &source.connection {
+            let old = old.and_then(|old| old.connection.as_ref());
+            lines.extend(connection_rows(connection, old));
+        }
         if let Some(schedule) = &source.schedule {
             lines.push((Tone::Plain, format!("snapshots: {}", schedule.rules)));
             let problem = schedule.problem.iter();
