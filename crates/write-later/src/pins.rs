@@ -33,9 +33,7 @@ struct Scratch<'a>(&'a Shared, Id);
 
 impl Drop for Scratch<'_> {
     fn drop(&mut self) {
-        self.0
-            .live
-            .update(self.1, |it| it.references = it.references.saturating_sub(1));
+        self.0.live.forget(self.1, 1);
     }
 }
 

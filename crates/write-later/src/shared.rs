@@ -68,8 +68,9 @@ pub struct Base {
 }
 
 /// What is sent without waiting for the delay.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Default)]
 pub enum Urgency {
+    #[default]
     Nothing,
     Closed,
     Everything,

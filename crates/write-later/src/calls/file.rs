@@ -181,8 +181,8 @@ impl Shared {
 impl OpenFile {
     pub fn new(shared: &Arc<Shared>, caller: Caller, id: Id, writes: bool) -> Self {
         let is_writer = writes && !shared.writes_through();
+        shared.live.refer(id);
         shared.live.update(id, |it| {
-            it.references += 1;
             it.handles += 1;
             it.writers += u32::from(is_writer);
         });
@@ -259,15 +259,14 @@ impl Drop for OpenFile {
     fn drop(&mut self) {
         let mut bases = self.shared.bases.lock();
         self.shared.live.update(self.id, |it| {
-            it.references = it.references.saturating_sub(1);
             it.handles = it.handles.saturating_sub(1);
             it.writers = it.writers.saturating_sub(self.is_writer.into());
             if it.handles == 0 {
-                (it.base, it.is_outdated, it.is_synced) = (None, false, false);
                 bases.remove(&self.id);
             }
         });
         drop(bases);
+        self.shared.live.forget(self.id, 1);
         if self.through.is_some() {
             self.shared.complete_if_pinned(self.id);
         }
@@ -380,6 +379,9 @@ impl File for OpenFile {
         if shared.writes_through() {
             // Another descriptor may have written.
             let node = shared.node(id).await?;
+            if node.remote.is_empty() {
+                return Ok(());
+            }
             return unless_away(
                 async {
                     shared

@@ -118,7 +118,7 @@ impl Source for WriteLater {
     }
 
     fn forget(&self, node: NodeId, references: u64) {
-        self.0.live.update(node.into(), |it| it.references = it.references.saturating_sub(references));
+        self.0.live.forget(node.into(), references);
     }
 
     async fn attributes(&self, caller: Caller, node: NodeId) -> Result<Attributes> {

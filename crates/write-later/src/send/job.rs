@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use jbod_source::{AttributeChanges, Errno, Kind, Result};
+use jbod_source::{AttributeChanges, Errno, Result};
 
 use super::plan::{Leave, Outcome, Step};
 use crate::remote::{Attempt, Fault};
@@ -163,6 +163,11 @@ impl Job {
         match (errno, pause) {
             _ if self.shared.is_away() => return Some(Outcome::Away),
             (Errno::SHUTDOWN, _) => return Some(Outcome::NotYet),
+            (Errno::XDEV, Some(_)) if matches!(intent, Some(Intent::Move { .. })) => {
+                let target = self.shared.fetch_target(self.shared.own, self.id).await;
+                self.leave.must_copy = target.is_ok() || target == Err(Errno::INVAL);
+                return None;
+            }
             (_, Some(pause)) if may_pass.contains(&errno) => {
                 self.shared.handles.lock().clear();
                 tokio::time::sleep(*pause).await;
@@ -240,7 +245,7 @@ impl Job {
         let (node, held) = (shared.node(id).await?, shared.look(shared.own, name).await?);
         let held = held.filter(|it| it.found.kind == node.kind);
         match held {
-            Some(held) if node.is_stub && node.kind != Kind::Directory => {
+            Some(held) if node.is_stub => {
                 let found = held.found;
                 self.record(move |tree| tree.import(id, &found)).await?;
                 Ok(held)

@@ -15,7 +15,7 @@ use tokio::time::{Instant, timeout};
 use super::job::Job;
 use super::plan::{LONGEST_DELAY, Leave, Outcome};
 use crate::shared::{Shared, Urgency};
-use crate::tree::records::{Id, Node, Standing};
+use crate::tree::records::{Id, Intent, Node, Standing};
 use jbod_write_later_store::disk::Key;
 use jbod_write_later_store::transaction::{Table, after};
 
@@ -94,8 +94,7 @@ impl Pass {
             is_alone,
             is_last: self.taken.get(&id).is_some_and(|it| it.is_last),
             may_move_aside,
-            has_sent_content: false,
-            must_stay_in_place: false,
+            ..Leave::default()
         };
         let mut job = Job::new(self.shared.clone(), id, leave);
         async move { (id, job.run().await, job.has_changed_source) }
@@ -271,15 +270,11 @@ impl Pass {
             Ok(left)
         });
         let mut left = left.await?;
-        left.sort_by_key(|it| !matches!(it.1, crate::tree::records::Intent::Move { .. }));
+        left.sort_by_key(|it| !matches!(it.1, Intent::Move { .. }));
         for (id, intent) in left {
             let leave = Leave {
-                urgency: Urgency::Nothing,
                 is_alone: true,
-                is_last: false,
-                may_move_aside: false,
-                has_sent_content: false,
-                must_stay_in_place: false,
+                ..Leave::default()
             };
             let mut job = Job::new(self.shared.clone(), id, leave);
             job.take_place().await;

@@ -37,7 +37,7 @@ pub enum Outcome {
 }
 
 /// What an attempt may do.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Leave {
     pub urgency: Urgency,
     pub is_alone: bool,
@@ -48,6 +48,8 @@ pub struct Leave {
     pub has_sent_content: bool,
     /// The directory takes no temporary names, or the file would lose its owner.
     pub must_stay_in_place: bool,
+    /// The source cannot move it there: that is another file system, or the object is too large.
+    pub must_copy: bool,
 }
 
 pub enum Step {
@@ -335,8 +337,19 @@ impl Tree<'_, '_> {
                 self.begin_naming(id, &node, to, intent, leave)
             }
             (Some(_), Some(_), _) if node.is_directory() && !leave.is_alone => stop(Outcome::Alone),
-            (Some(_), Some(_), _) if node.is_directory() && self.setting.is_bucket => {
+            (Some(_), Some(_), _)
+                if node.is_directory() && (self.setting.is_bucket || leave.must_copy) =>
+            {
                 Ok(Step::Split)
+            }
+            (Some(to), Some(_), _) if leave.must_copy && node.remote.len() == 1 => {
+                let intent = Intent::Put {
+                    to: to.clone(),
+                    outline: node.outline(),
+                    edits: node.edits,
+                    is_staged: self.setting.is_bucket,
+                };
+                self.begin_naming(id, &node, to, intent, leave)
             }
             // Its content at the source is from before it had this name.
             (Some(_), Some(_), _)

@@ -54,6 +54,8 @@ pub struct World {
     /// How many bytes it takes in all.
     pub quota: usize,
     pub fails_flushes: bool,
+    /// Each directory is a file system of its own.
+    pub is_divided: bool,
     /// Changes need the owner's right to write.
     pub checks_modes: bool,
     /// The place by which the mount last found each directory.
@@ -102,6 +104,7 @@ impl World {
             forbidden: BTreeMap::new(),
             quota: usize::MAX,
             fails_flushes: false,
+            is_divided: false,
             checks_modes: false,
             places: BTreeMap::new(),
             references: 0,
@@ -437,7 +440,8 @@ impl Source for Far {
         let what = format!("rename {} {} {} {}", from.parent.0, name(from), to.parent.0, name(to));
         let is_copied = self.change(what, |world| {
             let (old, new) = (world.to_change(from)?, world.to_change(to)?);
-            let inode = world.fs.child(old, name(from))?;
+            (old == new || !world.is_divided).then_some(()).ok_or(Errno::XDEV)?;
+let inode = world.fs.child(old, name(from))?;
             let other = world.fs.child(new, name(to)).ok();
             if world.flavour != Flavour::Bucket || other == Some(inode) {
                 world.fs.rename((old, name(from)), (new, name(to)), flags)?;

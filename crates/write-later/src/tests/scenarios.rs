@@ -455,3 +455,32 @@ async fn an_fsync_fails_while_the_disk_is_full_and_loses_nothing() {
     rig.restart(true).await;
     assert_eq!(rig.read("a").await.unwrap(), "x");
 }
+
+#[tokio::test(start_paused = true)]
+async fn what_the_source_cannot_move_is_copied() {
+    for flavour in FLAVOURS {
+        let files = [
+            ("to/", ""),
+            ("a", "one"),
+            ("d/", ""),
+            ("d/e/", ""),
+            ("d/e/b", "two"),
+        ];
+        let rig = Rig::new(flavour, ROOMY, &files).await;
+        rig.world().is_divided = true;
+        rig.mv("a", "to/a").await;
+        rig.mv("d", "to/d").await;
+        rig.sync().await.unwrap();
+        assert_eq!(
+            rig.theirs(),
+            ["to/", "to/a=one", "to/d/", "to/d/e/", "to/d/e/b=two"]
+        );
+        assert!(
+            rig.world()
+                .fs
+                .listing(true)
+                .values()
+                .all(|it| [0o644, 0o755].contains(&it.2))
+        );
+    }
+}

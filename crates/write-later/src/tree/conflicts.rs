@@ -230,7 +230,10 @@ impl Tree<'_, '_> {
             ..Node::stub(node.kind)
         };
         let old = self.add(old)?;
-        self.merge(id, old)
+        self.merge(id, old)?;
+        // It will be made again, and with the time that it has.
+        let keeps_times = !self.setting.is_bucket;
+        self.edit(id, |it| it.unsent.times |= keeps_times)
     }
 
     /// Takes note that a directory which was removed here has names of someone else's.

@@ -233,7 +233,7 @@ impl Tree<'_, '_> {
             stamp,
             ..Node::stub(Kind::RegularFile)
         })?;
-        self.live.update(id, |it| it.references += 1);
+        self.live.refer(id);
         Ok(id)
     }
 

@@ -1,6 +1,7 @@
 //! What is known of nodes only for as long as the process lives.
 
 use std::collections::BTreeSet;
+use std::collections::hash_map::Entry;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
@@ -10,10 +11,9 @@ use rustc_hash::FxHashMap;
 
 use super::records::{Id, Name};
 
+/// How a file is open.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Usage {
-    /// The kernel's, and one for each open file.
-    pub references: u64,
     pub handles: u32,
     pub writers: u32,
     /// Nothing was written since an `fsync`.
@@ -26,6 +26,8 @@ pub struct Usage {
 
 #[derive(Default)]
 pub struct Live {
+    /// The kernel's, and one for each open file. There may be millions, so they are kept apart.
+    references: Mutex<FxHashMap<Id, u64>>,
     usage: Mutex<FxHashMap<Id, Usage>>,
     questions: Mutex<Questions>,
     hasher: RandomState,
@@ -46,6 +48,23 @@ struct Questions {
 pub struct Question(Arc<Live>, u64);
 
 impl Live {
+    pub fn refer(&self, id: Id) {
+        *self.references.lock().entry(id).or_default() += 1;
+    }
+
+    pub fn forget(&self, id: Id, count: u64) {
+        if let Entry::Occupied(mut references) = self.references.lock().entry(id) {
+            *references.get_mut() = references.get().saturating_sub(count);
+            if *references.get() == 0 {
+                references.remove();
+            }
+        }
+    }
+
+    pub fn is_referred_to(&self, id: Id) -> bool {
+        self.references.lock().contains_key(&id)
+    }
+
     pub fn usage(&self, id: Id) -> Usage {
         self.usage.lock().get(&id).copied().unwrap_or_default()
     }
@@ -54,7 +73,7 @@ impl Live {
         let mut all = self.usage.lock();
         let usage = all.entry(id).or_default();
         change(usage);
-        if usage.references == 0 {
+        if usage.handles == 0 {
             all.remove(&id);
         }
     }

@@ -439,7 +439,7 @@ impl Tree<'_, '_> {
     /// The attributes for the kernel, which gets a reference. Nothing may fail after this.
     pub fn refer(&mut self, id: Id) -> Result<Attributes> {
         let attributes = self.attributes(id)?;
-        self.live.update(id, |it| it.references += 1);
+        self.live.refer(id);
         Ok(attributes)
     }
 

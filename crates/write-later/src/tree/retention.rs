@@ -106,7 +106,7 @@ impl Tree<'_, '_> {
         let orphans = self.listed(Table::Orphans, from, BATCH)?;
         for &(_, id) in &orphans {
             let is_needed = |it: Node| it.unsent_entries > 0;
-            if id != Id::ROOT && self.live.usage(id).references == 0 && !is_needed(self.node(id)?) {
+            if id != Id::ROOT && !self.live.is_referred_to(id) && !is_needed(self.node(id)?) {
                 self.delete(id)?;
             }
         }
