@@ -66,6 +66,12 @@ jbodadm snapshot pool:tank/data@one >/dev/null
 docker volume create -d jbod trial -o from=data@one >/dev/null
 [[ $(inside trial 'cat /data/file; echo changed >/data/file') == first ]] || fail "the clone"
 
+step "while the pool cannot be opened, a container gets no empty volume in the place of its own"
+mv "$WORK/member" "$WORK/away"
+refused "$WORK/member" inside data true
+mv "$WORK/away" "$WORK/member"
+[[ $(docker volume ls --format '{{.Driver}}' | sort -u) == jbod ]] || fail "$(docker volume ls)"
+
 step "two containers share a volume, and go on while the plug-in is stopped and killed"
 for name in one two; do
     # shellcheck disable=SC2016

@@ -1,6 +1,6 @@
 //! The calls of Docker's volume plug-in API. Those that change one volume take turns.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -29,6 +29,8 @@ struct Arguments {
 pub struct Driver {
     catalog: Catalog,
     mounts: Mounts,
+    /// Docker's volumes, for when the pool does not answer.
+    known: parking_lot::Mutex<HashSet<String>>,
     turns: parking_lot::Mutex<HashMap<String, Weak<Mutex<()>>>>,
 }
 
@@ -43,8 +45,9 @@ pub fn check_name(name: &str) -> Result<()> {
 impl Driver {
     pub async fn start(settings: Settings) -> Result<Self> {
         let catalog = Catalog::new(settings.pool, settings.options);
-        catalog.list().await?;
+        let volumes = catalog.list().await?;
         Ok(Self {
+            known: HashSet::from_iter(volumes.into_iter().map(|it| it.name)).into(),
             catalog,
             mounts: Mounts::new(&settings.root, settings.program, settings.mount_flags)?,
             turns: Default::default(),
@@ -66,9 +69,7 @@ impl Driver {
                 let volumes = self.catalog.list().await?;
                 json!({"Volumes": Vec::from_iter(volumes.iter().map(|it| self.describe(it)))})
             }
-            "/VolumeDriver.Get" => {
-                json!({"Volume": self.describe(&self.catalog.get(&arguments()?.name).await?)})
-            }
+            "/VolumeDriver.Get" => json!({"Volume": self.get(arguments()?).await?}),
             "/VolumeDriver.Path" => json!({"Mountpoint": self.mounts.path(&arguments()?.name)}),
             "/VolumeDriver.Create" => self.create(arguments()?).await?,
             "/VolumeDriver.Remove" => self.remove(arguments()?).await?,
@@ -78,10 +79,24 @@ impl Driver {
         }))
     }
 
+    /// Docker takes any error to mean that there is no such volume, and would then give a container
+    /// an empty local one. So while the pool is away the volume still exists, and its mount fails.
+    async fn get(&self, Arguments { name, .. }: Arguments) -> Result<Value> {
+        match self.catalog.get(&name).await {
+            Ok(volume) => Ok(self.describe(&volume)),
+            Err(Error::Pool(cause)) if self.known.lock().contains(&name) => {
+                let (point, problem) = (self.mounts.path(&name), cause.to_string());
+                Ok(json!({"Name": name, "Mountpoint": point, "Status": {"problem": problem}}))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
     async fn create(&self, Arguments { name, opts, .. }: Arguments) -> Result<Value> {
         let origin = Origin::parse(opts.unwrap_or_default())?;
         let _turn = self.turn(&name).await;
         self.catalog.create(&name, origin).await?;
+        self.known.lock().insert(name);
         Ok(json!({}))
     }
 
@@ -90,6 +105,7 @@ impl Driver {
         let _turn = self.turn(&name).await;
         self.mounts.end(&name).await?;
         self.catalog.remove(&name).await?;
+        self.known.lock().remove(&name);
         Ok(json!({}))
     }
 

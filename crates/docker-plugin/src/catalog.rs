@@ -137,13 +137,14 @@ impl Catalog {
     }
 }
 
-/// A failure leaves no volume. After a crash one may be left that is not Docker's.
+/// A failure leaves no volume. One that a crash leaves blank is formatted when it is mounted.
 async fn make(pool: &SharedPool, name: &str, Origin { size, from }: Origin) -> Result<()> {
     match &from {
         Some((volume, snapshot)) => pool.clone_snapshot(volume, snapshot, name).await?,
         None => pool.create_volume(name, size).await?,
     }
     let finishing = async {
+        pool.set_note(name, MADE).await?;
         match (from, size) {
             (Some(_), Some(size)) => pool.resize(name, size).await?,
             (Some(_), None) => {}
@@ -153,7 +154,7 @@ async fn make(pool: &SharedPool, name: &str, Origin { size, from }: Origin) -> R
                 jbod_device::closing(&device, formatted).await?;
             }
         }
-        Ok(pool.set_note(name, MADE).await?)
+        Ok(())
     };
     let finished = finishing.await;
     if finished.is_err() {

@@ -317,6 +317,7 @@ impl Catalog {
                 let mut volume = new_volume(self.child_of(content), snapshot.size);
                 if let Some(old) = old {
                     (volume.created, volume.snapshots) = (old.created, old.snapshots);
+                    volume.note = old.note;
                 }
                 volume.snapshots.push((content, snapshot.clone()));
                 volume

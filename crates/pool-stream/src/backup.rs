@@ -10,12 +10,13 @@ use jbod_pool::{PoolError, SnapshotInfo, VolumeInfo};
 
 use crate::message::Header;
 use crate::staging::{Receiver, Staging};
+use crate::thinning::Tags;
 use crate::{Error, Result, Volume, changes, thinning};
 
 /// Which snapshots a backup sends.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Selection {
-    /// Each one after the newest that both volumes have.
+    /// Each one after the newest that both volumes have, but for those taken for other copies.
     All,
     /// Only the one that it takes, after any that an earlier backup left unfinished.
     Latest,
@@ -45,6 +46,25 @@ pub async fn backup(
     selection: Selection,
     report: &(dyn Fn(Event<'_>) + Sync),
 ) -> Result<u64> {
+    let backup = Backup {
+        from,
+        receiver: admit(from, to).await?,
+        selection,
+        moved: AtomicU64::new(0),
+        report,
+    };
+    let last = take_snapshot(from, thinning::name_for(to)).await?;
+    while let Some(header) = backup.plan(&last).await? {
+        let outcome = backup.transfer(&header).await;
+        if !outcome.as_ref().is_err_and(is_destroyed) {
+            outcome?;
+        }
+    }
+    Ok(backup.moved.into_inner())
+}
+
+/// Makes every check that may refuse a backup, before anything is changed.
+pub(crate) async fn admit<'a>(from: Volume<'_>, to: Volume<'a>) -> Result<Receiver<'a>> {
     if (from.pool.id(), from.name) == (to.pool.id(), to.name) {
         return Err(Error::Itself(to.to_string()));
     }
@@ -54,26 +74,26 @@ pub async fn backup(
             to: to.pool.to_string(),
         });
     }
-    let backup = Backup {
-        from,
-        receiver: Receiver::lock(to)?,
-        selection,
-        moved: AtomicU64::new(0),
-        report,
-    };
+    let receiver = Receiver::lock(to)?;
     let source = from.pool.volume(from.name).await?;
-    if let Some(target) = backup.receiver.target().await? {
-        backup.newest_common(&source.snapshots, &target)?;
-        backup.receiver.check_replaceable(&target).await?;
+    if let Some(target) = receiver.target().await? {
+        newest_common((from, &source.snapshots), (to, &target))?;
+        receiver.check_replaceable(&target).await?;
     }
-    let last = take_snapshot(from, thinning::name_for(to)).await?;
-    while let Some(header) = backup.plan(&last).await? {
-        let outcome = backup.transfer(&header).await;
-        if !outcome.as_ref().is_err_and(is_destroyed) {
-            outcome?;
-        }
-    }
-    Ok(backup.moved.into_inner())
+    Ok(receiver)
+}
+
+/// Its place among the snapshots of `from`.
+pub(crate) fn newest_common(
+    (from, source): (Volume<'_>, &[SnapshotInfo]),
+    (to, target): (Volume<'_>, &VolumeInfo),
+) -> Result<usize> {
+    let theirs: HashSet<_> = target.snapshots.iter().map(|it| it.guid).collect();
+    let common = source.iter().rposition(|it| theirs.contains(&it.guid));
+    common.ok_or_else(|| Error::Unrelated {
+        from: from.to_string(),
+        to: to.to_string(),
+    })
 }
 
 fn is_destroyed(error: &Error) -> bool {
@@ -105,17 +125,6 @@ struct Backup<'a> {
 }
 
 impl Backup<'_> {
-    fn newest_common(&self, source: &[SnapshotInfo], target: &VolumeInfo) -> Result<usize> {
-        let theirs: HashSet<_> = target.snapshots.iter().map(|it| it.guid).collect();
-        source
-            .iter()
-            .rposition(|it| theirs.contains(&it.guid))
-            .ok_or_else(|| Error::Unrelated {
-                from: self.from.to_string(),
-                to: self.receiver.volume.to_string(),
-            })
-    }
-
     /// What to send next, until `last` has arrived.
     async fn plan(&self, last: &SnapshotInfo) -> Result<Option<Header>> {
         let source = self.from.pool.volume(self.from.name).await?.snapshots;
@@ -127,18 +136,18 @@ impl Backup<'_> {
         };
         let (source, target) = (&source[..=end], self.receiver.target().await?);
         let common = target
-            .map(|it| self.newest_common(source, &it))
+            .map(|it| newest_common((self.from, source), (self.receiver.volume, &it)))
             .transpose()?;
-        let (base, lacking) = (
-            common.map(|it| &source[it]),
-            &source[common.map_or(0, |it| it + 1)..],
-        );
+        let base = common.map(|it| &source[it]);
+        let tags = Tags::of(self.from, self.receiver.volume);
+        let lacking = source[common.map_or(0, |it| it + 1)..].iter();
+        let mut lacking = lacking.filter(|it| !tags.is_for_another(it));
         let unfinished = self.receiver.unfinished().await?;
         let is_begun =
             |it: &&SnapshotInfo| unfinished.progress(&changes::header(it, base)).is_some();
-        let next = lacking.iter().find(is_begun).or(match self.selection {
-            Selection::All => lacking.first(),
-            Selection::Latest => lacking.last(),
+        let next = lacking.clone().find(is_begun).or(match self.selection {
+            Selection::All => lacking.next(),
+            Selection::Latest => lacking.next_back(),
         });
         Ok(next.map(|next| changes::header(next, base)))
     }

@@ -1,15 +1,15 @@
 //! Names the snapshots that backups take, and destroys those that have had their time.
 //!
 //! A volume may have several copies, and a copy may be backed up in turn. Each pair needs a snapshot
-//! in common, so a name ends with a *tag* that stands for the copy it was taken for.
+//! in common, so a name ends with a *tag* that stands for the copy it was taken for. A pair
+//! neither sends nor destroys what was taken for another.
 
-use std::collections::{HashMap, HashSet};
 use std::time::SystemTime;
 
 use crc_fast::{CrcAlgorithm, checksum};
 use jbod_pool::{PoolError, SnapshotInfo};
 
-use crate::staging::Receiver;
+use crate::backup::{admit, newest_common};
 use crate::{Result, Volume};
 
 const PREFIX: &str = "backup-";
@@ -35,36 +35,51 @@ fn tag_of(snapshot: &SnapshotInfo) -> Option<&str> {
     (is_tag && humantime::parse_rfc3339(time).is_ok()).then_some(tag)
 }
 
-/// Destroys old snapshots of backups from `from` to `to`, and tells `report` of each.
+/// The tags of a volume and of its copy.
+pub struct Tags {
+    /// What has this is the volume's own past, if it is a copy itself.
+    from: String,
+    to: String,
+}
+
+impl Tags {
+    pub fn of(from: Volume<'_>, to: Volume<'_>) -> Self {
+        let (from, to) = (tag(from), tag(to));
+        Self { from, to }
+    }
+
+    pub fn is_for_another(&self, snapshot: &SnapshotInfo) -> bool {
+        tag_of(snapshot).is_some_and(|tag| tag != self.from && tag != self.to)
+    }
+}
+
+/// Destroys old snapshots of backups from `from` to `to`, and tells `report` of each. It is refused
+/// if such a backup would be. The newest snapshot that both volumes have always stays.
 ///
-/// - Of `to`, `expired` is shown those that a backup or a schedule took, and names those to go. The
-///   newest that both volumes have stays all the same, as does the newest of each tag.
-/// - Of `from` go those that were taken for `to`, and are older than the newest that both have.
-///
-/// Volumes that have none in common are left as they are.
+/// - Of `to`, `expired` is shown those that a backup or a schedule took, and names those to go.
+/// - Of `from` go the older ones that were taken for `to`.
 pub async fn thin(
     from: Volume<'_>,
     to: Volume<'_>,
     expired: impl FnOnce(&[&SnapshotInfo]) -> Vec<String>,
     mut report: impl FnMut(Volume<'_>, &str),
 ) -> Result<()> {
-    let receiver = Receiver::lock(to)?;
+    let receiver = admit(from, to).await?;
     let source = from.pool.volume(from.name).await?.snapshots;
-    let target = (receiver.target().await?).map_or_else(Vec::new, |it| it.snapshots);
-    let theirs: HashSet<_> = target.iter().map(|it| it.guid).collect();
-    let Some(common) = source.iter().rposition(|it| theirs.contains(&it.guid)) else {
+    let Some(target) = receiver.target().await? else {
         return Ok(());
     };
-    let tagged = target.iter().filter_map(|it| Some((tag_of(it)?, it.guid)));
-    let mut needed = HashSet::<_>::from_iter(HashMap::<_, _>::from_iter(tagged).into_values());
-    needed.insert(source[common].guid);
-
-    let automatic = (target.iter()).filter(|it| it.scheduled || tag_of(it).is_some());
-    let automatic = Vec::from_iter(automatic);
-    let (expired, own_tag) = (expired(&automatic), tag(to));
-    let of_copy = automatic.into_iter();
-    let of_copy = of_copy.filter(|it| expired.contains(&it.name) && !needed.contains(&it.guid));
-    let of_source = (source[..common].iter()).filter(|it| tag_of(it) == Some(&own_tag));
+    let (common, tags) = (
+        newest_common((from, &source), (to, &target))?,
+        Tags::of(from, to),
+    );
+    let is_automatic = |it: &&SnapshotInfo| it.scheduled || tag_of(it).is_some();
+    let automatic = target.snapshots.iter().filter(is_automatic);
+    let automatic = Vec::from_iter(automatic.filter(|it| !tags.is_for_another(it)));
+    let expired = expired(&automatic);
+    let is_due = |it: &&SnapshotInfo| expired.contains(&it.name) && it.guid != source[common].guid;
+    let of_copy = automatic.into_iter().filter(is_due);
+    let of_source = (source[..common].iter()).filter(|it| tag_of(it) == Some(&tags.to));
     let doomed = (of_copy.map(|it| (to, it))).chain(of_source.map(|it| (from, it)));
     for (volume, SnapshotInfo { name, .. }) in doomed {
         match volume.pool.destroy_snapshot(volume.name, name).await {

@@ -252,8 +252,7 @@ impl Oracle {
             Change::Adopt(from, snapshot) => {
                 let content = self.volumes.remove(&from).unwrap().frozen(now);
                 volume.snapshots.push((snapshot, content.clone()));
-                (volume.image, volume.size, volume.note) =
-                    (content.image, content.size, content.note);
+                (volume.image, volume.size) = (content.image, content.size);
             }
             Change::DestroySnapshot(snapshot) => volume.snapshots.retain(|it| it.0 != snapshot),
             Change::Destroy => return,
