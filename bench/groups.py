@@ -10,6 +10,7 @@ from pathlib import Path
 import offline_groups
 import pool_groups
 import rounds
+import share_groups
 import work
 from comparison import Group, Measure, Row
 from mounts import HERE, Mount, moosefs_mount, plain_mount, relay, sshfs_mount, volume_mount
@@ -230,5 +231,6 @@ GROUPS: dict[str, Callable[[Rig], Group]] = {
         *(moosefs, directory, far_directory, mirror, tls, delay, slow_disks),
         *(pool_groups.pool, pool_groups.full_pool, pool_groups.parity, pool_groups.degraded),
         *(offline_groups.later_directory, offline_groups.later_bucket, offline_groups.later_patch),
+        *(share_groups.share, share_groups.far_share, share_groups.share_moosefs, share_groups.far_share_moosefs),
     )
 }

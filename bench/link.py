@@ -1,8 +1,10 @@
 """Loopback itself: what it can carry, and a relay that delays it.
 
-Run as `link.py PORT TARGET_PORT MILLISECONDS` it is the relay, which adds that much to a round trip.
+Run as `link.py PORT TARGET_PORT MILLISECONDS` it is the relay, which adds that much to a round trip. With
+`ADDRESS NAMESPACE` after those, it leads from that address to the same one in another network namespace.
 """
 
+import ctypes
 import multiprocessing
 import queue
 import socket
@@ -16,8 +18,8 @@ ROUND_TRIPS = 20_000
 STREAMED_MIB = 2048
 
 
-def connect(port: int) -> socket.socket:
-    connection = socket.create_connection(("127.0.0.1", port))
+def connect(port: int, address: str = "127.0.0.1") -> socket.socket:
+    connection = socket.create_connection((address, port))
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return connection
 
@@ -71,14 +73,18 @@ def carry(source: socket.socket, sink: socket.socket, delay: float) -> None:
     on_the_wire.put((time.monotonic() + delay, b""))
 
 
-def relay(port: int, target: int, milliseconds: int) -> None:
-    with socket.create_server(("127.0.0.1", port)) as listener:
+def relay(port: int, target: int, milliseconds: int, address: str = "127.0.0.1", namespace: str | None = None) -> None:
+    with socket.create_server((address, port)) as listener:
+        if namespace:
+            with open(namespace) as there:
+                if ctypes.CDLL(None).setns(there.fileno(), 0) != 0:
+                    raise SystemExit(f"cannot enter {namespace}")
         while True:
-            near, far = listener.accept()[0], connect(target)
+            near, far = listener.accept()[0], connect(target, address)
             near.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             for ends in (near, far), (far, near):
                 threading.Thread(target=carry, args=(*ends, milliseconds / 2000), daemon=True).start()
 
 
 if __name__ == "__main__":
-    relay(*map(int, sys.argv[1:]))
+    relay(int(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3]), *sys.argv[4:])

@@ -1,7 +1,7 @@
 """Measures us and each peer in turn on the same work, on loopback, and prints medians and ratios.
 
-It needs Debian's fio, git, nbdkit, sshfs, socat, openssh-sftp-server and rclone, and 20 GiB in TMPDIR. The groups
-moosefs and parity need root, iproute2, moosefs-master, moosefs-chunkserver and moosefs-client.
+It needs Debian's fio, git, nbdkit, sshfs, socat, openssh-sftp-server and rclone, and 20 GiB in TMPDIR. The group parity
+and those with moosefs in their names need root, iproute2, moosefs-master, moosefs-chunkserver and moosefs-client.
 Run it on an idle machine.
 """
 

@@ -47,20 +47,34 @@ def sshfs_mount(rig: Rig, remote: Path | None = None, milliseconds: int = 0, *fl
     return sshfs_through(rig, relay(rig, port, milliseconds) if milliseconds else port, remote or rig.folder(), *flags)
 
 
-def moosefs_mount(rig: Rig, servers: int, copies: int) -> Mount:
+def moosefs_network(rig: Rig) -> str:
+    """Makes a network namespace, and returns its path."""
     if os.geteuid() != 0:
         raise SystemExit("MooseFS needs a network namespace: run as root, or leave its groups out with --only")
-    master, point = rig.folder(), rig.folder()
+    up = rig.folder() / "up"
     network = f'ip link set lo up && ip address add {MOOSEFS_ADDRESS} dev lo && touch "$0" && exec sleep infinity'
-    holder = rig.enter_context(background((master / "up").exists, "unshare", "--net", "sh", "-c", network, master / "up"))
-    inside = "nsenter", f"--net=/proc/{holder.pid}/ns/net"
+    holder = rig.enter_context(background(up.exists, "unshare", "--net", "sh", "-c", network, up))
+    return f"/proc/{holder.pid}/ns/net"
+
+
+def serve_in(rig: Rig, network: str, port: int, *command: Word) -> None:
+    inside = "nsenter", f"--net={network}"
+    rig.enter_context(background(lambda: bool(run(*inside, "ss", "-Hltn", f"sport = {port}")), *inside, *command))
+
+
+def moosefs_mount(rig: Rig, servers: int, copies: int, milliseconds: int = 0) -> Mount:
+    master, point, network = rig.folder(), rig.folder(), moosefs_network(rig)
+    clients_network = moosefs_network(rig) if milliseconds else network
+    inside = "nsenter", f"--net={clients_network}"
 
     def start(program: str, folder: Path, port: int, **settings: Word) -> None:
         # At its usual priority of -19 it would be served before the client, which none of the others is.
         settings |= {"WORKING_USER": "root", "WORKING_GROUP": "root", "DATA_PATH": folder, "NICE_LEVEL": 0}
         (folder / "settings").write_text("".join(f"{name} = {value}\n" for name, value in settings.items()))
-        command = *inside, program, "-f", "-c", folder / "settings"
-        rig.enter_context(background(lambda: bool(run(*inside, "ss", "-Hltn", f"sport = {port}")), *command))
+        serve_in(rig, network, port, program, "-f", "-c", folder / "settings")
+        if milliseconds:
+            link = sys.executable, "-B", HERE / "link.py", port, port, milliseconds, MOOSEFS_ADDRESS, network
+            serve_in(rig, clients_network, port, *link)
 
     (master / "metadata.mfs").write_text("MFSM NEW")
     (master / "exports").write_text("* / rw,alldirs,admin,maproot=0:0\n")
