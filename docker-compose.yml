@@ -1,6 +1,7 @@
 # Three servers that hold a mirror and then a pool, a fourth that joins the pool, a classic server for
-# tester, and a client that mounts the mirror. docker/run builds the image, makes the key, the array
-# and the pool, and runs the test: see docs/arrays.md.
+# tester, a client that mounts the mirror, and an owner that shares a volume of the pool with two
+# more. docker/run builds the image, makes the key, the array and the pool, and runs the test: see
+# docs/arrays.md.
 #
 # Addresses are fixed, because the image resolves names only with glibc 2.34 or later.
 # Set JBOD_NET to another three numbers if 10.213.33.0/24 is in use.
@@ -18,6 +19,22 @@ x-server: &server
     interval: 2s
     timeout: 10s
     retries: 10
+
+x-mount: &mount
+  <<: *image
+  devices: [/dev/fuse]
+  cap_add: [SYS_ADMIN]
+  security_opt: ["apparmor:unconfined"]
+  environment:
+    JBOD_CONFIG_DIR: /pools
+  volumes: ["key:/key", "pools:/pools"]
+  networks: [storage]
+
+x-share-client: &share-client
+  <<: *mount
+  command: cachefs mount share://${JBOD_NET:-10.213.33}.30 /mnt --key /key/site.key --timeout 5m
+  volumes: ["key:/key:ro"]
+  depends_on: [owner]
 
 services:
   one:
@@ -62,7 +79,7 @@ services:
         ipv4_address: ${JBOD_NET:-10.213.33}.20
 
   client:
-    <<: *image
+    <<: *mount
     command:
       - cachefs
       - mount
@@ -73,13 +90,16 @@ services:
       one: {condition: service_healthy}
       two: {condition: service_healthy}
       three: {condition: service_healthy}
-    devices: [/dev/fuse]
-    cap_add: [SYS_ADMIN]
-    security_opt: ["apparmor:unconfined"]
-    environment:
-      JBOD_CONFIG_DIR: /pools
-    volumes: ["key:/key", "pools:/pools"]
-    networks: [storage]
+
+  owner:
+    <<: *mount
+    command: cachefs mount pool:tank/team /mnt --share 0.0.0.0:3334 --key /key/site.key
+    networks:
+      storage:
+        ipv4_address: ${JBOD_NET:-10.213.33}.30
+
+  left: *share-client
+  right: *share-client
 
 networks:
   storage:

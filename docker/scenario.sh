@@ -144,8 +144,39 @@ in_client checked_files restore /mnt before 7
 in_client jbodadm scrub pool:tank
 stop_client
 
-step "reading all $count files without server two either"
+step "sharing another volume of the pool, on which two clients write checked files from now on"
+quietly compose up --detach owner left right
+declare -A container=() writers=()
+declare -Ar other=([left]=right [right]=left)
+for side in owner left right; do container[$side]=$(compose ps -q "$side"); done
+for side in left right; do
+    client=${container[$side]}
+    in_client checked_files mkdir /mnt "$side"
+    docker exec "$client" checked_files write "/mnt/$side" >"$scratch/$side" &
+    writers[$side]=$!
+done
+
+each_sees_the_other_write() {
+    for side in left right; do
+        client=${container[$side]} in_client checked_files await "/mnt/${other[$side]}" 15
+    done
+}
+
+each_sees_the_other_write
+step "killing server two"
 docker kill "$two" >/dev/null
+each_sees_the_other_write
+
+step "each client reads what the other wrote"
+for side in left right; do
+    client=${container[$side]} in_client checked_files stop
+    wait "${writers[$side]}" || fail "the application saw an error"
+    client=${container[${other[$side]}]} in_client checked_files verify "/mnt/$side" "$(<"$scratch/$side")"
+done
+client=${container[owner]} in_client cachefs stats /mnt | grep -A 2 '^CLIENT'
+for side in left right owner; do client=${container[$side]} stop_client; done
+
+step "reading all $count files of the first volume without server two either"
 start_client pool:tank/home /mnt --read-only
 in_client checked_files verify /mnt "$count"
 stop_client

@@ -1,6 +1,7 @@
 //! The application of the docker-compose run: it writes files whose every byte follows from their
 //! number, and checks them. It uses only `std`, so that `rustc` alone can build it for the image.
 //!
+//! - `mkdir MOUNT NAME`: makes a directory, which the other commands take for a mount.
 //! - `write MOUNT`: writes, fsyncs and reads back files until told to stop, then prints how many.
 //! - `await MOUNT N`: returns when N more have been written.
 //! - `stop`: tells the writer to stop.
@@ -76,6 +77,7 @@ fn write(directory: &Path) -> Result<()> {
 fn main() -> Result<()> {
     let arguments: Vec<String> = env::args().skip(1).collect();
     match *arguments.iter().map(String::as_str).collect::<Vec<_>>() {
+        ["mkdir", mount, name] => Ok(fs::create_dir(directory(mount)?.with_file_name(name))?),
         ["write", mount] => {
             let result = write(&directory(mount)?);
             fs::write(STOP, "")?;
@@ -106,6 +108,6 @@ fn main() -> Result<()> {
             fs::copy(past.join(number), directory(mount)?.join(number))?;
             Ok(())
         }
-        _ => Err("usage: checked_files write|await|stop|verify|delete|restore ...".into()),
+        _ => Err("usage: checked_files mkdir|write|await|stop|verify|delete|restore ...".into()),
     }
 }
