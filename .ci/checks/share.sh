@@ -61,6 +61,18 @@ count() { cat "$WORK/done-$1"-* | wc -l; }
 # has_done WORK COUNT
 has_done() { (($(count "$1") >= $2)); }
 
+step "the manual's walk-through runs as printed"
+REPOSITORY=$(realpath "$(dirname "$0")/../..")
+mkdir "$WORK/manual"
+"$REPOSITORY/packaging/readme-examples" "$REPOSITORY/docs/sharing.md" >"$WORK/steps.sh"
+# A person sees that the servers listen before typing the next line.
+# shellcheck disable=SC2016
+sed -i '1i ip link set lo up
+/^jbodadm pool create/i until [ "$(ss -Hltn | wc -l)" = 3 ]; do sleep 0.05; done' "$WORK/steps.sh"
+(cd "$WORK/manual" && unshare --mount --net --pid --fork --kill-child --mount-proc bash -e ../steps.sh) >"$WORK/manual.log" 2>&1 ||
+    fail "$(<"$WORK/manual.log")"
+grep -qx hello "$WORK/manual.log" || fail "$(<"$WORK/manual.log")"
+
 jbodadm keygen "$KEY" 2>/dev/null
 start_owner
 for client in "$A" "$B"; do
