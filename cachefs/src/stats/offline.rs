@@ -33,9 +33,9 @@ pub struct OfflineStats {
     pub refused_count: u64,
     /// Those changes, or some if there are many.
     pub refused: Vec<RefusedChange>,
-    /// How many conflicts there have been.
+    /// How many conflicts stand. One ends when our copy loses its name, or after a week without one.
     pub conflict_count: u64,
-    /// The latest of those, the oldest first.
+    /// Those conflicts, or some if there are many.
     pub conflicts: Vec<Conflict>,
 }
 
@@ -50,7 +50,7 @@ pub struct RefusedChange {
 }
 
 /// A file that someone else changed too.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Conflict {
     /// The name, which is theirs now.

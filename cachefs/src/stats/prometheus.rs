@@ -93,7 +93,7 @@ const OFFLINE: [Metric<OfflineStats>; 10] = [
     ("cachefs_sent_changes_total", "Changes that were sent.", |o| o.sent_changes),
     ("cachefs_sent_bytes_total", "Their content.", |o| o.sent_bytes),
     ("cachefs_refused_changes", "Changes that the source will not take.", |o| o.refused_count),
-    ("cachefs_conflicts_total", "Files that someone else changed too.", |o| o.conflict_count),
+    ("cachefs_conflicts", "Files that someone else changed too, and that have not been seen to.", |o| o.conflict_count),
     ("cachefs_pinned_bytes", "The content of pinned files.", |o| o.pinned_bytes),
     ("cachefs_pinned_files_to_fetch", "Pinned files that are not whole yet.", |o| o.pinned_files_to_fetch),
 ];

@@ -76,7 +76,7 @@ fn a_pin_outlasts_a_small_cache_and_an_outage() {
 #[test]
 fn a_bare_mount_point_is_away_also_at_mount_time() {
     // It is the source itself, or lies under it.
-    for inside in [""] {
+    for inside in ["", "mnt"] {
         let Some(site) = Site::new() else { return };
         site.put("file", "far");
         let point = MountPoint::create();

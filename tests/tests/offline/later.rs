@@ -122,7 +122,7 @@ fn a_conflict_keeps_both_and_shows_in_the_statistics_and_the_metrics() {
         assert_eq!(text(top.join(kept_as)), "ours");
     }
     assert_says(&succeeds(&mut cachefs("stats", mount.root())), kept_as);
-    let metrics = ["source_away", "unsent_changes", "conflicts_total"];
+    let metrics = ["source_away", "unsent_changes", "conflicts"];
     assert_eq!(metrics.map(metric), [0, 0, 1]);
     mount.unmount();
 }

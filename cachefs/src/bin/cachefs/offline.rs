@@ -62,12 +62,13 @@ impl Sync {
             let offline = offline_stats(&self.point).ok().flatten();
             offline.map(|it| (it.conflict_count, it.conflicts))
         };
-        let known = conflicts().map_or(0, |(count, _)| count);
+        let (known_count, known) = conflicts().unwrap_or_default();
         let synced = requests::sync(&self.point, meter("sending", "change"));
-        if let Some((count, conflicts)) = conflicts() {
-            let new = count.saturating_sub(known) as usize;
-            let new = &conflicts[conflicts.len().saturating_sub(new)..];
-            new.iter().for_each(|it| tell(&conflict(it)));
+        let (count, conflicts) = conflicts().unwrap_or_default();
+        let new = Vec::from_iter(conflicts.iter().filter(|it| !known.contains(it)));
+        new.iter().for_each(|it| tell(&conflict(it)));
+        if let more @ 1.. = count.saturating_sub(known_count + new.len() as u64) {
+            tell(&format!("{more} more conflict(s); look for *.conflict-*"));
         }
         let counts = synced?;
         if counts.files > 0 {
