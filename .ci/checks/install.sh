@@ -39,6 +39,7 @@ walk_through() (
     bash -exo pipefail steps.sh
 )
 walk_through classic.md
+walk_through offline.md
 
 step "the README's examples"
 mkdir "$HOME_DIR"

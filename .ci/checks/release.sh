@@ -255,6 +255,29 @@ for command in "mount $VOLUME $MNT" "mount $VOLUME $MNT --read-only" "fsck $VOLU
 done
 [[ $(jbodadm export "$VOLUME" - | cksum) == "$stored" ]] || fail "the release changed the volume"
 
+step "the release leaves unsent changes alone, even once the disk cache beside them is deleted"
+mkdir "$WORK/far"
+FLAGS=(--cache-dir "$WORK/cache-unsent" --cache-dir-size 64M)
+new mount_source "$WORK/far" "$MNT" "${FLAGS[@]}" --write-later
+cachefs pin "$MNT"
+mv "$WORK/far" "$WORK/away"
+cp "$TREE/large" "$MNT"
+unmount "$MNT"
+mv "$WORK/away" "$WORK/far"
+unsent() { find "$WORK/cache-unsent/write-later" -type f -exec cksum {} + | sort; }
+stored=$(unsent)
+if old timeout 60 cachefs mount "$WORK/far" "$MNT" "${FLAGS[@]}" 2>"$WORK/refusal"; then fail "it was not refused"; fi
+# That is what its refusal advises.
+rm "$WORK/cache-unsent"/cachefs.*
+old mount_source "$TREE" "$MNT" "${FLAGS[@]}"
+cmp "$MNT/large" "$TREE/large"
+unmount "$MNT"
+[[ $(unsent) == "$stored" ]] || fail "the release changed the unsent changes"
+new mount_source "$WORK/far" "$MNT" "${FLAGS[@]}" --write-later
+cachefs sync "$MNT"
+cmp "$WORK/far/large" "$TREE/large"
+unmount "$MNT"
+
 step "the release refuses each kind of a pool's member, and changes none"
 new bring_up mirror "$WORK/pool"
 IFS=, read -ra MEMBERS <<<"${VOLUME#mirror:}"
