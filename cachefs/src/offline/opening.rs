@@ -29,7 +29,9 @@ pub(crate) async fn open(
     options: &MountOptions,
 ) -> Result<Offline> {
     let (name, timeout) = (store_name(source), options.volume.timeout);
-    let cache_dir = options.cache_dir.clone().unwrap_or_default();
+    // Both are opened again later, when a daemon has left its working directory.
+    let whole = |path: &Path| std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+    let cache_dir = options.cache_dir.as_deref().map(whole).unwrap_or_default();
     let mode = match options.write_later {
         true => Mode::WriteLater,
         false => Mode::Offline,
@@ -39,8 +41,7 @@ pub(crate) async fn open(
     let inner = match source {
         SourceName::Directory(path) => {
             let notes = Arc::new(Notes(store.clone()));
-            let remote =
-                RemoteDirectory::new(path.clone(), directory_options(options, true), notes);
+            let remote = RemoteDirectory::new(whole(path), directory_options(options, true), notes);
             let inner = Reconnecting::new(&name, remote, timeout);
             match inner.monitor().check().await {
                 Ok(()) => {

@@ -104,3 +104,21 @@ fn mistakes_are_refused_with_the_way_out() {
         assert_says(&fails(&mut cachefs(command, point.path())), "findmnt");
     }
 }
+
+#[test]
+fn a_daemon_keeps_its_changes_in_a_cache_directory_that_was_named_relatively() {
+    let Some(site) = Site::new() else { return };
+    let point = MountPoint::create();
+    let mut command = cachefs(
+        "mount --daemon --write-later --cache-dir cache",
+        "the source",
+    );
+    succeeds(command.arg(point.path()).current_dir(site.path("")));
+    fs::write(point.path().join("file"), "sent").unwrap();
+    succeeds(&mut cachefs("sync", point.path()));
+    assert_eq!(text(site.real("file")), "sent");
+    wait_until("it is unmounted", || {
+        let unmounted = cachefs("unmount", point.path()).output().unwrap();
+        unmounted.status.success()
+    });
+}
