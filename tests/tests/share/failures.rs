@@ -5,6 +5,7 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 
 use jbod_tests::{has_fuse, noise, wait_until};
+use rustix::mm::{MapFlags, MsyncFlags, ProtFlags, mmap, msync, munmap};
 
 use crate::locks::{is_refused, takes};
 use crate::*;
@@ -54,7 +55,13 @@ fn a_client_that_dies_or_freezes_loses_its_locks_and_does_no_harm() {
         return;
     }
     let owner = Owner::start(&[]);
-    let [mut dead, mut frozen, other] = [(); 3].map(|()| owner.client());
+    let [mut dead, mut frozen, mut mapper, other] = [(); 4].map(|()| owner.client());
+    fs::write(other.path("mapped"), "old").unwrap();
+    let (file, anywhere) = (open(mapper.path("mapped")), std::ptr::null_mut());
+    let rights = ProtFlags::READ | ProtFlags::WRITE;
+    // SAFETY: the mapping is new, and is used within its length until it is unmapped below.
+    let mapped = unsafe { mmap(anywhere, 3, rights, MapFlags::SHARED, &file, 0).unwrap() };
+    drop(file);
     fs::write(other.path("read"), "old").unwrap();
     let cached = File::open(frozen.path("read")).unwrap();
     let read = || {
@@ -70,6 +77,9 @@ fn a_client_that_dies_or_freezes_loses_its_locks_and_does_no_harm() {
         file.sync_all().unwrap();
         file
     });
+    // SAFETY: as above.
+    unsafe { mapped.cast::<u8>().write_volatile(b'O') };
+    mapper.process.signal(Signal::STOP);
     frozen.process.signal(Signal::STOP);
     dead.process.stop(Signal::KILL);
 
@@ -80,6 +90,15 @@ fn a_client_that_dies_or_freezes_loses_its_locks_and_does_no_harm() {
         file.write_all_at(b"newest", 0).unwrap();
     }
     open(other.path("read")).write_all_at(b"new", 0).unwrap();
+    fs::write(other.path("mapped"), "new").unwrap();
+    mapper.process.signal(Signal::CONT);
+    // SAFETY: as above.
+    unsafe {
+        // It fails, unless the kernel wrote the page before the client froze.
+        let _ = msync(mapped, 3, MsyncFlags::SYNC);
+        munmap(mapped, 3).unwrap();
+    }
+    assert_eq!(fs::read(owner.mount.path("mapped")).unwrap(), b"new");
     thread::scope(|scope| {
         let (sender, thread) = std::sync::mpsc::channel();
         let reader = scope.spawn(move || {
