@@ -215,6 +215,11 @@ impl File for Watched<dyn File> {
         written.inspect(|_| self.1.note_progress())
     }
 
+    async fn fill(&self, offset: u64, data: Bytes) -> Result<usize> {
+        let written = self.1.run(Change, self.0.fill(offset, data)).await;
+        written.inspect(|_| self.1.note_progress())
+    }
+
     async fn append(&self, offset: u64, data: Bytes) -> Result<Written> {
         self.1.run(Change, self.0.append(offset, data)).await
     }

@@ -298,6 +298,12 @@ pub trait File: std::any::Any + Send + Sync {
     /// Writes at `offset`, even if opened with `O_APPEND`.
     async fn write(&self, offset: u64, data: Bytes) -> Result<Written>;
 
+    /// As `write`, for a file that nobody else knows of yet and that the caller will sync. It does
+    /// not ask for the file's state, which may take two round trips.
+    async fn fill(&self, offset: u64, data: Bytes) -> Result<usize> {
+        Ok(self.write(offset, data).await?.len)
+    }
+
     /// Writes at the end of the file. That is `offset`, unless another writer has moved it. An
     /// `offset` that the kernel cannot take for the end is meant as it is: see `RWF_NOAPPEND`.
     async fn append(&self, offset: u64, data: Bytes) -> Result<Written> {

@@ -191,7 +191,8 @@ impl Walk<'_> {
         self.examine(&name).await?.map(|_| name).ok_or(Errno::NOENT)
     }
 
-    async fn keep_tree(&self, top: Name) -> Result<()> {
+    /// With `only_new`, it passes over what is known under `top`.
+    async fn keep_tree(&self, top: Name, only_new: bool) -> Result<()> {
         self.progress.update(|it| it.total_files += 1);
         let mut directories = Vec::from_iter(self.keep_or_note(top).await?.map(|id| (id, 0)));
         while !directories.is_empty() {
@@ -199,10 +200,15 @@ impl Walk<'_> {
             while names.len() < NAMES_AT_ONCE
                 && let Some((id, cookie)) = directories.pop()
             {
-                let entries = self
-                    .shared
-                    .run(move |tree| tree.entries(id, cookie, NAMES_AT_ONCE))
-                    .await?;
+                let read = self.shared.run(move |tree| {
+                    let mut entries = tree.entries(id, cookie, NAMES_AT_ONCE)?;
+                    for (_, entry) in entries.iter_mut().filter(|_| only_new) {
+                        let node = entry.local.map(|id| tree.node(id)).transpose()?;
+                        entry.local = entry.local.filter(|_| node.is_some_and(|it| it.is_stub));
+                    }
+                    Ok(entries)
+                });
+                let entries = read.await?;
                 if let Some((last, _)) = entries.get(NAMES_AT_ONCE - 1) {
                     directories.push((id, self.shared.setting.cookie(&last.bytes)));
                 }
@@ -275,7 +281,10 @@ impl Shared {
             if let Ok(Some(Node { mut local, .. })) = pinned.await
                 && let Some(name) = local.pop()
             {
-                let _ = shared.walk(&Progress::default()).keep_tree(name).await;
+                let _ = shared
+                    .walk(&Progress::default())
+                    .keep_tree(name, true)
+                    .await;
             }
         });
     }
@@ -297,7 +306,7 @@ impl Shared {
             Ok(())
         })
         .await?;
-        let kept = walk.keep_tree(top).await;
+        let kept = walk.keep_tree(top, false).await;
         self.update_lists().await?;
         self.db.commit().await?;
         kept.map_err(|it| failure(&path, it))?;
@@ -346,7 +355,7 @@ impl Shared {
         let walk = self.walk(&progress);
         for pin in self.run(|tree| tree.pins()).await? {
             match walk.descend(&pin).await {
-                Ok(top) => walk.keep_tree(top).await?,
+                Ok(top) => walk.keep_tree(top, false).await?,
                 Err(Errno::NETDOWN) => return Err(Errno::NETDOWN),
                 // It is pinned again when something has the path.
                 Err(_) => {}

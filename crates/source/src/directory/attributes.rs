@@ -89,6 +89,7 @@ impl Walk {
         let known = self.nodes().known(node)?;
         // A time that is set now can be set back later, with the content changed in between.
         let concerns_links = !known.numbered
+            && self.observer().is_some()
             && known.status.kind == Kind::RegularFile
             && (changes.size.is_some() || changes.modified.is_some());
         let before = concerns_links.then(|| Status::of(&file, Freshness::Now));

@@ -224,6 +224,15 @@ impl File for OpenFile {
         self.put(offset, data, ReadWriteFlags::empty()).await
     }
 
+    async fn fill(&self, offset: u64, data: Bytes) -> Result<usize> {
+        self.run(move |open| {
+            let _changing = open.shared.changes.begin();
+            let _acting = open.shared.workers.act(&open.rights)?;
+            retry_on_intr(|| rustix::io::pwrite(&open.file, &data, offset))
+        })
+        .await
+    }
+
     async fn append(&self, offset: u64, data: Bytes) -> Result<Written> {
         let open = self.open.as_ref().ok_or(Errno::BADF)?;
         let mut flags = ReadWriteFlags::APPEND;

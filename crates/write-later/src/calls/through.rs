@@ -309,6 +309,7 @@ impl Shared {
         is_directory: bool,
     ) -> Result<Option<FileId>> {
         let (_held, at) = (self.prepare(caller, &name).await?, &name);
+        let _guard = self.live.guard(at);
         let remove = |folder: Folder| async move {
             match is_directory {
                 true => self.source.remove_directory(caller, folder.at(at)).await,
@@ -352,6 +353,7 @@ impl Shared {
         let _held =
             futures_util::try_join!(self.prepare(caller, &from), self.prepare(caller, &to))?;
         let (old, new) = (&from, &to);
+        let _guards = [old, new].map(|name| self.live.guard(name));
         self.listed_at.lock().remove(&to.parent);
         let rename = |folder: Folder| async move {
             let into = self

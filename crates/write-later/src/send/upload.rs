@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -20,8 +21,11 @@ use crate::content::chunks;
 use crate::remote::{Attempt, Fault, Folder};
 use crate::shared::{Base, Held, Shared};
 use crate::tree::extents::Snapshot;
-use crate::tree::records::{Id, Intent, Name, Node, Stamp, UnsentAttributes};
+use crate::tree::records::{Id, Intent, Name, Node, Stamp, Time, UnsentAttributes};
 use crate::tree::xattrs::ACCESS_ACL;
+
+/// No source counts time in larger steps.
+const COARSEST_TIME: Duration = Duration::from_secs(2);
 
 /// A file as it was when its sending began.
 struct Outgoing {
@@ -50,7 +54,7 @@ impl Outgoing {
             state = match punched {
                 Ok(changed) => changed.after,
                 Err(Errno::NOSYS | Errno::OPNOTSUPP) => {
-                    self.copy(run, file, false).await?.unwrap_or(state)
+                    self.copy(run, file).await?.unwrap_or(state)
                 }
                 Err(errno) => return Err(errno),
             };
@@ -59,34 +63,42 @@ impl Outgoing {
     }
 
     /// Writes `range` to `file`. Returns its state after the last write.
-    async fn copy(
-        &self,
-        range: Range<u64>,
-        file: &dyn File,
-        skips_zeros: bool,
-    ) -> Result<Option<Content>> {
+    async fn copy(&self, range: Range<u64>, file: &dyn File) -> Result<Option<Content>> {
         let mut state = None;
         for chunk in chunks(range) {
             let (mut offset, mut bytes) = (chunk.start, self.bytes(chunk).await?);
-            if skips_zeros && bytes.iter().all(|&it| it == 0) {
-                continue;
-            }
             while !bytes.is_empty() {
-                let Written {
-                    len: len @ 1..,
-                    changed,
-                } = file.write(offset, bytes.clone()).await?
-                else {
-                    return Err(Errno::NOSPC);
-                };
-                self.shared
-                    .sent_bytes
-                    .fetch_add(len as u64, Ordering::Relaxed);
-                (offset, bytes, state) =
-                    (offset + len as u64, bytes.slice(len..), Some(changed.after));
+                let Written { len, changed } = file.write(offset, bytes.clone()).await?;
+                (offset, bytes, state) = (
+                    offset + self.count(len)?,
+                    bytes.slice(len..),
+                    Some(changed.after),
+                );
             }
         }
         Ok(state)
+    }
+
+    /// Writes all but its holes to a new file. Returns the size that this has then.
+    async fn fill(&self, file: &dyn File) -> Result<u64> {
+        let mut size = 0;
+        for chunk in data_runs(&self.snapshot).into_iter().flat_map(chunks) {
+            let (mut offset, mut bytes) = (chunk.start, self.bytes(chunk).await?);
+            while bytes.iter().any(|&it| it != 0) {
+                let len = file.fill(offset, bytes.clone()).await?;
+                (offset, bytes) = (offset + self.count(len)?, bytes.slice(len..));
+                size = offset;
+            }
+        }
+        Ok(size)
+    }
+
+    /// Takes note of a write's length.
+    fn count(&self, len: usize) -> Result<u64> {
+        self.shared
+            .sent_bytes
+            .fetch_add(len as u64, Ordering::Relaxed);
+        (len > 0).then_some(len as u64).ok_or(Errno::NOSPC)
     }
 }
 
@@ -337,23 +349,17 @@ impl Job {
                 Err(errno) => return Err(errno.into()),
             }
         }
-        if let Some(file) = file.as_deref() {
-            for run in data_runs(&snapshot) {
-                found.content = outgoing
-                    .copy(run, file, true)
-                    .await?
-                    .unwrap_or(found.content);
-            }
-            if found.content.size != node.size {
-                let changes = AttributeChanges {
-                    size: Some(node.size),
-                    ..Default::default()
-                };
-                found = shared
-                    .source
-                    .set_attributes(shared.own, found.node, Some(file), changes)
-                    .await?;
-            }
+        if let Some(file) = file.as_deref()
+            && outgoing.fill(file).await? != node.size
+        {
+            let changes = AttributeChanges {
+                size: Some(node.size),
+                ..Default::default()
+            };
+            found = shared
+                .source
+                .set_attributes(shared.own, found.node, Some(file), changes)
+                .await?;
         }
         let which = UnsentAttributes {
             permissions: true,
@@ -390,8 +396,24 @@ impl Job {
         if let Some(replaced) = occupant.filter(|it| it.id != id) {
             self.restamp_others(replaced.id, to).await?;
         }
-        let (named, ()) =
-            futures_util::try_join!(shared.look(shared.own, to), self.sync_directory(to.parent))?;
+        // Where setting an old time shows as the time of change, a rename makes no new version.
+        if given.which.times
+            && found.changed == found.modified
+            && node.modified.age() > COARSEST_TIME
+            && node.modified < Time::now()
+            && Time::from(found.modified).stands_for(node.modified)
+        {
+            shared.lacks_change_times.store(true, Ordering::Relaxed);
+        }
+        let look = async {
+            match shared.lacks_change_times.load(Ordering::Relaxed)
+                && found.changed == found.modified
+            {
+                true => Ok(None),
+                false => shared.look(shared.own, to).await,
+            }
+        };
+        let (named, ()) = futures_util::try_join!(look, self.sync_directory(to.parent))?;
         let named = named
             .map(|it| it.found)
             .filter(|it| Stamp::of(&found).resembles(it));

@@ -803,6 +803,8 @@ macro_rules! regressions {
 }
 
 regressions! {
+    a_directory_that_someone_replaces_loses_its_extended_attributes: [2220],
+    a_check_of_pins_does_not_disturb_a_rename_that_goes_through: [3239],
     an_error_while_a_draft_is_removed_does_not_leave_it_behind: [472, 1434],
     a_power_cut_after_a_patch_in_place_makes_no_conflict: [792, 1623],
     a_directory_that_is_removed_and_made_again_gets_its_mode: [883, 1480],

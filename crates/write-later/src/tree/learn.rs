@@ -43,7 +43,7 @@ impl Tree<'_, '_> {
         if old.is_directory() && !old.is_stub && old.unsent_entries > 0 {
             return Ok(());
         }
-        if is_new && !is_ours {
+        if is_new {
             self.drop_extents(id, |_, _| true)?;
             self.drop_xattrs(id, false)?;
             self.live.update(id, |it| it.is_outdated = it.handles > 0);

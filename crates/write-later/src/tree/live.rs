@@ -42,12 +42,39 @@ struct Questions {
     /// When each name last changed at the source, of those that did while a question was open.
     touched: FxHashMap<u64, u64>,
     prune_at: usize,
+    /// The names that a call is changing at the source.
+    changing: Vec<u64>,
 }
 
 /// A question to the source. An answer about a name that has changed since is out of date.
 pub struct Question(Arc<Live>, u64);
 
+/// Until it is dropped, no answer about a name is taken in.
+pub struct NameGuard<'a>(&'a Live, Name);
+
+impl Drop for NameGuard<'_> {
+    fn drop(&mut self) {
+        self.0.touch(&self.1);
+        let (hash, changing) = (
+            self.0.hasher.hash_one(&self.1),
+            &mut self.0.questions.lock().changing,
+        );
+        changing
+            .iter()
+            .position(|it| *it == hash)
+            .map(|at| changing.swap_remove(at));
+    }
+}
+
 impl Live {
+    pub fn guard(&self, name: &Name) -> NameGuard<'_> {
+        self.questions
+            .lock()
+            .changing
+            .push(self.hasher.hash_one(name));
+        NameGuard(self, name.clone())
+    }
+
     pub fn refer(&self, id: Id) {
         *self.references.lock().entry(id).or_default() += 1;
     }
@@ -99,7 +126,8 @@ impl Question {
     pub fn is_overtaken(&self, name: &Name) -> bool {
         let hash = self.0.hasher.hash_one(name);
         let questions = self.0.questions.lock();
-        questions.touched.get(&hash).is_some_and(|&at| at >= self.1)
+        questions.changing.contains(&hash)
+            || questions.touched.get(&hash).is_some_and(|&at| at >= self.1)
     }
 }
 
