@@ -185,17 +185,17 @@ impl Shared {
         work: impl Fn(&mut Tree) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (live, setting) = (self.live.clone(), self.setting);
-        let sending = None;
-        self.db
-            .run(move |rows| {
-                work(&mut Tree {
-                    rows,
-                    live: &live,
-                    setting,
-                    sending,
-                })
-            })
-            .await
+        let run = self.db.run(move |rows| {
+            let mut tree = Tree {
+                rows,
+                live: &live,
+                setting,
+                sending: None,
+                touched: vec![],
+            };
+            work(&mut tree).inspect(|_| tree.touched.iter().for_each(|name| live.touch(name)))
+        });
+        run.await
     }
 
     /// Runs `work` until it ends or the mount does.

@@ -321,7 +321,7 @@ impl Rig {
         while let Some(directory) = directories.pop() {
             for name in self.list(&directory).await? {
                 let path = join(&directory, &name);
-                self.world().calls.push(format!("listed {path}"));
+
                 let Attributes {
                     node,
                     kind,

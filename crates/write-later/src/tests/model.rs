@@ -75,6 +75,7 @@ impl History {
                     live,
                     setting,
                     sending,
+                    touched: vec![],
                 })
             })
             .unwrap()
@@ -803,6 +804,7 @@ macro_rules! regressions {
 }
 
 regressions! {
+    a_listing_that_is_begun_twice_forgets_every_name_that_has_gone: [3877],
     a_directory_that_someone_replaces_loses_its_extended_attributes: [2220],
     a_check_of_pins_does_not_disturb_a_rename_that_goes_through: [3239],
     an_error_while_a_draft_is_removed_does_not_leave_it_behind: [472, 1434],

@@ -484,3 +484,12 @@ async fn what_the_source_cannot_move_is_copied() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_names_of_a_file_with_two_links_are_found_at_once_and_are_one_file() {
+    let rig = Rig::new(Flavour::Nfs, ROOMY, &[("a", "x")]).await;
+    let inode = rig.world().fs.find("a").unwrap();
+    rig.world().fs.link(inode, fs::TOP, "b").unwrap();
+    let (a, b) = (rig.stat("a").await.unwrap(), rig.stat("b").await.unwrap());
+    assert_eq!((a.node, a.links), (b.node, 2));
+}

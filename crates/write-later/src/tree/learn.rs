@@ -78,7 +78,7 @@ impl Tree<'_, '_> {
 
     /// Gives a name that is free on both sides to what the source has there.
     pub fn admit(&mut self, name: &Name, found: &Attributes) -> Result<Id> {
-        self.live.touch(name);
+        self.touched.push(name.clone());
         if found.links > 1
             && found.kind != Kind::Directory
             && let Some(id) = self.rows.get(&link_key(found.content.file.0))?

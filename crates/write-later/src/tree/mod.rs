@@ -48,6 +48,8 @@ pub struct Tree<'a, 'b> {
     /// The place in the queue of the change that is being sent. What sending it gives rise to
     /// takes the same, so that whoever waits for the one waits for the other.
     pub sending: Option<u64>,
+    /// The names whose remote side has changed. An attempt that is undone must not overtake its own answer.
+    pub touched: Vec<Name>,
 }
 
 impl Setting {
@@ -247,7 +249,7 @@ impl Tree<'_, '_> {
         };
         count(&mut self.rows.totals, &node, u64::saturating_add);
         if old.is_some_and(|old| !old.is_stub && old.stamp != node.stamp) {
-            node.remote.iter().for_each(|name| self.live.touch(name));
+            self.touched.extend_from_slice(&node.remote);
         }
         self.rows.put(Table::Nodes.key(&[id.0]), &node)
     }
@@ -377,7 +379,7 @@ impl Tree<'_, '_> {
 
     /// Takes note of which node has a name at the source, and returns the one that had it.
     pub fn set_remote(&mut self, name: &Name, id: Option<Id>) -> Result<Option<Id>> {
-        self.live.touch(name);
+        self.touched.push(name.clone());
         let old = self.edit_entry(name, |entry| entry.remote = id)?.remote;
         for (node, has_it) in [(old, false), (id, true)].into_iter().filter(|_| old != id) {
             let Some(node) = node else { continue };
@@ -402,7 +404,7 @@ impl Tree<'_, '_> {
         })?;
         for (intent, reserved) in [(old, None), (intent, Some(id))] {
             for name in intent.iter().flat_map(Intent::names) {
-                self.live.touch(name);
+                self.touched.push(name.clone());
                 self.edit_entry(name, |entry| entry.reserved = reserved)?;
                 if reserved.is_some() {
                     self.edit(name.parent, |it| it.expects_new_times = true)?;
