@@ -139,9 +139,9 @@ fn a_mounts_advice_on_a_loop_is_close_to_its_simulation_and_works_when_followed(
     if !has_fuse() {
         return;
     }
-    const LOOP: u64 = 1280;
+    const LOOP: u64 = 3072;
     let folder = tempfile::tempdir().unwrap();
-    let numbers = || (0..4).flat_map(|_| 0..LOOP);
+    let numbers = || (0..2).flat_map(|_| 0..LOOP);
     let trace = folder.path().join("trace");
     fs::write(
         &trace,
@@ -168,7 +168,7 @@ fn a_mounts_advice_on_a_loop_is_close_to_its_simulation_and_works_when_followed(
         (advice, mount.fetched() as u64 / 4096)
     };
     let (advice, fetched) = run(&format!("--cache-size {}", 512 * CHARGE));
-    assert!(fetched > 2 * LOOP, "{fetched}");
+    assert!(fetched > LOOP * 3 / 2, "{fetched}");
     let estimates = advice["estimates"].as_array().unwrap().iter().map(|it| {
         let (policy, size) = (
             it["policy"].as_str().unwrap(),

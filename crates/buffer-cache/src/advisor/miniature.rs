@@ -9,6 +9,8 @@ use crate::{Policy, Replacement};
 
 /// One block in 2^this is cheap enough to simulate, and tells enough.
 const USUAL_DEPTH: u32 = 3;
+/// The same for long reads, which cost more to follow, and of which any sample has just its share.
+const STREAM_DEPTH: u32 = 5;
 /// With room for fewer blocks a miniature is too coarse, and takes a denser sample.
 const FEWEST_BLOCKS: u64 = 24;
 /// What the sample has had too much or too little of is made up for over about so many blocks.
@@ -21,6 +23,7 @@ pub struct Miniatures {
     most_blocks: usize,
     /// They see the blocks of this depth or more.
     pub depth: u32,
+    stream_depth: u32,
     /// The accesses of each class that their sample has stood for.
     covered: [Tally; 2],
     caches: Vec<Miniature>,
@@ -45,10 +48,12 @@ impl Miniatures {
             blocks: empty(policy, bytes),
             misses: 0,
         };
+        let deepest = (bytes / weight / FEWEST_BLOCKS).max(1).ilog2();
         Self {
             bytes,
             most_blocks,
-            depth: USUAL_DEPTH.min((bytes / weight / FEWEST_BLOCKS).max(1).ilog2()),
+            depth: USUAL_DEPTH.min(deepest),
+            stream_depth: STREAM_DEPTH.min(deepest),
             covered: Default::default(),
             caches: policies.iter().map(miniature).collect(),
         }
@@ -85,6 +90,10 @@ impl Miniatures {
         if is_crowded {
             self.thin();
         }
+    }
+
+    pub fn thin_for_streams(&mut self) {
+        (self.depth..self.stream_depth).for_each(|_| self.thin());
     }
 
     /// Halves the sample. What stays keeps its standing, and takes the weight of what goes.

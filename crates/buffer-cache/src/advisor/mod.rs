@@ -31,6 +31,10 @@ const SIZES: [(u64, usize); 6] = [
 const HALF_LIFE: u64 = 1 << 22;
 /// No policy takes note of more accesses in a row to one block.
 const MOST_REPEATS: u32 = 4;
+/// A read of so many blocks is long.
+const LONG_READ: u64 = 8;
+/// Once long reads have made so many accesses, and most of them, the sample is thinned.
+const STREAMED: u64 = 1 << 14;
 /// A longer change is a truncation or the like, whose blocks are left to age.
 const MOST_FORGOTTEN: u64 = 1024;
 
@@ -59,6 +63,7 @@ struct State {
     recency: Recency,
     /// The last block of the sample, and how often in a row it came.
     last: Option<(Sampled, u32)>,
+    streamed: u64,
     total: u64,
     /// The same, halved along with the misses.
     accesses: u64,
@@ -84,7 +89,17 @@ impl Advisor {
         }
         let mut state = self.state.lock();
         let state = state.get_or_insert_with(|| self.start(block_size + ENTRY_OVERHEAD));
-        for number in bytes.start / block_size..bytes.end.div_ceil(block_size) {
+        let numbers = bytes.start / block_size..bytes.end.div_ceil(block_size);
+        if let count @ LONG_READ.. = numbers.end.saturating_sub(numbers.start) {
+            state.streamed += count;
+            if state.streamed > STREAMED.max(state.total / 2) {
+                state
+                    .sizes
+                    .iter_mut()
+                    .for_each(Miniatures::thin_for_streams);
+            }
+        }
+        for number in numbers {
             let len = block_size.min(size.saturating_sub(number * block_size));
             state.access(Sampled::of(object, number), len + ENTRY_OVERHEAD);
         }
@@ -124,6 +139,7 @@ impl Advisor {
             sizes,
             recency: Recency::new(self.budget / weight),
             last: None,
+            streamed: 0,
             total: 0,
             accesses: 0,
         }

@@ -43,3 +43,12 @@ fn small_reads_within_a_block_hit_at_any_size() {
     }
     assert_eq!(ratios(&advisor), [0.9; 6]);
 }
+
+#[test]
+fn a_loop_of_long_reads_stays_right_as_its_sample_is_thinned() {
+    let advisor = Advisor::new(2048 * BLOCK, Policy::Lru);
+    for at in (0..10).flat_map(|_| (0..3072 * BLOCK).step_by(16 * BLOCK as usize)) {
+        advisor.read(1, at..at + 16 * BLOCK, BLOCK, u64::MAX);
+    }
+    assert_eq!(ratios(&advisor), [0.0, 0.0, 0.0, 0.9, 0.9, 0.9]);
+}
