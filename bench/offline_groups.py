@@ -5,7 +5,7 @@ import os
 import re
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -47,7 +47,10 @@ def rclone(rig: Rig, source: str) -> Iterator[tuple[Path, Callable[[], bool]]]:
 
 
 def wait_until_sent(has_unsent: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + 600
     while has_unsent():
+        if time.monotonic() > deadline:
+            raise SystemExit("the changes did not reach the source in ten minutes")
         time.sleep(0.25)
 
 
@@ -97,16 +100,18 @@ def later_patch(rig: Rig) -> Group:
     def bytes_sent() -> int:
         return sum(map(int, re.findall(r"bytes_sent:(\d+)", run("ss", "-Htin", f"dport = :{port}"))))
 
+    def is_patched(offset: int, patch: bytes) -> bool:
+        with suppress(FileNotFoundError), open(remote / "large", "rb") as stored:
+            return os.pread(stored.fileno(), len(patch), offset) == patch
+        return False
+
     def measure(is_ours: bool) -> list[float]:
         before, patch, offset = bytes_sent(), os.urandom(4096), work.LARGE_MIB * work.MIB // 2
         with (ours if is_ours else rclone)(rig, str(far)) as (point, has_unsent):
             with open(point / "large", "r+b", buffering=0) as file:
                 os.pwrite(file.fileno(), patch, offset)
-            # rclone counts it only once the kernel has told it of the close.
-            time.sleep(0.5)
-            wait_until_sent(has_unsent)
-        with open(remote / "large", "rb") as stored:
-            assert os.pread(stored.fileno(), len(patch), offset) == patch
+            # rclone counts it as unsent only once it has fetched the rest.
+            wait_until_sent(lambda: has_unsent() or not is_patched(offset, patch))
         return [bytes_sent() - before]
 
     rows = [Row("sshfs, written later: sent for 4K changed in 1 GiB", "bytes", 1024)]
