@@ -6,7 +6,7 @@
 use std::os::unix::ffi::OsStrExt;
 
 use bytes::Bytes;
-use jbod_source::{Attributes, Errno, NodeId, Place, Result};
+use jbod_source::{Attributes, Errno, Kind, NodeId, Place, Result};
 
 use super::leases::{Held, Use};
 use super::log::Done;
@@ -135,6 +135,9 @@ impl Shared {
                     (found[index], lasts[index]) = (occupant.as_ref().map(Use::node), last);
                     occupants.extend(occupant);
                 }
+                for id in found.into_iter().flatten().chain(also) {
+                    self.drain(held.era, id).await?;
+                }
                 self.update(|state| {
                     state.check_changeable(&held, &nodes)?;
                     for (name, last) in names.iter().zip(lasts) {
@@ -146,6 +149,13 @@ impl Shared {
                         return Ok(None);
                     };
                     change.check(0)?;
+                    // A file that lacks a write must not take the place of a whole one.
+                    if let Some(id) = change.subject()
+                        && let Some(&errno) = state.unreported.get(&id)
+                        && state.nodes.get(id)?.kind == Kind::RegularFile
+                    {
+                        return Err(errno);
+                    }
                     for id in change.nodes().into_iter().filter(|id| !nodes.contains(id)) {
                         let node = state.nodes.get(id)?;
                         if !node.is_leased(Mode::Exclusive)

@@ -303,3 +303,24 @@ async fn a_slow_link_finishes_a_frame_that_takes_longer_than_a_lease() {
         vec![7; 1 << 20]
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_file_that_lacks_a_write_is_not_renamed_over_a_whole_one() {
+    for errno in [Errno::IO, Errno::NOSPC] {
+        let rig = Rig::new(SourceKind::Volume, 0).await;
+        let (writer, other) = (rig.connect().await, rig.connect().await);
+        writer.put("f", b"old").await.unwrap();
+        let draft = writer.create("draft").await.unwrap();
+        writer.sync().await.unwrap();
+        rig.memory.disk().is_full = errno == Errno::NOSPC;
+        if errno == Errno::IO {
+            writer.freezer().freeze(Duration::from_secs(20));
+        }
+        writer.write(&draft, None, b"new").await.unwrap();
+        drop(draft);
+        other.cat("f").await.unwrap();
+        let renamed = writer.rename("draft", "f", jbod_source::RenameFlags::empty());
+        assert_eq!(renamed.await, Err(errno));
+        assert_eq!(rig.memory.content("f").unwrap(), b"old");
+    }
+}
