@@ -278,6 +278,27 @@ cachefs sync "$MNT"
 cmp "$WORK/far/large" "$TREE/large"
 unmount "$MNT"
 
+step "the release mounts a volume whose owner died with a client, and leaves its ledger as it is"
+VOLUME=local:$WORK/shared FLAGS=()
+jbodadm create "$VOLUME" --size 64M >/dev/null
+mount_source "$VOLUME" "$MNT" --share "127.0.0.1:$PORT"
+mount_source "share://127.0.0.1:$PORT" "$WORK/client"
+echo kept >"$WORK/client/file"
+sync "$WORK/client/file"
+kill_mount
+kill -KILL "${MOUNTER[$WORK/client]}"
+wait "${MOUNTER[$WORK/client]}" 2>/dev/null || true
+umount -l "$WORK/client"
+ledger() { python3 -c 'import os, sys; print({n: os.getxattr(sys.argv[1], n) for n in os.listxattr(sys.argv[1])})' "$MNT"; }
+old mount_source "$VOLUME" "$MNT"
+stored=$(ledger)
+[[ $(<"$MNT/file") == kept && $stored == *trusted.jbod.share.*JBODSES* ]] || fail "the file or the ledger is missing: $stored"
+touch "$MNT/other"
+unmount "$MNT"
+mount_source "$VOLUME" "$MNT"
+[[ $(ledger) == "$stored" ]] || fail "the release changed the ledger"
+unmount "$MNT"
+
 step "the release refuses each kind of a pool's member, and changes none"
 new bring_up mirror "$WORK/pool"
 IFS=, read -ra MEMBERS <<<"${VOLUME#mirror:}"
