@@ -2,26 +2,13 @@
 # Working offline and writing later, under outside tools. Its parts run side by side, each in a network
 # namespace of its own. Name a part and a source to run that alone. OFFLINE_FULL=1 runs pjdfstest offline
 # too, FSX_OPERATIONS makes the fsx runs longer, and CHECKOUT_FILES the git checkout larger.
-if (($# == 0)); then
-    declare -a parts=()
-    for part in "laptop sshfs" "laptop moto" "posix sending" "posix offline"; do
-        # shellcheck disable=SC2086 # A part and a source.
-        (set -o pipefail && bash "$0" $part 2>&1 | sed -u "s/^/[$part] /") &
-        parts+=("$!")
-    done
-    declare -i failed=0
-    for pid in "${parts[@]}"; do wait "$pid" || failed=1; done
-    exit "$failed"
-fi
-[[ ${IS_APART:-} ]] || IS_APART=1 exec unshare --net bash "$0" "$@"
+declare -ra PARTS=("laptop sshfs" "laptop moto" "posix sending" "posix offline")
+source "$(dirname "$0")/../parts.sh"
 source "$(dirname "$0")/lib.sh"
 
-unset "${!AWS_@}" {http,https,all}_proxy {HTTP,HTTPS,ALL}_PROXY
-export AWS_ENDPOINT_URL=http://127.0.0.1:8333 AWS_ACCESS_KEY_ID=check AWS_SECRET_ACCESS_KEY=check-secret
 export GIT_{AUTHOR,COMMITTER}_NAME=check GIT_{AUTHOR,COMMITTER}_EMAIL=check@localhost
 export GIT_CONFIG_GLOBAL=/dev/null GIT_CONFIG_SYSTEM=/dev/null
 declare -r MNT=$WORK/mnt
-ip link set lo up
 cd "$WORK"
 
 state() { cachefs stats --json "$MNT" | jq -e ".sources[0].offline | $1" >/dev/null; }

@@ -1,25 +1,12 @@
 #!/usr/bin/env bash
 # A pool in a bucket, on moto and on SeaweedFS. Most of it is waiting, so its parts run side by side,
 # each in a network namespace of its own. Name a part and a store to run that alone.
-if (($# == 0)); then
-    declare -a parts=()
-    for part in "posix seaweedfs" "posix moto" "outage seaweedfs" "takeover moto"; do
-        # shellcheck disable=SC2086 # A part and a store.
-        (set -o pipefail && bash "$0" $part 2>&1 | sed -u "s/^/[$part] /") &
-        parts+=("$!")
-    done
-    declare -i failed=0
-    for pid in "${parts[@]}"; do wait "$pid" || failed=1; done
-    exit "$failed"
-fi
-[[ ${IS_APART:-} ]] || IS_APART=1 exec unshare --net bash "$0" "$@"
+declare -ra PARTS=("posix seaweedfs" "posix moto" "outage seaweedfs" "takeover moto")
+source "$(dirname "$0")/../parts.sh"
 source "$(dirname "$0")/lib.sh"
 
-unset "${!AWS_@}" {http,https,all}_proxy {HTTP,HTTPS,ALL}_PROXY
-export AWS_ENDPOINT_URL=http://127.0.0.1:8333 AWS_ACCESS_KEY_ID=check AWS_SECRET_ACCESS_KEY=check-secret
 export JBOD_CONFIG_DIR=$WORK/pools
 declare -r MNT=$WORK/mnt
-ip link set lo up
 
 s3() { curl -fsS --aws-sigv4 aws:amz:us-east-1:s3 -u "$AWS_ACCESS_KEY_ID:$AWS_SECRET_ACCESS_KEY" \
     -H "x-amz-content-sha256: UNSIGNED-PAYLOAD" "${@:2}" "$AWS_ENDPOINT_URL/$1"; }
